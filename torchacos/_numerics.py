@@ -1,0 +1,72 @@
+"""Floating-point care: working precision, scaling, and norms with finite gradients."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._checks import require_finite
+from ._constants import traced_as_constant
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    if device.type == "meta":
+        return nullcontext()
+    return torch.autocast(device.type, enabled=False)
+
+
+@traced_as_constant
+def _float32_products_are_lossy(device_type: str) -> bool:
+    backend: Any = torch.backends.cuda if device_type == "cuda" else torch.backends.mkldnn
+    return backend.matmul.fp32_precision not in ("ieee", "none")
+
+
+def result_dtype(tensor: Tensor) -> torch.dtype:
+    return torch.float64 if tensor.dtype == torch.float64 else torch.float32
+
+
+def to_working(tensor: Tensor) -> Tensor:
+    """Convert to float32, or to float64 where the caller has allowed TF32 products.
+
+    Widening leaves the global flags alone, so it is thread-safe and holds in the backward pass.
+    """
+    if _float32_products_are_lossy(tensor.device.type):
+        return tensor.double()
+    return tensor.to(result_dtype(tensor))
+
+
+def root(squares: Tensor) -> Tensor:
+    """A square root whose gradient at zero is zero: the subgradient of a norm."""
+    return squares.clamp_min(torch.finfo(squares.dtype).tiny).sqrt() * (squares > 0)
+
+
+def column_dots(left: Tensor, right: Tensor) -> Tensor:
+    return (left * right).sum(-2)
+
+
+def column_norms(matrix: Tensor) -> Tensor:
+    # On a CPU this is many times faster than vector_norm across a strided dimension.
+    return root(column_dots(matrix, matrix))
+
+
+def divisor(scale: Tensor) -> Tensor:
+    """Replace zeros by ones, so that an all-zero sample divides to zero."""
+    return torch.where(scale > 0, scale, 1.0)
+
+
+def rescale(matrix: Tensor, *, strict: bool) -> tuple[Tensor, Tensor]:
+    """Divide each (n1, n2) sample by its peak, so that squares neither overflow nor vanish.
+
+    Returns the quotient and the peaks (...,). A sample that is not finite raises an error if
+    ``strict``. Otherwise it becomes zeros with a NaN peak, and so spoils only its own results.
+    """
+    values = matrix.detach()
+    peak = torch.maximum(values.amax((-2, -1)), -values.amin((-2, -1)))
+    finite = peak.isfinite()
+    if strict:
+        require_finite(finite)
+    else:
+        matrix = torch.where(finite[..., None, None], matrix, 0.0)
+    peak = divisor(peak)
+    return matrix / peak[..., None, None], torch.where(finite, peak, torch.nan)
