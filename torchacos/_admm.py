@@ -9,21 +9,29 @@ With Z the multiplier times τ, the inverse of the penalty, one layer is
     Z = X − L
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ._iterate import run_layers, run_until_done
-from ._numerics import column_dots, divisor, root
+from ._numerics import column_dots, column_norms, divisor, root
 from ._prox import clip_factors, shrink_singular_values
 from ._spectral import gram_matrix
 
 RELAXATION = 1.6
-FIRST_THRESHOLD = 0.1
+_FIRST_THRESHOLD = 0.045
+_JUMP, _FADE = 1.5, 30
 _THRESHOLD_RANGE = (1e-5, 10.0)
 # Samples are solved in chunks of about this many entries, so that a CPU's cache holds them.
 _CHUNK_ENTRIES = 2**19
+
+
+class Solution(NamedTuple):
+    low_rank: Tensor
+    objective: Tensor
+    converged: Tensor
 
 
 class _State(NamedTuple):
@@ -78,17 +86,40 @@ def _duality_gap(state: _State, lam: float) -> _Gap:
         growth = gram_matrix(shorter).square().sum((1, 2), keepdim=True) ** 0.25
         dual, residual = (dual - removed) / (1 + growth.to(dual.dtype)), residual * state.observed
     factors = (lam / column_dots(dual, dual).sqrt()).clamp_max(1)
-    sparse = lam * column_dots(residual, residual).sqrt().sum(1)
-    primal = sparse - (factors * column_dots(dual, residual)).sum(1)
+    lengths = column_dots(residual, residual).sqrt()
+    sparse = lam * lengths.sum(1)
+    slack = lam * lengths - factors * column_dots(dual, residual)
+    # A smaller τ helps the columns whose residual is short on the scale of λτ, and no others.
+    primal = (slack / (1 + lengths / (lam * state.threshold[:, 0].detach()))).sum(1)
     bound = (factors * column_dots(dual, data)).sum(1)
     return _Gap(primal, nuclear + sparse - bound - primal, nuclear + sparse)
 
 
 def _start(data: Tensor, observed: Tensor | None) -> tuple[_State, Tensor]:
+    """Begin at L = Y, which takes about half as many layers as L = 0."""
     norm = divisor(root(data.square().sum((1, 2), keepdim=True)))
-    data, threshold = data / norm, torch.full_like(norm, FIRST_THRESHOLD)
-    zeros = torch.zeros_like(data)
-    return _State(data, observed, zeros, zeros, threshold, threshold), norm
+    data, threshold = data / norm, torch.full_like(norm, _FIRST_THRESHOLD)
+    return _State(data, observed, data, torch.zeros_like(data), threshold, threshold), norm
+
+
+def _finish(state: _State, norm: Tensor, lam: float, converged: Tensor) -> Solution:
+    residual = state.data - state.low_rank
+    if state.observed is not None:
+        residual = residual * state.observed
+    nuclear = (state.multiplier * state.low_rank).sum((1, 2)) / state.threshold[:, 0, 0]
+    objective = nuclear + lam * column_norms(residual).sum(1)
+    return Solution(state.low_rank * norm, objective * norm[:, 0, 0], converged)
+
+
+def _in_chunks(
+    solve: Callable[[Tensor, Tensor | None], Solution], data: Tensor, observed: Tensor | None
+) -> Solution:
+    size = max(_CHUNK_ENTRIES // (data.shape[1] * data.shape[2]), 1)
+    if not data.is_cpu or torch.compiler.is_compiling() or len(data) <= size:
+        return solve(data, observed)
+    chunks = data.chunk(-(-len(data) // size))
+    masks = [None] * len(chunks) if observed is None else observed.chunk(-(-len(data) // size))
+    return Solution(*map(torch.cat, zip(*map(solve, chunks, masks), strict=True)))
 
 
 def solve_unrolled(
@@ -100,25 +131,28 @@ def solve_unrolled(
     tolerance: float,
     route: str,
     checkpoint: bool,
-) -> tuple[Tensor, Tensor]:
-    """One layer for each (τ, factor on λ, α) in ``steps``. Returns L and who is in tolerance."""
-    thresholds, weights, relaxations = (step.to(data) for step in steps)
+) -> Solution:
+    """Run one layer for each (τ, factor on λ, α) in ``steps`` on (B, n1, n2)."""
+    thresholds, weights, relaxations = steps
 
     def layer(state: _State, index: int) -> _State:
         threshold = thresholds[index].expand_as(state.threshold)
         return _layer(state, threshold, lam * weights[index], relaxations[index], route)
 
-    state, norm = _start(data, observed)
-    state = run_layers(layer, state, len(thresholds), checkpoint=checkpoint)
-    return state.low_rank * norm, _duality_gap(state, lam).within(tolerance)
+    def solve(data: Tensor, observed: Tensor | None) -> Solution:
+        state, norm = _start(data, observed)
+        state = run_layers(layer, state, len(thresholds), checkpoint=checkpoint)
+        return _finish(state, norm, lam, _duality_gap(state, lam).within(tolerance))
+
+    return _in_chunks(solve, data, observed)
 
 
 def solve_to_tolerance(
     data: Tensor, observed: Tensor | None, lam: float, *, tolerance: float, route: str, limit: int
-) -> tuple[Tensor, Tensor]:
-    """Run each sample until its duality gap is in tolerance. Returns L and who got there."""
+) -> Solution:
+    """Run each sample of (B, n1, n2) until its duality gap is in tolerance."""
 
-    def layer(state: _State, index: int) -> _State:
+    def layer(state: _State) -> _State:
         return _layer(state, state.proposal, lam, RELAXATION, route)
 
     def review(state: _State, count: int) -> tuple[_State, Tensor]:
@@ -126,20 +160,15 @@ def solve_to_tolerance(
         # τ moves to balance the gap's two parts. Its jumps are fixed, so that it has no gradient,
         # and they fade, as ADMM's convergence requires.
         primal, dual = gap.primal.abs(), gap.dual.abs()
-        direction = (dual > BAND * BIAS * primal).to(dual.dtype) - (BIAS * primal > BAND * dual).to(dual.dtype)
-        jump = JUMP ** (direction / (1 + count / FADE))
+        direction = (dual > 2 * primal).to(dual.dtype) - (primal > 2 * dual).to(dual.dtype)
+        jump = _JUMP ** (direction / (1 + count / _FADE))
         proposal = (state.threshold * jump[:, None, None]).clamp(*_THRESHOLD_RANGE)
         return state._replace(proposal=proposal), gap.within(tolerance)
 
-    size = max(_CHUNK_ENTRIES // (data.shape[1] * data.shape[2]) if data.is_cpu else len(data), 1)
-    results, converged = [], []
-    for start in range(0, max(len(data), 1), size):
-        chunk = slice(start, start + size)
-        state, norm = _start(data[chunk], None if observed is None else observed[chunk])
-        low_rank, done = run_until_done(
-            layer, review, lambda state: state.low_rank, state, period=PERIOD, limit=limit
-        )
-        results.append(low_rank * norm)
-        converged.append(done)
-    return torch.cat(results), torch.cat(converged)
-BAND,BIAS,JUMP,FADE,PERIOD=2,1,2.,30,2
+    def solve(data: Tensor, observed: Tensor | None) -> Solution:
+        state, norm = _start(data, observed)
+        state, converged = run_until_done(layer, review, state, period=2, limit=limit)
+        return _finish(state, norm, lam, converged)
+
+    return _in_chunks(solve, data, observed)
+

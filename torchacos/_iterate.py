@@ -3,8 +3,8 @@
 A solver's state is a named tuple of tensors (or None), each with the batch first.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
 
 import torch
 import torch.utils.checkpoint
@@ -36,34 +36,38 @@ def run_layers(
 
 
 def run_until_done(
-    layer: Callable[[State, int], State],
+    layer: Callable[[State], State],
     review: Callable[[State, int], tuple[State, Tensor]],
-    result: Callable[[State], Tensor],
     state: State,
     *,
     period: int,
     limit: int,
-) -> tuple[Tensor, Tensor]:
+) -> tuple[State, Tensor]:
     """Apply layers, and every ``period`` of them drop the samples that ``review`` calls done.
 
-    Returns each sample's ``result`` and whether it was done within ``limit`` layers.
+    Returns each sample's last state and whether it was done within ``limit`` layers.
     """
     active = torch.arange(len(state[0]), device=state[0].device)
     finished = []
     for count in range(1, limit + 1):
-        state = layer(state, count - 1)
+        state = layer(state)
         if count % period and count < limit:
             continue
         state, done = review(state, count)
         remaining = (~done).nonzero()[:, 0]
         if count == limit or len(remaining) == 0:
-            finished.append((active, result(state), done))
             break
         if len(remaining) < len(active):
-            finished.append((active[done], result(state)[done], done[done]))
-            active = active[remaining]
-            rows = (part if part is None else part.index_select(0, remaining) for part in state)
-            state = type(state)(*rows)
-    samples, results, converged = (torch.cat(parts) for parts in zip(*finished, strict=True))
-    order = samples.argsort()
-    return results.index_select(0, order), converged[order]
+            leaving = done.nonzero()[:, 0]
+            finished.append((active[leaving], done[leaving], *_select(state, leaving)))
+            active, state = active[remaining], type(state)(*_select(state, remaining))
+    if not finished:
+        return state, done
+    finished.append((active, done, *state))
+    joined = [None if parts[0] is None else torch.cat(parts) for parts in zip(*finished, strict=True)]
+    _, done, *parts = _select(joined, cast(Tensor, joined[0]).argsort())
+    return type(state)(*parts), done
+
+
+def _select(parts: Sequence[Tensor | None], samples: Tensor) -> list[Any]:
+    return [part if part is None else part.index_select(0, samples) for part in parts]

@@ -1,5 +1,6 @@
 """Floating-point care: working precision, scaling, and norms with finite gradients."""
 
+import math
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -36,6 +37,13 @@ def to_working(tensor: Tensor) -> Tensor:
     return tensor.to(result_dtype(tensor))
 
 
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """A matrix product in full precision, on the device and in the precision of ``right``."""
+    with without_autocast(right.device):
+        working = to_working(right)
+        return (left.to(working) @ working).to(result_dtype(right))
+
+
 def root(squares: Tensor) -> Tensor:
     """A square root whose gradient at zero is zero: the subgradient of a norm."""
     return squares.clamp_min(torch.finfo(squares.dtype).tiny).sqrt() * (squares > 0)
@@ -70,3 +78,8 @@ def rescale(matrix: Tensor, *, strict: bool) -> tuple[Tensor, Tensor]:
         matrix = torch.where(finite[..., None, None], matrix, 0.0)
     peak = divisor(peak)
     return matrix / peak[..., None, None], torch.where(finite, peak, torch.nan)
+
+
+def quantile(values: Tensor, share: float) -> Tensor:
+    """An order statistic of the last dimension, which is kept with size one."""
+    return values.kthvalue(max(math.ceil(share * values.shape[-1]), 1), keepdim=True).values

@@ -1,0 +1,247 @@
+"""ACOS: Algorithm 1 of Li and Haupt."""
+
+import dataclasses
+import math
+import operator
+from collections.abc import Iterable, Sequence
+from numbers import Integral
+
+import torch
+from torch import Tensor
+
+from ._checks import as_tensor, check_choice, check_count, check_positive
+from ._compression import COMPRESSIONS, Compression, DenseCompression, draw_compression, whitened
+from ._constants import random_stream
+from ._detector import MAD_TO_DEVIATION, Detector, Indices, as_groups, pick, undecided_columns
+from ._ista import Lasso, solve_to_tolerance, solve_unrolled
+from ._numerics import product, rescale, to_working, without_autocast
+from ._prox import magnitudes
+from ._rank import ROUNDING
+from ._results import Detection
+from ._sketches import own_matrix
+from ._steps import IstaSteps
+from ._subspace import Subspace, residuals
+from ._warnings import ConvergenceWarning, warn_where
+
+_OWN_COMPRESSION = ("compression_matrix", "compression_whitener", "compression_orthonormal")
+_DEFAULT_ISTA_LAYERS = 200
+
+
+class ACOS(Detector):
+    """Find outlier columns from ΦMS and p more numbers, which can be a few percent of M.
+
+    Step 1 is that of :class:`SACOS`. Step 2 measures y = φ P⊥ Φ M Aᵀ, to which inliers add
+    nothing, and a LASSO finds the few columns that explain y.
+
+    Args:
+        measurements: p, as a count (at most n2 are taken) or as a float, a share of n2.
+        compression: A: ``"gaussian"``, ``"rademacher"``, ``"sparse"``, a (p, n2) matrix, or
+            ``"fft"``, which needs no p×n2 array.
+        penalty: the LASSO's, as a share of the one that gives all zeros. ``None`` sets it from
+            the noise that step 1 saw.
+        ista_iterations: ``K`` runs exactly K ISTA layers. ``None`` runs each sample to a
+            tolerance, or 200 layers if ``iterations`` is set.
+
+    The other arguments are those of :class:`SACOS`. The result's shapes are too.
+
+    Example:
+        >>> from torchacos import ACOS, planted_matrix
+        >>> planted = planted_matrix(100, 1000, rank=5, outliers=10)
+        >>> found = ACOS(100, 10, 100)(planted.matrix)
+        >>> torch.equal(found.outliers, planted.outliers)
+        True
+        >>> found.measurements / planted.matrix.numel() < 0.025
+        True
+    """
+
+    probe: Tensor
+
+    def __init__(
+        self,
+        in_features: int,
+        sketch_size: int,
+        measurements: int | float,
+        *,
+        column_rate: float = 0.2,
+        lam: float | None = None,
+        energy: float | None = None,
+        sketch: str | Tensor = "gaussian",
+        iterations: int | None = None,
+        learn: Sequence[str] = (),
+        seed: int = 0,
+        columns: int | Indices | None = None,
+        max_columns: int | None = None,
+        ridge: float | None = None,
+        threshold: float = 4.0,
+        tolerance: float = 1e-3,
+        max_iterations: int = 2000,
+        spectral: str = "eigh",
+        checkpoint: bool = False,
+        compression: str | Tensor = "gaussian",
+        penalty: float | None = None,
+        ista_iterations: int | None = None,
+    ) -> None:
+        super().__init__(
+            in_features, sketch_size, column_rate=column_rate, lam=lam, energy=energy,
+            sketch=sketch, iterations=iterations, learn=learn, seed=seed, columns=columns,
+            max_columns=max_columns, ridge=ridge, threshold=threshold, tolerance=tolerance,
+            max_iterations=max_iterations, spectral=spectral, checkpoint=checkpoint,
+        )  # fmt: skip
+        self.measurements: int | float = (
+            check_count("measurements", measurements)
+            if isinstance(measurements, Integral)
+            else check_positive("measurements, unless an integer count,", measurements, 1)
+        )
+        self.penalty = None if penalty is None else check_positive("penalty", penalty, 1)
+        probe = random_stream(self.seed, "probe").standard_normal((1, sketch_size))
+        self.register_buffer("probe", torch.tensor(probe).float())
+        self._set_compression(compression)
+        self.steps = None
+        if ista_iterations is not None or iterations is not None:
+            depth = _DEFAULT_ISTA_LAYERS if ista_iterations is None else ista_iterations
+            self.steps = IstaSteps(check_count("ista_iterations", depth), "steps" in self.learn)
+
+    def _set_compression(self, compression: str | Tensor) -> None:
+        self.compression = None
+        if isinstance(compression, str):
+            self.compression = check_choice("compression", compression, COMPRESSIONS)
+            return
+        if not isinstance(self.measurements, int):
+            raise ValueError("with a compression matrix, measurements must be its number of rows")
+        matrix = own_matrix("compression", compression, self.measurements)
+        parts = whitened(matrix.double().cpu().numpy())
+        for name, part in zip(_OWN_COMPRESSION, parts, strict=True):
+            self.register_buffer(name, torch.tensor(part).to(matrix))
+
+    def forward(
+        self,
+        matrix: Tensor,
+        mask: Tensor | None = None,
+        *,
+        columns: Indices | None = None,
+        groups: Indices | None = None,
+    ) -> Detection:
+        """Score the columns of ``matrix``, (..., n1, n2), with the arguments of :class:`SACOS`."""
+        matrix, observed = self._accept(matrix, mask)
+        n2 = matrix.shape[-1]
+        phi, sampled = self.first_operators(n2, columns)
+        sample = product(phi, pick(matrix, sampled))  # ΦMS
+        subspace = self.learn_subspace(sample, pick(observed, sampled))
+        row, compress = self.second_operators(subspace, n2)  # φ P⊥ Φ, and A
+        if observed is not None:
+            return self._detect_masked(subspace, product(phi, matrix), observed, compress, groups)
+        measured = compress(product(row[..., None, :], matrix)[..., 0, :])  # φ P⊥ Φ M Aᵀ
+        return self.detect(subspace, measured, n2, groups=groups)  # the sparsest c with c Aᵀ = y
+
+    def second_operators(self, subspace: Subspace, n2: int) -> tuple[Tensor, Compression]:
+        """Step 2 asks for the p numbers ``row @ M @ Aᵀ``. Return the row, (..., n1), and A.
+
+        A is a function from (..., n2) to (..., p), whose ``to_dense()`` is the (p, n2) matrix.
+        """
+        phi = self._phi().to(subspace.projector)
+        row = product(product(self.probe.clone(), subspace.projector), phi)[..., 0, :]
+        return row, self._compression(n2, row)
+
+    def detect(
+        self, subspace: Subspace, measured: Tensor, n2: int, *, groups: Indices | None = None
+    ) -> Detection:
+        """Step 2: score all n2 columns from the p numbers ``measured``, (..., p)."""
+        measured, p = as_tensor("measured", measured), self._count(n2)
+        if measured.shape != (*subspace.rank.shape, p):
+            raise ValueError(
+                f"expected measured of shape {(*subspace.rank.shape, p)}, "
+                f"got {tuple(measured.shape)}"
+            )
+        labels = as_groups(groups, n2, measured.device)
+        with without_autocast(measured.device):
+            target = to_working(measured.to(subspace.projector))
+            target, peak = rescale(target[..., None, :], strict=self.pursuit.iterations is None)
+            compression = self._compression(n2, target)
+            lasso = Lasso(compression, compression._whiten(target.reshape(-1, p)), labels)
+            # In Qᵀy each entry's noise is √(p/n2) times a column's; in the solution, √(n2/p) times.
+            noise = (self._inlier_noise(subspace) / peak[..., None]).reshape(-1, 1)
+            noise = noise.where(noise.isfinite(), 1.0)  # a spoilt sample, or y is next to nothing
+            solution, converged = self._solve(lasso, noise * math.sqrt(p / n2))
+            scores = magnitudes(solution, labels)
+            leak = 10 * ROUNDING * scores.amax(-1, keepdim=True)
+            outliers = scores > torch.maximum(self.threshold * noise * math.sqrt(n2 / p), leak)
+        scores = (scores.reshape(*peak.shape, n2) * peak[..., None]).to(subspace.projector.dtype)
+        converged = converged.reshape(peak.shape)
+        if self.steps is None:
+            warn_where(
+                ~converged,
+                ConvergenceWarning,
+                f"step 2 did not converge on {{}} in max_iterations={self.pursuit.max_iterations}: "
+                "raise it or penalty, or take more measurements if there are many outliers",
+            )
+        return Detection(
+            scores=scores,
+            outliers=outliers.reshape(scores.shape),
+            undecided=scores.isnan(),
+            rank=subspace.rank,
+            converged=subspace.converged & converged & peak.isfinite(),
+            degenerate=subspace.degenerate,
+            objective=subspace.objective,
+            measurements=self.sketch_size * subspace.sample.shape[-1] + p,
+        )
+
+    def _solve(self, lasso: Lasso, noise: Tensor) -> tuple[Tensor, Tensor]:
+        largest = lasso.largest_penalty()
+        if self.penalty is None:
+            final = torch.maximum(1.5 * noise, ROUNDING * largest)
+        else:
+            final = self.penalty * largest
+        final = final.clamp_min(1e-12)  # y may be zero
+        if self.steps is None:
+            return solve_to_tolerance(lasso, final, limit=self.pursuit.max_iterations)
+        return solve_unrolled(lasso, final, self.steps(final), checkpoint=self.pursuit.checkpoint)
+
+    def _probed(self, subspace: Subspace, sketch: Tensor, observed: Tensor | None) -> Tensor:
+        """φ P⊥ times each sketched column."""
+        return product(self.probe.clone(), residuals(subspace.projector, sketch, observed))[..., 0, :]
+
+    def _inlier_noise(self, subspace: Subspace) -> Tensor:
+        """The standard deviation of what an inlier adds to φ P⊥ Φ M, judged by the sample."""
+        leaks = self._probed(subspace, subspace.sample, subspace.observed).abs()
+        sizes = subspace.sample.abs().mean(-2) * math.sqrt(self.sketch_size)
+        rounding = ROUNDING / 10 * sizes.median(-1, keepdim=True).values
+        return torch.maximum(MAD_TO_DEVIATION * leaks.median(-1, keepdim=True).values, rounding)
+
+    def _detect_masked(
+        self,
+        subspace: Subspace,
+        sketch: Tensor,
+        observed: Tensor,
+        compress: Compression,
+        groups: Indices | None,
+    ) -> Detection:
+        """Each column has its own P⊥ here, so the p numbers are no longer a row times M Aᵀ."""
+        undecided = undecided_columns(subspace, observed)
+        measured = compress(self._probed(subspace, sketch, observed) * ~undecided)
+        found = self.detect(subspace, measured, sketch.shape[-1], groups=groups)
+        return dataclasses.replace(
+            found, outliers=found.outliers & ~undecided, undecided=found.undecided | undecided
+        )
+
+    def _detect_chunks(self, subspace: Subspace, chunks: Iterable[Tensor], n2: int) -> Detection:
+        values = torch.cat([self._probed(subspace, chunk, None) for chunk in chunks])
+        return self.detect(subspace, self._compression(n2, values)(values), n2)
+
+    def _count(self, n2: int) -> int:
+        if isinstance(self.measurements, float):
+            return max(round(self.measurements * n2), 1)
+        return self.measurements if self.compression is None else min(self.measurements, n2)
+
+    def _compression(self, n2: int, like: Tensor) -> Compression:
+        n2 = operator.index(n2)
+        if self.compression is not None:
+            return draw_compression(self.compression, self._count(n2), n2, self.seed, like)
+        own = DenseCompression(*(getattr(self, name).to(like, copy=True) for name in _OWN_COMPRESSION))
+        if own.raw.shape[1] != n2:
+            raise ValueError(
+                f"expected {own.raw.shape[1]} columns, as the compression matrix has, got {n2}"
+            )
+        return own
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, measurements={self.measurements}"

@@ -1,0 +1,60 @@
+"""What the modules return. Tensors keep the input's leading batch dimensions, ``...``."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """The split Y = L + C that :class:`OutlierPursuit` finds.
+
+    Attributes:
+        low_rank: L, (..., n1, n2), filled in where Y was not observed.
+        sparse: C = Y − L, (..., n1, n2), zero where Y was not observed.
+        scores: the norms of C's columns, (..., n2).
+        converged: whether the duality gap is within the tolerance, (...,).
+        objective: ‖L‖* + λ‖C‖₁,₂, (...,); differentiable, so a loss that needs no labels.
+    """
+
+    low_rank: Tensor
+    sparse: Tensor
+    scores: Tensor
+    converged: Tensor
+    objective: Tensor
+
+
+@dataclass(frozen=True)
+class Detection:
+    """The outlier columns that :class:`SACOS` or :class:`ACOS` finds.
+
+    Attributes:
+        scores: each column's distance from the subspace, (..., n2); differentiable.
+        outliers: the columns whose score is above the threshold, (..., n2).
+        undecided: the columns with too few observed entries to judge, (..., n2).
+        rank: the dimension of the subspace, (...,).
+        converged: whether every solver reached its tolerance, (...,).
+        degenerate: whether the subspace is empty or fills the sketch, (...,). If so, the scores
+            mean nothing.
+        objective: that of step 1's Outlier Pursuit, (...,); differentiable.
+        measurements: how many linear measurements of each matrix were asked for.
+    """
+
+    scores: Tensor
+    outliers: Tensor
+    undecided: Tensor
+    rank: Tensor
+    converged: Tensor
+    degenerate: Tensor
+    objective: Tensor
+    measurements: int
+
+    @property
+    def inliers(self) -> Tensor:
+        """The columns that are neither outliers nor undecided, (..., n2)."""
+        return ~(self.outliers | self.undecided)
+
+
+for _result in (Decomposition, Detection):
+    torch.export.register_dataclass(_result, serialized_type_name=f"torchacos.{_result.__name__}")
