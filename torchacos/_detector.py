@@ -226,7 +226,9 @@ class Detector(Stored):
 
 def pick(matrix: Any, columns: Tensor) -> Any:
     """The given columns of a matrix, or ``None`` of no matrix."""
-    return None if matrix is None else matrix.index_select(-1, columns.to(matrix.device))
+    if matrix is None:
+        return None
+    return matrix.gather(-1, columns.to(matrix.device).expand(*matrix.shape[:-1], -1))
 
 
 def as_groups(groups: Indices | None, n2: int, device: torch.device) -> Tensor | None:

@@ -4,6 +4,7 @@ A solver's state is a named tuple of tensors (or None), each with the batch firs
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any, TypeVar, cast
 
 import torch
@@ -47,6 +48,22 @@ def run_until_done(
 
     Returns each sample's last state and whether it was done within ``limit`` layers.
     """
+    # Small problems spend their time in dispatch, and inference mode skips autograd's share of it.
+    differentiated = any(part is not None and part.requires_grad for part in state)
+    with nullcontext() if differentiated else torch.inference_mode():
+        state, done = _run_until_done(layer, review, state, period, limit)
+    if differentiated:
+        return state, done
+    return type(state)(*(part if part is None else part.clone() for part in state)), done.clone()
+
+
+def _run_until_done(
+    layer: Callable[[State], State],
+    review: Callable[[State, int], tuple[State, Tensor]],
+    state: State,
+    period: int,
+    limit: int,
+) -> tuple[State, Tensor]:
     active = torch.arange(len(state[0]), device=state[0].device)
     finished = []
     for count in range(1, limit + 1):

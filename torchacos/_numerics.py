@@ -63,21 +63,33 @@ def divisor(scale: Tensor) -> Tensor:
     return torch.where(scale > 0, scale, 1.0)
 
 
-def rescale(matrix: Tensor, *, strict: bool) -> tuple[Tensor, Tensor]:
-    """Divide each (n1, n2) sample by its peak, so that squares neither overflow nor vanish.
-
-    Returns the quotient and the peaks (...,). A sample that is not finite raises an error if
-    ``strict``. Otherwise it becomes zeros with a NaN peak, and so spoils only its own results.
-    """
+def column_peaks(matrix: Tensor) -> Tensor:
+    """Each column's largest absolute value, detached, with no temporary of the matrix's size."""
     values = matrix.detach()
-    peak = torch.maximum(values.amax((-2, -1)), -values.amin((-2, -1)))
+    return torch.maximum(values.amax(-2), -values.amin(-2))
+
+
+def sample_peak(peaks: Tensor, *, strict: bool) -> Tensor:
+    """From column peaks, the divisor (...,) with which squares neither overflow nor vanish.
+
+    A sample that is not finite raises an error if ``strict``. Otherwise its divisor is NaN.
+    """
+    peak = peaks.amax(-1)
     finite = peak.isfinite()
     if strict:
         require_finite(finite)
-    else:
-        matrix = torch.where(finite[..., None, None], matrix, 0.0)
-    peak = divisor(peak)
-    return matrix / peak[..., None, None], torch.where(finite, peak, torch.nan)
+    return peak.where(peak >= torch.finfo(peak.dtype).tiny, 1.0).where(finite, torch.nan)
+
+
+def rescale(matrix: Tensor, *, strict: bool) -> tuple[Tensor, Tensor]:
+    """Divide each (n1, n2) sample by its :func:`sample_peak`, and return that too.
+
+    A sample that is not finite becomes zeros, which no decomposition refuses.
+    """
+    peak = sample_peak(column_peaks(matrix), strict=strict)
+    if not strict:
+        matrix = matrix.where(peak.isfinite()[..., None, None], 0.0)
+    return matrix / divisor(peak)[..., None, None], peak
 
 
 def quantile(values: Tensor, share: float) -> Tensor:

@@ -1,26 +1,30 @@
 """Proximal maps of the nuclear, column and (group) ℓ1 norms."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from ._numerics import column_dots, root
-from ._spectral import shrinkage_operator
+from ._numerics import root
+from ._spectral import clipping_operator
 
 
-def shrink_singular_values(matrix: Tensor, threshold: Tensor, route: str = "eigh") -> Tensor:
-    """The proximal map of threshold·‖·‖* on (B, n1, n2), through the smaller Gram matrix."""
+def clip_singular_values(matrix: Tensor, route: str = "eigh") -> Tensor:
+    """Lower the singular values of (B, n1, n2) to at most 1, through the smaller Gram matrix.
+
+    What is cut off is the proximal map of ‖·‖*.
+    """
     if matrix.shape[-2] > matrix.shape[-1]:
-        return matrix @ shrinkage_operator(matrix.mT, threshold, route).to(matrix.dtype)
-    return shrinkage_operator(matrix, threshold, route).to(matrix.dtype) @ matrix
+        return matrix.bmm(clipping_operator(matrix.mT, route).to(matrix.dtype))
+    return clipping_operator(matrix, route).to(matrix.dtype).bmm(matrix)
 
 
-def clip_factors(matrix: Tensor, radius: Tensor) -> Tensor:
-    """The factors (B, 1, n2) that shorten each column to at most ``radius``.
+def clip_factors(matrix: Tensor, radius: Any) -> Tensor:
+    """The factors (..., 1, n2) that shorten each column to at most ``radius``, a float or tensor.
 
     What is cut off, ``matrix * (1 - factors)``, is the proximal map of radius·‖·‖₁,₂.
     """
-    squares = column_dots(matrix, matrix)[..., None, :]
-    return (squares / radius.square()).clamp_min(1).rsqrt()
+    return ((matrix * matrix).sum(-2, keepdim=True) / (radius * radius)).clamp_min(1).rsqrt()
 
 
 def magnitudes(values: Tensor, groups: Tensor | None) -> Tensor:

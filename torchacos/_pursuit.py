@@ -87,7 +87,7 @@ class OutlierPursuit(Stored):
             low_rank, objective, converged = self._solve(data, mask)
             sparse = data - low_rank if mask is None else (data - low_rank) * mask
             if self.iterations is None:
-                empty = (low_rank == 0).all((-2, -1)) & (objective > 0)
+                empty = ~low_rank.any((-2, -1)) & (objective > 0)
                 warn_where(empty, RankWarning, "λ leaves no low-rank part in {}: raise lam")
             return Decomposition(
                 low_rank=(low_rank * peak[..., None, None]).to(dtype),

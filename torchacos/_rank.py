@@ -14,7 +14,7 @@ ROUNDING = 1e-5
 
 def rank_by_energy(spectrum: Spectrum, energy: float) -> Tensor:
     """The fewest directions that hold a share ``energy`` of the nuclear norm."""
-    singular = spectrum.values.flip(-1).sqrt()
+    singular = spectrum.values.flip(-1).relu().sqrt()
     singular = singular * (singular > ROUNDING * singular[..., :1])
     totals = singular.cumsum(-1)
     return ((totals - singular < energy * totals[..., -1:]) & (singular > 0)).sum(-1)
@@ -26,7 +26,7 @@ def rank_above_noise(spectrum: Spectrum, sparse: Tensor, tolerance: float) -> Te
     Outlier Pursuit splits noise between L and C. With C's share added back, noise makes a level
     tail of singular values, and the span ends at the last gap before it.
     """
-    values = spectrum.values.flip(-1)
+    values = spectrum.values.flip(-1).relu()
     rows, columns = sparse.shape[-2:]
     error = max(tolerance, ROUNDING) ** 2 * values[..., :1]
     noise = quantile(column_dots(sparse, sparse).detach(), 0.25) * columns / rows

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ._detector import MAD_TO_DEVIATION, Detector, Indices, as_groups, pick, undecided_columns
-from ._numerics import column_norms, divisor, product, rescale, without_autocast
+from ._numerics import column_norms, column_peaks, divisor, product, sample_peak, without_autocast
 from ._prox import magnitudes
 from ._rank import ROUNDING
 from ._results import Detection
@@ -88,11 +88,12 @@ class SACOS(Detector):
     def _measure(
         self, subspace: Subspace, sketch: Tensor, observed: Tensor | None, groups: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        """Each column's distance from the subspace, and its length."""
+        """Each column's distance from the subspace, and roughly its length."""
         with without_autocast(sketch.device):
-            sketch, peak = rescale(sketch, strict=self.pursuit.iterations is None)
-            scores = column_norms(residuals(subspace.projector, sketch, observed))
-            lengths = column_norms(sketch.detach())
+            peaks = column_peaks(sketch)
+            peak = sample_peak(peaks, strict=self.pursuit.iterations is None)[..., None]
+            scores = column_norms(residuals(subspace.projector, sketch, observed).div_(peak[..., None]))
+            lengths = peaks / peak * self.sketch_size**0.25
             if observed is not None:
                 decided = ~undecided_columns(subspace, observed)
                 scores = scores * decided
@@ -100,7 +101,7 @@ class SACOS(Detector):
                 scores, lengths = magnitudes(scores, groups), magnitudes(lengths, groups)
                 if observed is not None:  # average over the members that have a score
                     scores = scores / divisor(magnitudes(decided.to(scores.dtype), groups))
-            return scores * peak[..., None], lengths * peak[..., None]
+            return scores * peak, lengths * peak
 
     def _decide(
         self, subspace: Subspace, scores: Tensor, lengths: Tensor, undecided: Tensor | None

@@ -14,16 +14,24 @@ ROUTES = ("eigh", "svd", "matmul")
 
 
 class Spectrum(NamedTuple):
-    """The Gram matrix X Xᵀ, and its detached eigenvalues (ascending) and eigenvectors."""
+    """The Gram matrix X Xᵀ, and its detached eigenvalues (ascending) and eigenvectors.
+
+    Eigenvalues that should be zero may be negative by a rounding error.
+    """
 
     gram: Tensor
     values: Tensor
     vectors: Tensor
 
 
+def _times(left: Tensor, right: Tensor) -> Tensor:
+    # On one small matrix, matmul's broadcasting costs as much as the product.
+    return left.bmm(right) if left.ndim == 3 else left @ right
+
+
 def gram_matrix(matrix: Tensor) -> Tensor:
     wide = matrix.double()
-    return wide @ wide.mT
+    return _times(wide, wide.mT)
 
 
 def identity_like(square: Tensor) -> Tensor:
@@ -37,8 +45,7 @@ def trace(square: Tensor) -> Tensor:
 def decompose(matrix: Tensor, route: str) -> Spectrum:
     gram = gram_matrix(matrix)
     if route == "eigh":
-        values, vectors = torch.linalg.eigh(gram.detach())
-        return Spectrum(gram, values.clamp_min(0), vectors)
+        return Spectrum(gram, *torch.linalg.eigh(gram.detach()))
     missing = max(matrix.shape[-2] - matrix.shape[-1], 0)
     padded = torch.nn.functional.pad(matrix.detach().double(), (0, missing))
     vectors, singular, _ = torch.linalg.svd(padded, full_matrices=False)
@@ -76,7 +83,7 @@ def apply_function(spectrum: Spectrum, outputs: Tensor, slopes: Callable[[], Ten
     The derivative enters as a term of value zero, which unlike a custom backward survives export.
     """
     gram, _, vectors = spectrum
-    result = (vectors * outputs[..., None, :]) @ vectors.mT
+    result = _times(vectors * outputs.unsqueeze(-2), vectors.mT)
     if not (gram.requires_grad or torch.compiler.is_exporting()):
         return result
     tangent = gram - gram.detach()
@@ -85,25 +92,23 @@ def apply_function(spectrum: Spectrum, outputs: Tensor, slopes: Callable[[], Ten
     return result + vectors @ (slopes() * (vectors.mT @ tangent @ vectors)) @ vectors.mT
 
 
-def shrinkage_operator(matrix: Tensor, threshold: Tensor, route: str) -> Tensor:
-    """The (B, m, m) matrix S for which S X is X with its singular values lowered by a threshold."""
-    unit = threshold.double().square()
+def clipping_operator(matrix: Tensor, route: str) -> Tensor:
+    """The (B, m, m) matrix T for which T X is X with its singular values lowered to at most 1."""
     if route == "matmul":
-        excess = gram_matrix(matrix) / unit
-        identity = identity_like(excess)
-        excess = excess - identity
-        return identity - _inverse_root(identity + (excess + matrix_sign(excess) @ excess) / 2)
-    gram, values, vectors = decompose(matrix, route)
-    values = values / unit.detach()[..., 0]
-    roots = values.clamp_min(1).sqrt()
+        gram = gram_matrix(matrix)
+        identity = identity_like(gram)
+        excess = gram - identity
+        return _inverse_root(identity + (excess + matrix_sign(excess) @ excess) / 2)
+    spectrum = decompose(matrix, route)
+    factors = spectrum.values.clamp_min(1).rsqrt_()
 
     def slopes() -> Tensor:
-        # f(a) = 1 − 1/√max(a, 1), with the difference a − b cancelled by hand.
-        excess = values - 1
+        # f(a) = 1/√max(a, 1), with the difference a − b cancelled by hand.
+        excess = spectrum.values - 1
         above = _pair_sums(excess.relu()) / _pair_sums(excess.abs()).clamp_min(1e-300)
-        return above / (roots[..., None] * roots[..., None, :] * _pair_sums(roots))
+        return -above * (factors[..., None] * factors[..., None, :]).square() / _pair_sums(factors)
 
-    return apply_function(Spectrum(gram / unit, values, vectors), 1 - 1 / roots, slopes)
+    return apply_function(spectrum, factors, slopes)
 
 
 def complement_projector(spectrum: Spectrum, rank: Tensor) -> Tensor:
