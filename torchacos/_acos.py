@@ -9,7 +9,7 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
-from ._checks import as_tensor, check_choice, check_count, check_positive
+from ._checks import as_tensor, check_choice, check_count, check_learn, check_positive
 from ._compression import COMPRESSIONS, Compression, DenseCompression, draw_compression, whitened
 from ._constants import random_stream
 from ._detector import MAD_TO_DEVIATION, Detector, Indices, as_groups, pick, undecided_columns
@@ -81,12 +81,17 @@ class ACOS(Detector):
         penalty: float | None = None,
         ista_iterations: int | None = None,
     ) -> None:
+        learn = check_learn(learn, ("steps", "sketch"))
+        # With ISTA alone unrolled, "steps" are ISTA's.
+        ista_only = iterations is None and ista_iterations is not None
+        first_step = [name for name in learn if name != "steps" or not ista_only]
         super().__init__(
             in_features, sketch_size, column_rate=column_rate, lam=lam, energy=energy,
-            sketch=sketch, iterations=iterations, learn=learn, seed=seed, columns=columns,
+            sketch=sketch, iterations=iterations, learn=first_step, seed=seed, columns=columns,
             max_columns=max_columns, ridge=ridge, threshold=threshold, tolerance=tolerance,
             max_iterations=max_iterations, spectral=spectral, checkpoint=checkpoint,
         )  # fmt: skip
+        self.learn = learn
         self.measurements: int | float = (
             check_count("measurements", measurements)
             if isinstance(measurements, Integral)

@@ -1,0 +1,8 @@
+"""Lightning modules and data modules for training steps, sketches and features."""
+
+from ._image_data import ImageData
+from ._matrix_data import PlantedData
+from ._matrix_task import MatrixTask
+from ._saliency_task import SaliencyTask
+
+__all__ = ["ImageData", "MatrixTask", "PlantedData", "SaliencyTask"]

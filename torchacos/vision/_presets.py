@@ -1,0 +1,63 @@
+"""The ready-made saliency models. Checkpoints name them, so their definitions are a format."""
+
+from collections.abc import Mapping
+from importlib import resources
+from os import PathLike
+from typing import Any
+
+import torch
+
+from .._acos import ACOS
+from .._checkpoints import load_weights, read_checkpoint
+from .._checks import check_choice
+from .._limits import PRESETS
+from .._sacos import SACOS
+from ._objects import ObjectFeatures
+from ._patches import GreyPatches
+from ._saliency import Saliency
+
+Backbone = str | PathLike[str] | None
+
+
+def build_preset(
+    name: str, backbone: Backbone, options: Mapping[str, Any], *, pretrained: bool = True
+) -> Saliency:
+    check_choice("the preset", name, PRESETS)
+    if backbone is not None and name != "objects-deep":
+        raise ValueError(f"only the preset 'objects-deep' has a backbone, got one for {name!r}")
+
+    def detector(kind: type[SACOS | ACOS], in_features: int, **defaults: Any) -> SACOS | ACOS:
+        if options.get("energy") is not None or options.get("ridge") is not None:
+            defaults |= {"energy": None, "ridge": None}  # either replaces the other
+        return kind(in_features, **{**defaults, **options})
+
+    if name == "paper":
+        model = Saliency(GreyPatches(10), detector(SACOS, 100, sketch_size=20, energy=0.95))
+    elif name == "paper-acos":
+        # The Gaussian A grows with the square of the patch count, so that is capped.
+        acos = detector(ACOS, 100, sketch_size=20, measurements=0.5, energy=0.95, penalty=0.05)
+        model = Saliency(GreyPatches(10, max_patches=4096), acos)
+    elif name == "objects":
+        features = ObjectFeatures(options.get("seed", 0))
+        sacos = detector(SACOS, features.channels, sketch_size=8, ridge=0.01, iterations=4)
+        model = Saliency(features, sacos, border=1)
+        if pretrained:
+            with (resources.files(__package__) / "weights" / "objects.pt").open("rb") as file:
+                features.load_state_dict(torch.load(file, "cpu", weights_only=True))
+        features.requires_grad_(False)
+    return model.eval()
+
+
+def load_saliency(path: str | PathLike[str], backbone: Backbone) -> Saliency:
+    checkpoint = read_checkpoint(path, "SaliencyTask", rebuild=True)
+    settings = checkpoint["torchacos"]["settings"]
+    model = build_preset(settings["model"], backbone, detector_options(settings), pretrained=False)
+    load_weights(model, checkpoint, path)
+    return model.requires_grad_(False)
+
+
+def detector_options(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of a ``SaliencyTask`` that are for its preset's detector."""
+    names = ("sketch_size", "iterations", "ista_iterations", "lam", "ridge", "seed")
+    options = {name: settings[name] for name in names if settings.get(name) is not None}
+    return options | {"learn": [name for name in settings["learn"] if name != "features"]}
