@@ -3,6 +3,7 @@
 from ._image_data import ImageData
 from ._matrix_data import PlantedData
 from ._matrix_task import MatrixTask
+from ._predict import predict_files
 from ._saliency_task import SaliencyTask
 
-__all__ = ["ImageData", "MatrixTask", "PlantedData", "SaliencyTask"]
+__all__ = ["ImageData", "MatrixTask", "PlantedData", "SaliencyTask", "predict_files"]

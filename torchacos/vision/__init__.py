@@ -4,9 +4,11 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from ._attention import OutlierAttention
 from ._patches import GreyPatches, ToPatchMatrix, border_columns, tile_groups
+from ._refine import EdgeAware
 from ._saliency import Saliency, SaliencyResult
 
 __all__ = [
+    "EdgeAware",
     "GreyPatches",
     "MaskFolder",
     "OutlierAttention",

@@ -12,9 +12,12 @@ from .._checkpoints import load_weights, read_checkpoint
 from .._checks import check_choice
 from .._limits import PRESETS
 from .._sacos import SACOS
+from ._deep import BACKBONE, DeepFeatures, FeatureSmoothing
 from ._objects import ObjectFeatures
 from ._patches import GreyPatches
+from ._refine import EdgeAware
 from ._saliency import Saliency
+from ._texture import TextureFeatures
 
 Backbone = str | PathLike[str] | None
 
@@ -40,11 +43,23 @@ def build_preset(
     elif name == "objects":
         features = ObjectFeatures(options.get("seed", 0))
         sacos = detector(SACOS, features.channels, sketch_size=8, ridge=0.01, iterations=4)
-        model = Saliency(features, sacos, border=1)
+        model = Saliency(features, sacos, EdgeAware(), border=1)
         if pretrained:
             with (resources.files(__package__) / "weights" / "objects.pt").open("rb") as file:
                 features.load_state_dict(torch.load(file, "cpu", weights_only=True))
         features.requires_grad_(False)
+    elif name == "objects-deep":
+        deep = DeepFeatures(BACKBONE if backbone is None else backbone)
+        size = min(deep.channels, 128)
+        sacos = detector(SACOS, deep.channels, sketch_size=size, sketch="fft", ridge=0.003, iterations=3)
+        model = Saliency(deep, sacos, FeatureSmoothing(EdgeAware()), border=1)
+    else:
+        sacos = detector(
+            SACOS, TextureFeatures.channels,
+            sketch_size=20, sketch="fft", columns=400, lam=0.1, ridge=0.05, iterations=6,
+        )  # fmt: skip
+        refinement = EdgeAware(side=256, rounds=0, contrast=None)
+        model = Saliency(TextureFeatures(), sacos, refinement, midpoint=4.0, noise=0.01)
     return model.eval()
 
 

@@ -54,6 +54,7 @@ class Saliency(Stored):
         midpoint: ``None`` stretches each image's scores over [0, 1]. With a number, scores are
             multiples of the image's median, so they compare across images, and this multiple is
             mid-grey.
+        noise: added to that median, so that a nearly flawless surface stays dark.
 
     Example:
         >>> images = torch.rand(2, 3, 90, 120)
@@ -72,11 +73,13 @@ class Saliency(Stored):
         *,
         border: int = 0,
         midpoint: float | None = None,
+        noise: float = 0.0,
     ) -> None:
         super().__init__()
         self.features, self.detector, self.refinement = features, detector, refinement
         self.border = check_count("border", border, 0)
         self.midpoint = None if midpoint is None else check_positive("midpoint", midpoint)
+        self.noise = 0.0 if noise == 0 else check_positive("noise", noise)
 
     @staticmethod
     def from_preset(
@@ -143,7 +146,7 @@ class Saliency(Stored):
             rounding = ROUNDING * column_peaks(grid.flatten(2)).amax(1, keepdim=True)
             scores = found.scores * (found.scores > rounding)
             if self.midpoint is not None:
-                scores = scores / divisor(scores.median(1, keepdim=True).values + 100 * rounding)
+                scores = scores / divisor(scores.median(1, keepdim=True).values + self.noise + rounding)
             layers.append(resize(scores.unflatten(1, (1, *grid.shape[2:])), grids[0].shape[2:]))
         return layers[0] if len(layers) == 1 else torch.stack(layers).mean(0), grids[0], detections
 

@@ -1,0 +1,93 @@
+"""The command line. A command's module is imported only when it runs, so --help is instant."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+
+from .. import __version__
+from .._limits import MAX_PIXELS, PRESETS
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a positive integer, got {text!r}")
+    return int(text)
+
+
+def _level(text: str) -> float:
+    try:
+        if 0 < float(text) < 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"expected a number between 0 and 1, got {text!r}")
+
+
+def _add_model_options(parser: argparse.ArgumentParser) -> None:
+    add, model = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    model("--preset", choices=PRESETS, help="default: objects")
+    model("--checkpoint", type=Path, metavar="FILE", help="a model from `torchacos fit`")
+    add("--backbone", metavar="NAME_OR_FOLDER", help="the network of objects-deep")
+    add("--device", metavar="D", help="cpu, cuda or cuda:N; default: CUDA if there is one")
+    add("--batch-size", type=_count, default=32, metavar="N", help="default: %(default)s")
+    add(
+        "--max-pixels",
+        type=_count,
+        default=MAX_PIXELS,
+        metavar="N",
+        help="refuse larger images, before decoding them; default: %(default)s",
+    )
+
+
+def _add_saliency_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", type=Path, nargs="+", metavar="FILE_OR_FOLDER")
+    add("--out", type=Path, required=True, metavar="DIR", help="maps go to DIR/STEM.png")
+    _add_model_options(parser)
+    add("--overlays", action="store_true", help="write heat maps over the images to DIR/overlays")
+    add("--masks", action="store_true", help="write binary masks to DIR/masks")
+    add("--json", action="store_true", help="write boxes and image scores to DIR/json")
+    add("--scores", action="store_true", help="write raw scores as .npy to DIR/scores")
+    add("--threshold", type=_level, default=0.5, help="for masks and boxes; default: %(default)s")
+    add("--skip-existing", action="store_true", help="leave out images whose outputs exist")
+    add("--devices", type=_count, default=1, metavar="N", help="processes or GPUs on each node")
+    add("--nodes", type=_count, default=1, metavar="N", help="machines that share the work")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "torchacos", description="Saliency maps by sketched robust PCA.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"torchacos {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        # Abbreviated flags would stop working whenever a flag was added.
+        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+
+    demo = command("demo", "Draw the maps of a photograph and of a generated scene.")
+    demo.add_argument("--out", type=Path, default=Path("torchacos-demo"), metavar="DIR")
+    _add_saliency_options(command("saliency", "Write a saliency map of each image."))
+    evaluate = command("evaluate", "Print AUC, max F and MAE against masks.")
+    evaluate.add_argument("folder", type=Path, metavar="FOLDER", help="holds images/ and masks/")
+    _add_model_options(evaluate)
+    command("fit", "Train with Lightning: torchacos fit --config FILE.")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 1 if anything failed, 2 for bad usage and 130 after Ctrl-C."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        if arguments[:1] == ["fit"]:  # LightningCLI has a parser of its own
+            return import_module(".fit", __name__).run(arguments[1:])
+        options = _parser().parse_args(arguments)
+        return import_module(f".{options.command}", __name__).run(options)
+    except (ValueError, OSError, ImportError) as error:
+        print(f"torchacos: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("torchacos: interrupted", file=sys.stderr)
+        return 130

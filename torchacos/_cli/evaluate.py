@@ -1,0 +1,37 @@
+"""``torchacos evaluate``."""
+
+import argparse
+
+import torch
+from tqdm import tqdm
+
+from ..vision import MaskFolder
+from ..vision._batch import analyse_alike, by_size, report
+from ..vision._metrics import Quality
+from .model import choose_device, load_model
+
+
+def run(flags: argparse.Namespace) -> int:
+    device = choose_device(flags.device)
+    dataset = MaskFolder(flags.folder, max_pixels=flags.max_pixels)
+    model = load_model(flags).to(device)
+    quality, scored, empty = Quality(), 0, 0
+    with tqdm(total=len(dataset), unit=" images") as bar, torch.inference_mode():
+        for indices in by_size(dataset.images, flags.batch_size, flags.max_pixels):
+            pairs = []
+            for index in indices:
+                try:
+                    pairs.append(dataset[index])
+                except ValueError as error:
+                    report(str(error))
+            for place, result in analyse_alike(model, [image for image, _ in pairs], device):
+                quality.add(result.maps, pairs[place][1])
+                scored, empty = scored + 1, empty + (not pairs[place][1].any())
+            bar.update(len(indices))
+    if scored == empty:
+        raise ValueError(f"nothing to score: no image in {flags.folder} has a non-empty mask")
+    if empty:
+        report(f"empty masks count in MAE alone, and there are {empty}")
+    figures = " ".join(f"{name}={value:.4f}" for name, value in quality.summary().items())
+    print(f"images={scored} {figures}")
+    return int(scored < len(dataset))

@@ -1,0 +1,37 @@
+"""``torchacos saliency``."""
+
+import argparse
+
+from tqdm import tqdm
+
+from ..vision._batch import Options, plan_jobs, write_maps
+from ..vision._outputs import EXTRAS
+from .model import choose_device, load_model
+
+
+def run(flags: argparse.Namespace) -> int:
+    device = choose_device(flags.device)
+    options = Options(
+        out=flags.out,
+        extras=tuple(name for name in EXTRAS if getattr(flags, name)),
+        threshold=flags.threshold,
+        batch_size=flags.batch_size,
+        max_pixels=flags.max_pixels,
+        skip_existing=flags.skip_existing,
+    )
+    model = load_model(flags)
+    jobs, skipped = plan_jobs(flags.inputs, options)
+    if flags.devices > 1 or flags.nodes > 1:
+        from ..training._predict import distributed_trainer, write_maps_with
+
+        trainer = distributed_trainer(device, flags.devices, flags.nodes)
+        failed = write_maps_with(trainer, model, jobs, options)
+        if not trainer.is_global_zero:
+            return 0
+    else:
+        with tqdm(total=len(jobs), unit=" images") as bar:
+            failed = write_maps(model.to(device), jobs, options, device, bar.update)
+    counts = {"failed": failed, "already done": skipped}
+    rest = "".join(f", {count} {what}" for what, count in counts.items() if count)
+    print(f"{len(jobs) - failed} written to {flags.out}{rest}")
+    return int(failed > 0)

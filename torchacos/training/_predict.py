@@ -1,0 +1,95 @@
+"""Batch inference over several devices or nodes, on ``Trainer.predict``."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import TQDMProgressBar
+from torch.utils.data import DataLoader
+
+from .._checks import check_choice, check_count, check_positive
+from ..vision import Saliency
+from ..vision._batch import Options, plan_jobs, write_maps
+from ..vision._naming import Job
+from ..vision._outputs import EXTRAS
+
+_BATCHES_PER_STEP = 8
+
+
+class _MapWriter(LightningModule):
+    def __init__(self, model: Saliency, jobs: Sequence[Job], options: Options) -> None:
+        super().__init__()
+        self.model, self.jobs, self.options = model, jobs, options
+        self.failed = 0
+        # DistributedDataParallel refuses a module with nothing to train, even to predict.
+        self.unused = torch.nn.Parameter(torch.zeros(()))
+
+    def predict_dataloader(self) -> DataLoader[Any]:
+        # When predicting, Lightning's sampler pads no rank, so each index comes up once.
+        indices: Any = range(len(self.jobs))
+        return DataLoader(indices, _BATCHES_PER_STEP * self.options.batch_size)
+
+    def predict_step(self, indices: torch.Tensor) -> None:
+        jobs = [self.jobs[index] for index in indices.tolist()]
+        self.failed += write_maps(self.model, jobs, self.options, self.device)
+
+
+def distributed_trainer(device: torch.device, devices: int, nodes: int) -> Trainer:
+    if device.index is not None:
+        raise ValueError("--devices takes the first GPUs: choose others with CUDA_VISIBLE_DEVICES")
+    return Trainer(
+        accelerator=device.type,
+        devices=devices,
+        num_nodes=nodes,
+        strategy="ddp",
+        logger=False,
+        callbacks=[TQDMProgressBar()],
+    )
+
+
+def write_maps_with(trainer: Trainer, model: Saliency, jobs: Sequence[Job], options: Options) -> int:
+    if not jobs:
+        return 0
+    if trainer.world_size > 1 and getattr(trainer.strategy, "_start_method", "popen") != "popen":
+        raise ValueError("spawned processes cannot report their failures: use strategy='ddp'")
+    writer = _MapWriter(model, jobs, options)
+    trainer.predict(writer, return_predictions=False)
+    failed = torch.tensor(writer.failed, device=trainer.strategy.root_device)
+    return int(trainer.strategy.reduce(failed, reduce_op="sum"))
+
+
+def predict_files(
+    trainer: Trainer,
+    model: Saliency,
+    inputs: Sequence[str | PathLike[str]],
+    out: str | PathLike[str],
+    *,
+    extras: Sequence[str] = (),
+    threshold: float = 0.5,
+    batch_size: int = 32,
+    skip_existing: bool = False,
+) -> int:
+    """Do what ``torchacos saliency`` does on a trainer's devices, each image exactly once.
+
+    ``extras`` is any of ``"overlays"``, ``"masks"``, ``"json"`` and ``"scores"``. Returns how many
+    images failed; each is named on stderr.
+
+    Example:
+        >>> folder = getfixture("mask_folder")
+        >>> trainer = Trainer(devices=1, logger=False, enable_progress_bar=False)
+        >>> predict_files(trainer, Saliency.from_preset("paper"), [folder / "images"], folder / "out")
+        0
+    """
+    options = Options(
+        out=Path(out),
+        extras=tuple(check_choice("each name in extras", name, EXTRAS) for name in extras),
+        threshold=check_positive("threshold", threshold, 1),
+        batch_size=check_count("batch_size", batch_size),
+        skip_existing=skip_existing,
+    )
+    paths = [inputs] if isinstance(inputs, str | PathLike) else inputs
+    jobs, _ = plan_jobs([Path(path) for path in paths], options)
+    return write_maps_with(trainer, model, jobs, options)

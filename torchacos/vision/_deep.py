@@ -1,0 +1,92 @@
+"""Features from a frozen DINOv2 network."""
+
+from os import PathLike
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from .._numerics import product
+from ._images import stretch, stretched_rgb
+
+BACKBONE = "facebook/dinov2-small"
+_PATCHES = 24 * 24
+_IMAGES_AT_ONCE = 8
+_TEMPERATURE = 0.17
+
+
+def _load(backbone: str | PathLike[str]) -> nn.Module:
+    try:
+        from transformers import Dinov2Model
+    except ImportError as error:
+        raise ImportError(
+            "the preset 'objects-deep' needs the transformers package: install torchacos with its "
+            "extra, as in pip install '.[deep]', or use the preset 'objects'"
+        ) from error
+    try:
+        network, loading = Dinov2Model.from_pretrained(
+            str(backbone), use_safetensors=True, output_loading_info=True
+        )
+    except (OSError, ValueError, RuntimeError) as error:
+        raise OSError(
+            f"cannot load the backbone {str(backbone)!r}. If this machine is offline, download "
+            f"{BACKBONE} elsewhere and pass its folder as --backbone (backbone= in Python), or use "
+            f"the preset 'objects'. The cause: {str(error).splitlines()[0]}"
+        ) from error
+    if loading["missing_keys"]:
+        raise ValueError(f"{str(backbone)!r} lacks DINOv2 weights: pass a model such as {BACKBONE}")
+    return network
+
+
+class DeepFeatures(nn.Module):
+    """(B, C, H, W) to the last layer's attention keys, (B, channels, h, w) with h·w near 576.
+
+    They have unit length, and part objects from backgrounds better than the output tokens do.
+    """
+
+    def __init__(self, backbone: str | PathLike[str] = BACKBONE) -> None:
+        super().__init__()
+        network: Any = _load(backbone)
+        self.network: Any = network.requires_grad_(False)
+        self.channels, self.patch = network.config.hidden_size, network.config.patch_size
+        statistics = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])  # ImageNet's
+        self.register_buffer("statistics", statistics[..., None, None], persistent=False)
+
+    def forward(self, images: Tensor) -> Tensor:
+        shape = min(max(images.shape[2] / images.shape[3], 1 / 4), 4)
+        rows, columns = round((_PATCHES * shape) ** 0.5), round((_PATCHES / shape) ** 0.5)
+        small = stretched_rgb(images, (rows * self.patch, columns * self.patch))
+        # The position embedding would draw an object into a flat image.
+        varied = small.amax((1, 2, 3), keepdim=True).sign()
+        if len(images) == 0:
+            return images.new_zeros(0, self.channels, rows, columns)
+        mean, deviation = self.statistics
+        batches = ((small - mean) / deviation).to(mean.dtype).split(_IMAGES_AT_ONCE)
+        tokens = torch.cat([self._keys(batch) for batch in batches])
+        tokens = functional.normalize(tokens.to(images.dtype), dim=2)
+        return tokens.mT.unflatten(2, (rows, columns)) * varied
+
+    def _keys(self, pixels: Tensor) -> Tensor:
+        *layers, last = self.network.encoder.layer
+        tokens = self.network.embeddings(pixels)
+        for layer in layers:
+            tokens = layer(tokens)
+        # Releases of transformers differ in what they call this projection.
+        modules = last.attention.named_modules()
+        key = next(module for name, module in modules if name.endswith(("k_proj", "key")))
+        return key(last.norm1(tokens[:, 1:]))
+
+
+class FeatureSmoothing(nn.Module):
+    """A refinement that averages scores among patches with like features, before ``refine``."""
+
+    def __init__(self, refine: nn.Module) -> None:
+        super().__init__()
+        self.refine = refine
+
+    def forward(self, scores: Tensor, images: Tensor, features: Tensor) -> Tensor:
+        keys = features.flatten(2)
+        weights = (product(keys.mT, keys) / _TEMPERATURE).softmax(2)
+        smooth = product(weights, product(weights, scores.flatten(2).mT))
+        return self.refine(stretch(smooth.view_as(scores)), images, features)

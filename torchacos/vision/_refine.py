@@ -1,0 +1,99 @@
+"""From scores on a coarse grid to a full-size map whose edges are the image's."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from .._checks import check_count, check_positive
+from ._images import blur, resize, size_within, stretch
+
+_REACHES = (1, 3, 7)
+_OFFSETS = [(0, 0)] + [
+    (reach * down, reach * across)
+    for reach in _REACHES
+    for down in (-1, 0, 1)
+    for across in (-1, 0, 1)
+    if down or across
+]
+
+
+def sharpen(unit: Tensor, contrast: float, middle: float = 0.5) -> Tensor:
+    """An S-curve through 0 and 1, whose slope at ``middle`` is about a quarter of ``contrast``."""
+    low, high = (1 / (1 + math.exp(contrast * (middle - end))) for end in (0, 1))
+    return ((contrast * (unit - middle)).sigmoid() - low) / (high - low)
+
+
+def _neighbours(values: Tensor) -> list[Tensor]:
+    far, (height, width) = max(_REACHES), values.shape[2:]
+    padded = functional.pad(values, (far,) * 4, "replicate")
+    return [padded[..., far + y : far + y + height, far + x : far + x + width] for y, x in _OFFSETS]
+
+
+def spread_by_colour(unit: Tensor, guide: Tensor, rounds: int, spread: float) -> Tensor:
+    """Repeatedly average each pixel of (B, 1, h, w) with its neighbours of like colour."""
+    distances = [(guide - other).square().sum(1, keepdim=True) for other in _neighbours(guide)]
+    weights = (torch.stack(distances).sqrt() / -spread).softmax(0)
+    for _ in range(rounds):
+        total = torch.zeros_like(unit)
+        for weight, neighbour in zip(weights, _neighbours(unit), strict=True):
+            total.addcmul_(weight, neighbour)
+        unit = total
+    return unit
+
+
+def guided_enlarge(unit: Tensor, guide: Tensor, images: Tensor, sigma: float, floor: float) -> Tensor:
+    """He, Sun and Tang's guided filter: fit the map as a local linear function of colour at the
+    size of ``guide``, and apply that function to the full ``images``."""
+    mean, level = blur(guide, sigma), blur(unit, sigma)
+    slopes = blur(guide * unit, sigma) - mean * level
+    if guide.shape[1] == 1:
+        slopes = slopes / (blur(guide * guide, sigma) - mean * mean + floor)
+    else:
+        rows = [blur(guide * guide[:, at, None], sigma) - mean * mean[:, at, None] for at in range(3)]
+        for at, row in enumerate(rows):
+            row[:, at] += floor
+        # Cramer's rule, as a batched solver is slow on millions of 3×3 systems.
+        cofactors = [torch.linalg.cross(rows[at - 2], rows[at - 1], dim=1) for at in range(3)]
+        determinant = (rows[0] * cofactors[0]).sum(1, keepdim=True)
+        slopes = torch.stack([(each * slopes).sum(1) for each in cofactors], 1) / determinant
+    offset = level - (slopes * mean).sum(1, keepdim=True)
+    result = resize(offset, images.shape[2:])
+    for slope, channel in zip(slopes.split(1, 1), images.split(1, 1), strict=True):
+        result = torch.addcmul(result, resize(slope, images.shape[2:]), channel)
+    return result
+
+
+class EdgeAware(nn.Module):
+    """A refinement that moves the map's edges onto the image's.
+
+    It maps scores (B, 1, h, w) in [0, 1] and float images (B, C, H, W) to (B, 1, H, W).
+
+    Args:
+        side: the work is done on a copy of about side² pixels, and then carried to full size.
+        rounds: how often scores are averaged among nearby pixels of like colour.
+        contrast: the steepness of a last S-curve. ``None`` keeps the scores' scale.
+
+    Example:
+        >>> EdgeAware()(torch.rand(2, 1, 8, 8), torch.rand(2, 3, 100, 150)).shape
+        torch.Size([2, 1, 100, 150])
+    """
+
+    def __init__(self, side: int = 128, rounds: int = 3, contrast: float | None = 8.0) -> None:
+        super().__init__()
+        self.side, self.rounds = check_count("side", side), check_count("rounds", rounds, 0)
+        self.contrast = None if contrast is None else check_positive("contrast", contrast, 100)
+        self.spread, self.sigma, self.floor = 0.05, 1.0, 1e-3
+
+    def forward(self, scores: Tensor, images: Tensor, features: Tensor | None = None) -> Tensor:
+        images = stretch(images.detach())
+        guide = resize(images, size_within(images, self.side**2)).contiguous()
+        unit = resize(scores, guide.shape[2:])
+        if self.rounds:
+            unit = spread_by_colour(unit, guide, self.rounds, self.spread)
+        unit = guided_enlarge(unit, guide, images, self.sigma, self.floor).clamp(0, 1)
+        return unit if self.contrast is None else sharpen(unit, self.contrast)
+
+    def extra_repr(self) -> str:
+        return f"side={self.side}, rounds={self.rounds}, contrast={self.contrast}"
