@@ -22,4 +22,5 @@ trainer:
   check_val_every_n_epoch: 10
   gradient_clip_val: 1.0
   log_every_n_steps: 34
+  callbacks: [{class_path: TQDMProgressBar}]
   default_root_dir: runs/objects

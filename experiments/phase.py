@@ -67,7 +67,9 @@ def success_rates(
         draw = ((seed * 100 + rank) * 1000 + first) * 1000 % 2**31
         model = {"unit_norm": panel.noise > 0, "noise": panel.noise, "observed": panel.observed}
         size = min(group, trials - first)
-        cells = [planted_matrix(N1, N2, rank, k, batch=size, seed=draw + k, **model) for k in counts]
+        cells = [
+            planted_matrix(N1, N2, rank, k, batch=size, seed=draw + k, **model) for k in counts
+        ]
         matrix = torch.cat([cell.matrix for cell in cells])
         truth = torch.cat([cell.outliers for cell in cells])
         mask = torch.cat([cell.mask for cell in cells]) if panel.observed < 1 else None

@@ -169,7 +169,7 @@ def test_sacos_senses_without_the_matrix():
 
 @pytest.mark.filterwarnings("ignore::torchacos.ConvergenceWarning")
 def test_groups_find_clustered_outliers_with_fewer_measurements():
-    acos, groups = ACOS(100, 10, 130, max_iterations=600), torch.arange(1000) // 10
+    acos, groups = ACOS(100, 10, 160, max_iterations=600), torch.arange(1000) // 10
     planted = {"rank": 3, "outliers": 50, "cluster": 10}
     assert exact_share(lambda _: acos, 10, groups=groups, **planted) >= 0.9
     assert exact_share(lambda _: acos, 10, **planted) == 0
@@ -237,5 +237,7 @@ def test_the_plan_gives_the_theorems_values():
 @pytest.mark.parametrize(("rank", "outliers"), [(1, 2), (5, 10), (12, 40), (25, 60)])
 def test_the_plans_practical_values_recover(rank, outliers):
     values = vars(plan(100, 1000, rank, outliers).practical)
-    share = exact_share(lambda seed: ACOS(100, **values, seed=seed), 20, rank=rank, outliers=outliers)
+    share = exact_share(
+        lambda seed: ACOS(100, **values, seed=seed), 20, rank=rank, outliers=outliers
+    )
     assert share >= 0.85

@@ -16,7 +16,9 @@ BUILDERS = {
     "svd": lambda **options: SACOS(6, 5, spectral="svd", **SMALL, **options),
     "matmul": lambda **options: SACOS(6, 5, ridge=1e-2, spectral="matmul", **SMALL, **options),
     "acos": lambda **options: ACOS(6, 5, 9, ista_iterations=6, **SMALL, **options),
-    "fft": lambda **options: ACOS(6, 5, 9, ista_iterations=6, compression="fft", **SMALL, **options),
+    "fft": lambda **options: ACOS(
+        6, 5, 9, ista_iterations=6, compression="fft", **SMALL, **options
+    ),
 }
 every_module = pytest.mark.parametrize("build", BUILDERS.values(), ids=BUILDERS)
 DATA = planted_matrix(6, 14, 1, 2, noise=0.1, observed=0.9, seed=3, dtype=torch.float64)

@@ -203,7 +203,9 @@ class ACOS(Detector):
 
     def _probed(self, subspace: Subspace, sketch: Tensor, observed: Tensor | None) -> Tensor:
         """φ P⊥ times each sketched column."""
-        return product(self.probe.clone(), residuals(subspace.projector, sketch, observed))[..., 0, :]
+        return product(self.probe.clone(), residuals(subspace.projector, sketch, observed))[
+            ..., 0, :
+        ]
 
     def _inlier_noise(self, subspace: Subspace) -> Tensor:
         """The standard deviation of what an inlier adds to φ P⊥ Φ M, judged by the sample."""
@@ -241,7 +243,9 @@ class ACOS(Detector):
         n2 = operator.index(n2)
         if self.compression is not None:
             return draw_compression(self.compression, self._count(n2), n2, self.seed, like)
-        own = DenseCompression(*(getattr(self, name).to(like, copy=True) for name in _OWN_COMPRESSION))
+        own = DenseCompression(
+            *(getattr(self, name).to(like, copy=True) for name in _OWN_COMPRESSION)
+        )
         if own.raw.shape[1] != n2:
             raise ValueError(
                 f"expected {own.raw.shape[1]} columns, as the compression matrix has, got {n2}"

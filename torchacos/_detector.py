@@ -94,12 +94,14 @@ class Detector(Stored):
         shape = self.sketch_size, self.in_features
         if isinstance(sketch, str):
             kind = check_choice("sketch", sketch, SKETCHES)
-            phi = torch.tensor(draw_matrix(kind, *shape, random_stream(self.seed, "sketch"))).float()
+            phi = torch.tensor(
+                draw_matrix(kind, *shape, random_stream(self.seed, "sketch"))
+            ).float()
             picks_rows = kind == "rows"
         else:
             phi = own_matrix("sketch", sketch, *shape)
             picks_rows = bool((phi.count_nonzero(1) == 1).all())
-        self.register_buffer("rows", phi.abs().argmax(1) if picks_rows else None)
+        self._set_indices("rows", phi.abs().argmax(1) if picks_rows else None)
         if "sketch" in self.learn:
             self.sketch = nn.Parameter(phi)
         else:
@@ -112,7 +114,13 @@ class Detector(Stored):
             self.column_count = check_count("columns", columns)
         elif columns is not None:
             indices = as_indices("columns", columns, 2**63, torch.device("cpu")).clone()
-        self.register_buffer("columns", indices)
+        self._set_indices("columns", indices)
+
+    def _set_indices(self, name: str, indices: Tensor | None) -> None:
+        if indices is None:  # torch.export miscounts buffers that are None
+            setattr(self, name, None)
+        else:
+            self.register_buffer(name, indices)
 
     def first_operators(self, n2: int, columns: Indices | None = None) -> tuple[Tensor, Tensor]:
         """Step 1 asks for Φ M[:, S]. Return Φ, (m, n1), and the indices S, (n,).
@@ -236,7 +244,9 @@ def as_groups(groups: Indices | None, n2: int, device: torch.device) -> Tensor |
         return None
     labels = as_indices("groups", groups, n2, device)
     if len(labels) != n2:
-        raise ValueError(f"expected groups with a label for each of {n2} columns, got {len(labels)}")
+        raise ValueError(
+            f"expected groups with a label for each of {n2} columns, got {len(labels)}"
+        )
     return labels
 
 

@@ -81,7 +81,9 @@ def _run_until_done(
     if not finished:
         return state, done
     finished.append((active, done, *state))
-    joined = [None if parts[0] is None else torch.cat(parts) for parts in zip(*finished, strict=True)]
+    joined = [
+        None if parts[0] is None else torch.cat(parts) for parts in zip(*finished, strict=True)
+    ]
     _, done, *parts = _select(joined, cast(Tensor, joined[0]).argsort())
     return type(state)(*parts), done
 

@@ -100,7 +100,9 @@ class SACOS(Detector):
         with without_autocast(sketch.device):
             peaks = column_peaks(sketch)
             peak = sample_peak(peaks, strict=self.pursuit.iterations is None)[..., None]
-            scores = column_norms(residuals(subspace.projector, sketch, observed).div_(peak[..., None]))
+            scores = column_norms(
+                residuals(subspace.projector, sketch, observed).div_(peak[..., None])
+            )
             lengths = peaks / peak * self.sketch_size**0.25
             if observed is not None:
                 decided = ~undecided_columns(subspace, observed)

@@ -108,7 +108,9 @@ class ImageData(LightningDataModule):
         if isinstance(validation, float | int):
             count = max(round(check_positive("validation", validation, 1) * len(order)), 1)
             if count >= len(order):
-                raise ValueError(f"holding out {count} of {len(order)} images leaves none to train on")
+                raise ValueError(
+                    f"holding out {count} of {len(order)} images leaves none to train on"
+                )
             self._train = _Resized(train, order[count:], self)
             self._validation = _Resized(train, order[:count], self)
         else:
@@ -128,7 +130,8 @@ class ImageData(LightningDataModule):
             shuffle,
             num_workers=self.workers,
             persistent_workers=self.workers > 0,
-            pin_memory=self.trainer is not None and self.trainer.strategy.root_device.type == "cuda",
+            pin_memory=self.trainer is not None
+            and self.trainer.strategy.root_device.type == "cuda",
         )
 
     def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:

@@ -29,7 +29,9 @@ def log_leak(scores: Tensor, outliers: Tensor) -> Tensor:
     """The logarithm of the inliers' RMS score over the outliers' geometric mean score."""
     squares = (scores / divisor(scores.amax(1, keepdim=True))).square() + 1e-12
     inliers = (squares * ~outliers).sum(1) / (~outliers).sum(1).clamp_min(1)
-    return (divisor(inliers).log() - (squares.log() * outliers).sum(1) / outliers.sum(1).clamp_min(1)) / 2
+    return (
+        divisor(inliers).log() - (squares.log() * outliers).sum(1) / outliers.sum(1).clamp_min(1)
+    ) / 2
 
 
 class MatrixTask(Task):
@@ -84,7 +86,11 @@ class MatrixTask(Task):
         acos = detector | {"measurements": measurements, "ista_iterations": ista_iterations}
         settings = acos | {"model": model, "loss": loss, "learning_rate": learning_rate}
         if isinstance(model, str):
-            kinds = {"pursuit": (OutlierPursuit, solver), "sacos": (SACOS, detector), "acos": (ACOS, acos)}
+            kinds = {
+                "pursuit": (OutlierPursuit, solver),
+                "sacos": (SACOS, detector),
+                "acos": (ACOS, acos),
+            }
             kind, arguments = kinds[check_choice("model", model, kinds)]
             model = kind(**arguments)
         super().__init__(model, settings)

@@ -50,7 +50,9 @@ def distributed_trainer(device: torch.device, devices: int, nodes: int) -> Train
     )
 
 
-def write_maps_with(trainer: Trainer, model: Saliency, jobs: Sequence[Job], options: Options) -> int:
+def write_maps_with(
+    trainer: Trainer, model: Saliency, jobs: Sequence[Job], options: Options
+) -> int:
     if not jobs:
         return 0
     if trainer.world_size > 1 and getattr(trainer.strategy, "_start_method", "popen") != "popen":

@@ -137,4 +137,6 @@ class SaliencyTask(Task):
             self.auc.update(maps, masks)
             self.max_f.update(maps, masks)
             self.mae.update(maps.contiguous(), masks.to(maps))
-            self.log_dict({"val_auc": self.auc, "val_max_f": self.max_f, "val_mae": self.mae}, **options)
+            self.log_dict(
+                {"val_auc": self.auc, "val_max_f": self.max_f, "val_mae": self.mae}, **options
+            )

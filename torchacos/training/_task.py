@@ -39,7 +39,9 @@ class Task(LightningModule):
         parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
         if not parameters:
             raise ValueError("the model has nothing to train: set learn, say to ['steps']")
-        optimizer = torch.optim.AdamW(parameters, self.learning_rate, weight_decay=self.weight_decay)
+        optimizer = torch.optim.AdamW(
+            parameters, self.learning_rate, weight_decay=self.weight_decay
+        )
         steps = self.trainer.estimated_stepping_batches
 
         def factor(step: int) -> float:
@@ -77,7 +79,9 @@ class Task(LightningModule):
 
         The file is always read with ``weights_only=True``, and nothing that it names is imported.
         """
-        checkpoint = read_checkpoint(checkpoint_path, cls.stored_as, rebuild="model" not in arguments)
+        checkpoint = read_checkpoint(
+            checkpoint_path, cls.stored_as, rebuild="model" not in arguments
+        )
         task = cls(**{**(checkpoint["torchacos"]["settings"] or {}), **arguments})
         load_weights(task.model, checkpoint, checkpoint_path)
         return task if map_location is None else task.to(map_location)

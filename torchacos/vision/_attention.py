@@ -64,7 +64,9 @@ class OutlierAttention(nn.Module):
                 f"expected features of shape (B, {self.channels}, H, W), got {shape}{hint}"
             )
         if not features.is_floating_point():
-            raise ValueError(f"features must be floating point, got {features.dtype}: call .float()")
+            raise ValueError(
+                f"features must be floating point, got {features.dtype}: call .float()"
+            )
         scores = self.detector(features.flatten(2)).scores
         emphasis = (scores / divisor(scores.mean(1, keepdim=True)) - 1).tanh()
         emphasis = emphasis.unflatten(1, (1, *shape[2:])).to(features.dtype)

@@ -89,7 +89,9 @@ def analyse_alike(
 
 
 @torch.inference_mode()
-def _write_batch(model: Saliency, jobs: Iterable[Job], options: Options, device: torch.device) -> int:
+def _write_batch(
+    model: Saliency, jobs: Iterable[Job], options: Options, device: torch.device
+) -> int:
     """Return how many images were written. Every other one is named on stderr."""
     read, images = [], []
     for job in jobs:

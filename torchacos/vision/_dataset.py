@@ -63,7 +63,9 @@ class MaskFolder(VisionDataset):
         name = source.relative_to(self._folder / "images")
         paths = self._masks.get(name.with_suffix(""), [])
         if not paths:
-            raise ValueError(f"{source}: no mask {self._folder / 'masks' / name.with_suffix('.png')}")
+            raise ValueError(
+                f"{source}: no mask {self._folder / 'masks' / name.with_suffix('.png')}"
+            )
         if len(paths) > 1:
             raise ValueError(f"{source}: several masks, {' and '.join(map(str, paths))}: keep one")
         mask = read_mask(paths[0], self.max_pixels)

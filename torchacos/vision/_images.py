@@ -22,7 +22,9 @@ def as_images(value: object) -> Tensor:
     if images.ndim in (3, 4) and shape[-1] in (1, 3, 4) and shape[-3] not in (1, 3):
         hint = "it looks channels-last, so pass images.movedim(-1, -3)"
     elif images.ndim in (2, 3):
-        hint = f"add the missing dimensions, as in images[{', '.join(['None'] * (4 - images.ndim))}]"
+        hint = (
+            f"add the missing dimensions, as in images[{', '.join(['None'] * (4 - images.ndim))}]"
+        )
     elif images.ndim == 4 and shape[1] in (2, 4):
         hint = "drop the alpha channel with images[:, :-1]"
     raise ValueError(f"expected images of shape (B, 1 or 3, H, W), got {shape}: {hint}")

@@ -33,7 +33,9 @@ class Quality:
         self.totals[4] += 1
         if true[-1] > 0:
             self.totals[3] += 1
-            self.totals[5:] += (1 + _BETA_SQUARED) * true / (_BETA_SQUARED * true[-1] + true + false)
+            self.totals[5:] += (
+                (1 + _BETA_SQUARED) * true / (_BETA_SQUARED * true[-1] + true + false)
+            )
         if true[-1] > 0 and false[-1] > 0:
             self.totals[2] += 1
             self.totals[0] += (counts[0] * (true - counts[1] / 2)).sum() / (true[-1] * false[-1])

@@ -51,15 +51,17 @@ def build_preset(
     elif name == "objects-deep":
         deep = DeepFeatures(BACKBONE if backbone is None else backbone)
         size = min(deep.channels, 128)
-        sacos = detector(SACOS, deep.channels, sketch_size=size, sketch="fft", ridge=0.003, iterations=3)
-        model = Saliency(deep, sacos, FeatureSmoothing(EdgeAware()), border=1)
+        sacos = detector(
+            SACOS, deep.channels, sketch_size=size, sketch="fft", ridge=0.003, iterations=3
+        )
+        model = Saliency(deep, sacos, FeatureSmoothing(EdgeAware(side=96, rounds=14)), border=1)
     else:
         sacos = detector(
             SACOS, TextureFeatures.channels,
             sketch_size=20, sketch="fft", columns=400, lam=0.1, ridge=0.05, iterations=6,
         )  # fmt: skip
         refinement = EdgeAware(side=256, rounds=0, contrast=None)
-        model = Saliency(TextureFeatures(), sacos, refinement, midpoint=4.0, noise=0.01)
+        model = Saliency(TextureFeatures(), sacos, refinement, midpoint=5.0, noise=0.01)
     return model.eval()
 
 

@@ -38,7 +38,9 @@ def to_tensor(image: Image.Image, background: str = "white") -> Tensor:
     if image.mode == "F" or image.mode.startswith("I"):
         return torch.from_numpy(_deep_grey(image))[None]
     if image.has_transparency_data:
-        image = Image.alpha_composite(Image.new("RGBA", image.size, background), image.convert("RGBA"))
+        image = Image.alpha_composite(
+            Image.new("RGBA", image.size, background), image.convert("RGBA")
+        )
     if image.mode not in ("L", "RGB"):
         image = image.convert("L" if image.mode == "1" else "RGB")
     return torch.from_numpy(np.atleast_3d(np.array(image))).permute(2, 0, 1)

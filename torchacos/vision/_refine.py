@@ -9,6 +9,8 @@ from torch.nn import functional
 from .._checks import check_count, check_positive
 from ._images import blur, resize, size_within, stretch
 
+_LIKE_COLOUR = 0.06  # the RGB distance at which a neighbour's weight has fallen by e
+_WINDOW, _FLAT = 1.0, 1e-3  # the guided filter's σ in pixels, and the variance that it ignores
 _REACHES = (1, 3, 7)
 _OFFSETS = [(0, 0)] + [
     (reach * down, reach * across)
@@ -19,10 +21,10 @@ _OFFSETS = [(0, 0)] + [
 ]
 
 
-def sharpen(unit: Tensor, contrast: float, middle: float = 0.5) -> Tensor:
-    """An S-curve through 0 and 1, whose slope at ``middle`` is about a quarter of ``contrast``."""
-    low, high = (1 / (1 + math.exp(contrast * (middle - end))) for end in (0, 1))
-    return ((contrast * (unit - middle)).sigmoid() - low) / (high - low)
+def sharpen(unit: Tensor, contrast: float) -> Tensor:
+    """An S-curve through 0 and 1, whose slope at 0.5 is about a quarter of ``contrast``."""
+    low = 1 / (1 + math.exp(contrast / 2))
+    return ((contrast * (unit - 0.5)).sigmoid() - low) / (1 - 2 * low)
 
 
 def _neighbours(values: Tensor) -> list[Tensor]:
@@ -31,10 +33,10 @@ def _neighbours(values: Tensor) -> list[Tensor]:
     return [padded[..., far + y : far + y + height, far + x : far + x + width] for y, x in _OFFSETS]
 
 
-def spread_by_colour(unit: Tensor, guide: Tensor, rounds: int, spread: float) -> Tensor:
+def spread_by_colour(unit: Tensor, guide: Tensor, rounds: int) -> Tensor:
     """Repeatedly average each pixel of (B, 1, h, w) with its neighbours of like colour."""
     distances = [(guide - other).square().sum(1, keepdim=True) for other in _neighbours(guide)]
-    weights = (torch.stack(distances).sqrt() / -spread).softmax(0)
+    weights = (torch.stack(distances).sqrt() / -_LIKE_COLOUR).softmax(0)
     for _ in range(rounds):
         total = torch.zeros_like(unit)
         for weight, neighbour in zip(weights, _neighbours(unit), strict=True):
@@ -43,17 +45,19 @@ def spread_by_colour(unit: Tensor, guide: Tensor, rounds: int, spread: float) ->
     return unit
 
 
-def guided_enlarge(unit: Tensor, guide: Tensor, images: Tensor, sigma: float, floor: float) -> Tensor:
+def guided_enlarge(unit: Tensor, guide: Tensor, images: Tensor) -> Tensor:
     """He, Sun and Tang's guided filter: fit the map as a local linear function of colour at the
     size of ``guide``, and apply that function to the full ``images``."""
-    mean, level = blur(guide, sigma), blur(unit, sigma)
-    slopes = blur(guide * unit, sigma) - mean * level
+    mean, level = blur(guide, _WINDOW), blur(unit, _WINDOW)
+    slopes = blur(guide * unit, _WINDOW) - mean * level
     if guide.shape[1] == 1:
-        slopes = slopes / (blur(guide * guide, sigma) - mean * mean + floor)
+        slopes = slopes / (blur(guide * guide, _WINDOW) - mean * mean + _FLAT)
     else:
-        rows = [blur(guide * guide[:, at, None], sigma) - mean * mean[:, at, None] for at in range(3)]
+        rows = [
+            blur(guide * guide[:, at, None], _WINDOW) - mean * mean[:, at, None] for at in range(3)
+        ]
         for at, row in enumerate(rows):
-            row[:, at] += floor
+            row[:, at] += _FLAT
         # Cramer's rule, as a batched solver is slow on millions of 3×3 systems.
         cofactors = [torch.linalg.cross(rows[at - 2], rows[at - 1], dim=1) for at in range(3)]
         determinant = (rows[0] * cofactors[0]).sum(1, keepdim=True)
@@ -80,19 +84,18 @@ class EdgeAware(nn.Module):
         torch.Size([2, 1, 100, 150])
     """
 
-    def __init__(self, side: int = 128, rounds: int = 3, contrast: float | None = 8.0) -> None:
+    def __init__(self, side: int = 80, rounds: int = 5, contrast: float | None = 10.0) -> None:
         super().__init__()
         self.side, self.rounds = check_count("side", side), check_count("rounds", rounds, 0)
         self.contrast = None if contrast is None else check_positive("contrast", contrast, 100)
-        self.spread, self.sigma, self.floor = 0.05, 1.0, 1e-3
 
     def forward(self, scores: Tensor, images: Tensor, features: Tensor | None = None) -> Tensor:
         images = stretch(images.detach())
         guide = resize(images, size_within(images, self.side**2)).contiguous()
         unit = resize(scores, guide.shape[2:])
         if self.rounds:
-            unit = spread_by_colour(unit, guide, self.rounds, self.spread)
-        unit = guided_enlarge(unit, guide, images, self.sigma, self.floor).clamp(0, 1)
+            unit = spread_by_colour(unit, guide, self.rounds)
+        unit = guided_enlarge(unit, guide, images).clamp(0, 1)
         return unit if self.contrast is None else sharpen(unit, self.contrast)
 
     def extra_repr(self) -> str:

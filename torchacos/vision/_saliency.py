@@ -146,7 +146,9 @@ class Saliency(Stored):
             rounding = ROUNDING * column_peaks(grid.flatten(2)).amax(1, keepdim=True)
             scores = found.scores * (found.scores > rounding)
             if self.midpoint is not None:
-                scores = scores / divisor(scores.median(1, keepdim=True).values + self.noise + rounding)
+                scores = scores / divisor(
+                    scores.median(1, keepdim=True).values + self.noise + rounding
+                )
             layers.append(resize(scores.unflatten(1, (1, *grid.shape[2:])), grids[0].shape[2:]))
         return layers[0] if len(layers) == 1 else torch.stack(layers).mean(0), grids[0], detections
 
@@ -166,7 +168,11 @@ class Saliency(Stored):
         grids = grids if isinstance(grids, list | tuple) else [grids]
         for grid in grids:
             channels = getattr(self.detector, "in_features", None)
-            if not isinstance(grid, Tensor) or grid.ndim != 4 or channels not in (None, grid.shape[1]):
+            if (
+                not isinstance(grid, Tensor)
+                or grid.ndim != 4
+                or channels not in (None, grid.shape[1])
+            ):
                 raise ValueError(
                     f"expected features of shape (B, {channels or 'C'}, h, w), with as many "
                     f"channels as the detector's in_features, got {getattr(grid, 'shape', type(grid))}"

@@ -1,0 +1,51 @@
+"""Photographs from a folder, or generated stand-ins for them."""
+
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchacos.vision import MaskFolder
+from torchacos.vision._images import resize, stretch, to_float, to_grey
+from torchacos.vision._listing import list_images
+from torchacos.vision._read import read_picture
+
+
+def generated(count: int, size: tuple[int, int] = (300, 400)) -> list[tuple[Tensor, Tensor]]:
+    """Clouds with a photograph's falling spectrum and a rough ellipse: uint8 RGB, and its mask."""
+    generator = torch.Generator().manual_seed(0)
+    y, x = torch.meshgrid(*(torch.linspace(-1, 1, side) for side in size), indexing="ij")
+    frequency = torch.hypot(torch.fft.fftfreq(size[0])[:, None], torch.fft.rfftfreq(size[1]))
+
+    def clouds(slope: float) -> Tensor:
+        noise = torch.fft.rfft2(torch.randn(size, generator=generator))
+        field = torch.fft.irfft2(noise / (frequency + 0.003) ** slope, size)
+        return stretch(field[None, None])[0] * (
+            0.4 + 0.6 * torch.rand(3, 1, 1, generator=generator)
+        )
+
+    pairs = []
+    for _ in range(count):
+        down, across, height, width = torch.rand(4, generator=generator) * 0.4 - 0.2
+        mask = torch.hypot((y - down) / (0.45 + height), (x - across) / (0.4 + width)) < 1
+        pairs.append(((255 * clouds(1.0).where(mask, clouds(1.6))).to(torch.uint8), mask[None]))
+    return pairs
+
+
+def load_pairs(folder: Path | None, count: int) -> list[tuple[Tensor, Tensor | None]]:
+    """Up to ``count`` images with their masks, if the folder has images/ and masks/."""
+    if folder is None:
+        return list(generated(count))
+    if (folder / "masks").is_dir():
+        dataset = MaskFolder(folder)
+        return [dataset[index] for index in range(min(count, len(dataset)))]
+    pairs = [(read_picture(path).pixels, None) for path in list(list_images(folder))[:count]]
+    if not pairs:
+        raise SystemExit(f"found no images in {folder}")
+    return pairs
+
+
+def grey_batch(folder: Path | None, count: int) -> Tensor:
+    """(count, 1, 300, 400), with portraits turned on their side."""
+    greys = (to_grey(to_float(image[None])) for image, _ in load_pairs(folder, count))
+    return torch.cat([resize(x.mT if x.shape[2] > x.shape[3] else x, (300, 400)) for x in greys])
