@@ -47,6 +47,7 @@ class Results:
         return self.values[key]
 
     def save_plot(self, figure: Figure) -> None:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
         figure.savefig(self.path.with_suffix(".png"), dpi=80)
 
 

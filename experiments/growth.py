@@ -43,11 +43,11 @@ SWEEPS = {
 }
 
 
-def main(multiples: tuple[int, ...] = (1, 2, 4), repeats: int = 5) -> None:
-    """Fit time ∝ size^exponent over these multiples of each sweep's first size."""
+def main(multiples: tuple[int, ...] = (1, 2, 4), repeats: int = 5, only: str = "") -> None:
+    """Fit time ∝ size^exponent over multiples of each sweep's size, if its name holds ``only``."""
     torch.manual_seed(0)
     rows = []
-    for name, (expected, build) in tqdm(SWEEPS.items()):
+    for name, (expected, build) in tqdm([item for item in SWEEPS.items() if only in item[0]]):
         times = [median_seconds(build(multiple), repeats) for multiple in multiples]
         rows.append([name, expected, f"{np.polyfit(np.log(multiples), np.log(times), 1)[0]:.1f}"])
     print_table(["time of", "Table II's exponent", "measured"], rows)

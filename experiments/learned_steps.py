@@ -15,24 +15,19 @@ from tqdm import tqdm
 
 from torchacos import ACOS, OutlierPursuit, planted_matrix
 from torchacos.training import MatrixTask, PlantedData
+from torchacos.training._losses import log_low_rank_error
 
 from .common import Results, print_table, run, separated
 from .training import train
 
-# (rank, outliers) of the test matrices. Training draws ranks 2 to 4 and 10 to 20 outliers.
-ADMM_CASES = {"in range": (3, 15), "rank 8": (8, 15), "50 outliers": (3, 50)}
-# Training draws 10 to 20 outliers at rank 3, for p = 150 of 500 columns.
-ISTA_CASES = {"in range": (3, 15), "rank 8": (8, 15), "30 outliers": (3, 30)}
+# (rank, outliers) of the test matrices. ADMM trains at ranks 4 to 6 with 20 to 30 outliers.
+ADMM_CASES = {"in range": (5, 25), "rank 10": (10, 25), "60 outliers": (5, 60)}
+# ISTA trains on the paper's smallest sketch, m = 10 and p = 100 of 1000, with 8 to 12 outliers.
+ISTA_CASES = {"in range": (5, 10), "rank 8": (8, 10), "15 outliers": (5, 15)}
 # Fixed ADMM schedules: τ = first·decayᵏ with a floor, a constant factor on λ, and the relaxation.
-ADMM_GRID = (
-    (0.03, 0.06, 0.12, 0.24),
-    (0.3, 0.5, 0.7, 0.9),
-    (1e-4, 0.02),
-    (0.7, 1, 1.3),
-    (1, 1.3, 1.6),
-)
+ADMM_GRID = (0.06, 0.12, 0.24, 0.48), (0.5, 0.7, 0.85), (1e-5,), (1, 1.3, 1.7), (1, 1.3, 1.6)
 # Fixed FISTA schedules: the penalty's first share and its last, and a cap on the momentum.
-ISTA_GRID = (0.2, 0.5), (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 1e-4), (0.8, 1.0)
+ISTA_GRID = (0.2, 0.5), (1e-1, 3e-2, 1e-2, 3e-3, 1e-3), (0.8, 0.9, 1.0)
 
 
 class Fixed(nn.Module):
@@ -43,7 +38,7 @@ class Fixed(nn.Module):
         self.values = values
 
     def forward(self, like: Tensor) -> tuple[Tensor, ...]:
-        return self.values
+        return tuple(value.to(like) for value in self.values)
 
 
 def fixed_admm(
@@ -56,7 +51,7 @@ def fixed_admm(
 
 
 def fixed_fista(depth: int, first: float, last: float, cap: float) -> nn.Module:
-    acos, index = ACOS(30, 15, 150, ista_iterations=depth), torch.arange(depth)
+    acos, index = ACOS(12, 10, 100, ista_iterations=depth), torch.arange(depth)
     shares = first * (last / first) ** (index / max(depth - 1, 1))
     acos.steps = Fixed(torch.ones(depth), shares, (index / (index + 3)).clamp_max(cap))
     return acos
@@ -64,31 +59,32 @@ def fixed_fista(depth: int, first: float, last: float, cap: float) -> nn.Module:
 
 @torch.no_grad()
 def admm_error(pursuit: nn.Module, case: tuple[int, int], count: int, seed: int) -> float:
-    """The median relative error of L on the inliers."""
-    data = planted_matrix(20, 200, *case, batch=count, seed=seed)
-    errors = (pursuit(data.matrix).low_rank * ~data.outliers[:, None] - data.low_rank).flatten(1)
-    return (errors.norm(dim=1) / data.low_rank.flatten(1).norm(dim=1)).median().item()
+    """The median relative error of L, in float64, since learned layers pass float32's rounding."""
+    data = planted_matrix(20, 200, *case, batch=count, seed=seed, dtype=torch.float64)
+    return log_low_rank_error(pursuit(data.matrix).low_rank, data.low_rank).median().exp().item()
 
 
 @torch.no_grad()
 def ista_misses(acos: nn.Module, case: tuple[int, int], count: int, seed: int) -> float:
     """The share of trials in which no threshold separates the scores."""
-    data = planted_matrix(30, 500, *case, batch=count, seed=seed)
+    data = planted_matrix(12, 1000, *case, batch=count, seed=seed)
     return 1 - separated(acos(data.matrix).scores, data.outliers).float().mean().item()
 
 
 def learn_admm(depth: int, steps: int, seed: int) -> nn.Module:
     task = MatrixTask("pursuit", iterations=depth, learning_rate=0.1)
     data = PlantedData(
-        20, 200, rank=(2, 4), outliers=(10, 20), batch_size=8, batches=steps, seed=seed
+        20, 200, rank=(4, 6), outliers=(20, 30), batch_size=12, batches=steps, seed=seed
     )
     train(task, data, 1, seed)
     return task.model
 
 
 def learn_ista(depth: int, steps: int, seed: int) -> nn.Module:
-    task = MatrixTask(ACOS(30, 15, 150, ista_iterations=depth, learn=("steps",)), learning_rate=0.1)
-    data = PlantedData(30, 500, rank=3, outliers=(10, 20), batch_size=8, batches=steps, seed=seed)
+    task = MatrixTask(
+        ACOS(12, 10, 100, ista_iterations=depth, learn=("steps",)), learning_rate=0.15
+    )
+    data = PlantedData(12, 1000, rank=5, outliers=(8, 12), batch_size=24, batches=steps, seed=seed)
     train(task, data, 1, seed)
     return task.model
 
@@ -100,8 +96,8 @@ STUDIES = {
 }
 
 
-def best_fixed(study: str, depth: int, count: int) -> tuple[float, ...]:
-    """The grid's best schedule, and then the best that scaling one value at a time reaches."""
+def best_fixed(study: str, depth: int, count: int, known: list) -> tuple[float, ...]:
+    """The best of the grid and the ``known`` schedules, improved by scaling one value at a time."""
     loss, cases, build, grid, _ = STUDIES[study]
 
     def best(schedules: Iterable[tuple[float, ...]]) -> tuple[float, ...]:
@@ -109,8 +105,8 @@ def best_fixed(study: str, depth: int, count: int) -> tuple[float, ...]:
             schedules, key=lambda each: loss(build(depth, *each), cases["in range"], count, 1)
         )
 
-    found = best(tqdm(list(itertools.product(*grid)), f"{study}, {depth} fixed layers"))
-    for factor, at in itertools.product((1.2, 1.07), range(len(grid))):
+    found = best(tqdm([*itertools.product(*grid), *known], f"{study}, {depth} fixed layers"))
+    for factor, at in itertools.product((1.2, 1.2, 1.1, 1.1, 1.04), range(len(grid))):
         scaled = (found[at] * factor**power for power in (0, -1, 1))
         found = best((*found[:at], value, *found[at + 1 :]) for value in scaled)
     return found
@@ -119,8 +115,8 @@ def best_fixed(study: str, depth: int, count: int) -> tuple[float, ...]:
 def main(
     admm_fixed: tuple[int, ...] = (3, 5, 8, 10, 12),
     admm_learned: tuple[int, ...] = (3, 5),
-    ista_fixed: tuple[int, ...] = (12, 24, 36, 48, 64),
-    ista_learned: tuple[int, ...] = (8, 12, 16),
+    ista_fixed: tuple[int, ...] = (12, 24, 36, 48, 72),
+    ista_learned: tuple[int, ...] = (12, 16),
     steps: int = 400,
     seeds: int = 3,
     tuning: int = 16,
@@ -135,8 +131,10 @@ def main(
         return {name: loss(model, case, trials, 100 + seed) for name, case in cases.items()}
 
     def fixed(study: str, depth: int, seed: int) -> dict[str, float]:
-        count = tuning * (4 if "ISTA" in study else 1)  # a rate needs more trials than a median
-        schedule = results.get(f"{study}, schedule {depth}", best_fixed, study, depth, count)
+        count = tuning * (4 if "ISTA" in study else 2)  # a rate needs more trials than a median
+        name = f"{study}, schedule"
+        known = [value for key, value in results.values.items() if key.startswith(name)]
+        schedule = results.get(f"{name} {depth}", best_fixed, study, depth, count, known)
         return report(study, STUDIES[study][2](depth, *schedule), seed)
 
     def learned(study: str, depth: int, seed: int) -> dict[str, float]:

@@ -71,7 +71,8 @@ def variants(preset: str, probe_folder: Path | None, probe_images: int) -> dict[
 
     def variant(**changes: Any) -> Saliency:
         parts = {"detector": own, "refinement": model.refinement, "border": model.border}
-        return Saliency(features, **parts | changes, midpoint=model.midpoint, noise=model.noise)
+        scale = {"midpoint": model.midpoint, "noise": model.noise, "margin": model.margin}
+        return Saliency(features, **parts | changes, **scale)
 
     # From λ = 1 on, the optimum is L = Y.
     pca = copy.deepcopy(own)
@@ -140,7 +141,7 @@ def main(
     clean: Path | None = None,
     out: Path = Path("runs"),
 ) -> None:
-    """Score a folder with images/ and masks/. The probe trains on another; ``clean`` has no flaws."""
+    """Score a folder with images/ and masks/. The probe trains on another; ``clean`` is sound."""
     torch.manual_seed(0)
     settings = {"folder": folder, "probe": [probe_folder, probe_images], "clean": clean}
     results = Results(out, "-".join([preset, *folder.resolve().parts[-2:]]), settings)

@@ -11,10 +11,10 @@ from torchacos.vision import OutlierAttention
 
 def spotted_stripes(count: int) -> TensorDataset:
     """Stripes, half of them with a spot. The label says which."""
-    images = (torch.arange(48) * torch.rand(count, 1, 1, 1)).sin().repeat(1, 3, 48, 1)
+    images = (torch.arange(32) * torch.rand(count, 1, 1, 1)).sin().repeat(1, 3, 32, 1)
     labels = torch.arange(count) % 2
-    for image, (top, left) in zip(images[1::2], torch.randint(40, (count // 2, 2)), strict=True):
-        image[:, top : top + 8, left : left + 8] = 2 * torch.randn(8, 8)
+    for image, (top, left) in zip(images[1::2], torch.randint(24, (count // 2, 2)), strict=True):
+        image[:, top : top + 8, left : left + 8] = 2 + torch.randn(8, 8)
     return TensorDataset(images, labels)
 
 
@@ -38,7 +38,7 @@ def main() -> float:
     lightning.seed_everything(0)
     model = Classifier()
     trainer = lightning.Trainer(max_epochs=1, devices=1, logger=False, enable_checkpointing=False)
-    trainer.fit(model, DataLoader(spotted_stripes(640), 16, shuffle=True))
+    trainer.fit(model, DataLoader(spotted_stripes(480), 16, shuffle=True))
     return trainer.test(model, DataLoader(spotted_stripes(64), 16))[0]["accuracy"]
 
 

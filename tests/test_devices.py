@@ -88,7 +88,7 @@ def test_meta_tensors_have_no_values_to_read(name):
 @pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake CUDA needs a CUDA build")
 @pytest.mark.parametrize("name", [*CASES, "paper", "objects", "defects"])
 def test_fake_cuda_tensors_meet_no_cpu_tensor(name):
-    preset = lambda: Saliency.from_preset(name, iterations=2), [torch.empty(2, 3, 40, 50)]  # noqa: E731
+    preset = lambda: Saliency.from_preset(name, iterations=2), [torch.empty(2, 3, 40, 50)]
     build, inputs = CASES.get(name, preset)
     module = build()
     with FakeTensorMode(), torch.no_grad():

@@ -163,13 +163,15 @@ class ACOS(Detector):
             target, peak = rescale(target[..., None, :], strict=self.pursuit.iterations is None)
             compression = self._compression(n2, target)
             lasso = Lasso(compression, compression._whiten(target.reshape(-1, p)), labels)
-            # In Qᵀy each entry's noise is √(p/n2) times a column's; in the solution, √(n2/p) times.
-            noise = (self._inlier_noise(subspace) / peak[..., None]).reshape(-1, 1)
-            noise = noise.where(noise.isfinite(), 1.0)  # a spoilt sample, or y is next to nothing
-            solution, converged = self._solve(lasso, noise * math.sqrt(p / n2))
+            levels = (self._noise_levels(subspace) / peak[..., None]).reshape(-1, 2)
+            # Not finite for a spoilt sample, or where y is next to nothing.
+            rounding, noise = levels.where(levels.isfinite(), 1.0).split(1, 1)
+            # A column's noise shrinks by this factor in Qᵀy, and grows by it in the solution.
+            gain = math.sqrt(p / n2)
+            solution, converged = self._solve(lasso, rounding * gain, noise * gain)
             scores = magnitudes(solution, labels)
             leak = 10 * ROUNDING * scores.amax(-1, keepdim=True)
-            outliers = scores > torch.maximum(self.threshold * noise * math.sqrt(n2 / p), leak)
+            outliers = scores > torch.maximum(self.threshold * noise / gain, leak)
         scores = (scores.reshape(*peak.shape, n2) * peak[..., None]).to(subspace.projector.dtype)
         converged = converged.reshape(peak.shape)
         if self.steps is None:
@@ -190,12 +192,12 @@ class ACOS(Detector):
             measurements=self.sketch_size * subspace.sample.shape[-1] + p,
         )
 
-    def _solve(self, lasso: Lasso, noise: Tensor) -> tuple[Tensor, Tensor]:
+    def _solve(self, lasso: Lasso, rounding: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         largest = lasso.largest_penalty()
         if self.penalty is None:
             final = torch.maximum(1.5 * noise, ROUNDING * largest)
         else:
-            final = self.penalty * largest
+            final = torch.maximum(10 * rounding, self.penalty * largest)
         final = final.clamp_min(1e-12)  # y may be zero
         if self.steps is None:
             return solve_to_tolerance(lasso, final, limit=self.pursuit.max_iterations)
@@ -207,12 +209,13 @@ class ACOS(Detector):
             ..., 0, :
         ]
 
-    def _inlier_noise(self, subspace: Subspace) -> Tensor:
-        """The standard deviation of what an inlier adds to φ P⊥ Φ M, judged by the sample."""
+    def _noise_levels(self, subspace: Subspace) -> Tensor:
+        """What an inlier adds to φ P⊥ Φ M by rounding alone, and in all by the sample, (..., 2)."""
         leaks = self._probed(subspace, subspace.sample, subspace.observed).abs()
         sizes = subspace.sample.abs().mean(-2) * math.sqrt(self.sketch_size)
-        rounding = ROUNDING / 10 * sizes.median(-1, keepdim=True).values
-        return torch.maximum(MAD_TO_DEVIATION * leaks.median(-1, keepdim=True).values, rounding)
+        rounding = ROUNDING / 10 * sizes.median(-1).values
+        noise = torch.maximum(MAD_TO_DEVIATION * leaks.median(-1).values, rounding)
+        return torch.stack([rounding, noise], -1)
 
     def _detect_masked(
         self,

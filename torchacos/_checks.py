@@ -44,7 +44,7 @@ def as_tensor(name: str, value: object) -> Tensor:
     """Accept a real tensor or NumPy array."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
         # torch takes neither negative strides, read-only memory nor a foreign byte order.
-        value = torch.from_numpy(np.require(value, value.dtype.newbyteorder("="), "CW"))
+        value = torch.from_numpy(np.require(value, value.dtype.newbyteorder("="), ["C", "W"]))
     if not isinstance(value, Tensor):
         raise ValueError(
             f"{name} must be a tensor or a numeric NumPy array, got {type(value).__name__}: "

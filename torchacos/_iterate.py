@@ -54,7 +54,8 @@ def run_until_done(
         state, done = _run_until_done(layer, review, state, period, limit)
     if differentiated:
         return state, done
-    return type(state)(*(part if part is None else part.clone() for part in state)), done.clone()
+    parts: list[Any] = [part if part is None else part.clone() for part in state]
+    return type(state)(*parts), done.clone()
 
 
 def _run_until_done(

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from ._admm import Solution, solve_to_tolerance, solve_unrolled
@@ -46,7 +45,7 @@ class OutlierPursuit(Stored):
         >>> from torchacos import OutlierPursuit, planted_matrix
         >>> planted = planted_matrix(20, 200, rank=3, outliers=10)
         >>> split = OutlierPursuit()(planted.matrix)
-        >>> torch.equal(split.scores > 0.1, planted.outliers)
+        >>> (split.scores > 0.1).equal(planted.outliers)
         True
     """
 

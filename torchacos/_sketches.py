@@ -59,6 +59,6 @@ def draw_columns(
 ) -> tuple[np.ndarray]:
     """``count`` columns, or else each with probability ``rate``: at least one, at most ``most``."""
     lots = random_stream(seed, "columns").random_sample(total)
-    count = count or max(np.count_nonzero(lots < rate), 1)
-    count = min(count, most or total, total)
-    return (np.flatnonzero(lots <= np.partition(lots, count - 1)[count - 1]),)
+    wanted = count or max(int(np.count_nonzero(lots < rate)), 1)
+    last = min(wanted, most or total, total) - 1
+    return (np.flatnonzero(lots <= np.partition(lots, last)[last]),)

@@ -66,13 +66,13 @@ class _FirstOrderOnly(torch.autograd.Function):
         pass
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
         return _Undifferentiable.apply(gradient)
 
 
 class _Undifferentiable(_FirstOrderOnly):
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
         raise RuntimeError("second derivatives need spectral='matmul'; this route has only first")
 
 

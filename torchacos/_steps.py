@@ -63,7 +63,7 @@ class IstaSteps(_Steps):
     def forward(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         step, threshold, momentum = self.offsets(like)
         index = self.indices(like)
-        # The penalty falls to 1e-5 in three quarters of the layers, unless that is too fast to track.
+        # The penalty falls to 1e-5 in three quarters of the layers, unless that is too fast.
         decay = max(1e-5 ** (1 / (0.75 * self.depth)), 0.9)
         fista = ((index + 1) / (index + 4)).clamp_max(0.9)
         classic = 0.5 * decay**index

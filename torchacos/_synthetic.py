@@ -66,7 +66,7 @@ def planted_matrix(
         return torch.from_numpy(stream.standard_normal((count, *shape)))
 
     runs = stream.random_sample((count, n2 // cluster)).argsort(1)[:, : outliers // cluster]
-    places = torch.from_numpy((runs[..., None] * cluster + np.arange(cluster))).flatten(1)
+    places = torch.from_numpy(runs[..., None] * cluster + np.arange(cluster)).flatten(1)
     flags = torch.zeros(count, n2, dtype=torch.bool, device="cpu").scatter(1, places, True)
     low_rank = normal(n1, rank) @ (normal(rank, n2) * ~flags[:, None])
     sparse = rank**0.5 * normal(n1, outliers)

@@ -9,6 +9,7 @@ from lightning.pytorch.cli import LightningCLI
 
 from .._checkpoints import load_weights, read_checkpoint
 from ..training._task import Task
+from .config import inline_configs
 
 
 class _Fit(LightningCLI):
@@ -29,7 +30,7 @@ def run(arguments: Sequence[str]) -> int:
         seed_everything_default=0,
         save_config_kwargs={"overwrite": True},
         parser_kwargs={"prog": "torchacos fit", "description": "Train with Lightning."},
-        args=list(arguments),
+        args=inline_configs(arguments),
         run=False,
     )
     resume = cli.config.ckpt_path

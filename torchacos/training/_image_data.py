@@ -126,8 +126,8 @@ class ImageData(LightningDataModule):
     def _loader(self, items: _Resized, shuffle: bool) -> DataLoader[Any]:
         return DataLoader(
             items,
-            self.batch_size,
-            shuffle,
+            batch_size=self.batch_size,
+            shuffle=shuffle,
             num_workers=self.workers,
             persistent_workers=self.workers > 0,
             pin_memory=self.trainer is not None

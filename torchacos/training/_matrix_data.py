@@ -70,7 +70,7 @@ class PlantedData(LightningDataModule):
 
     def _loader(self, batches: int, draw: Any) -> DataLoader[Any]:
         indices: Any = range(batches * self.batch_size)
-        return DataLoader(indices, self.batch_size, collate_fn=draw)
+        return DataLoader(indices, batch_size=self.batch_size, collate_fn=draw)
 
     def _draw(self, indices: list[int], epoch: int) -> dict[str, Tensor]:
         items = []

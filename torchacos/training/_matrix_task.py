@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 from torchmetrics.classification import BinaryAUROC, BinaryF1Score
 
@@ -14,24 +13,10 @@ from .._numerics import divisor, product
 from .._pursuit import OutlierPursuit
 from .._results import Decomposition, Detection
 from .._sacos import SACOS
+from ._losses import log_error, log_leak, log_low_rank_error
 from ._task import Task
 
 Batch = Mapping[str, Tensor]
-
-
-def log_error(estimate: Tensor, truth: Tensor) -> Tensor:
-    """The logarithm of each sample's relative error, which weighs each digit gained alike."""
-    squares = (estimate - truth).square().flatten(1).sum(1)
-    return (squares / divisor(truth.square().flatten(1).sum(1)) + 1e-12).log() / 2
-
-
-def log_leak(scores: Tensor, outliers: Tensor) -> Tensor:
-    """The logarithm of the inliers' RMS score over the outliers' geometric mean score."""
-    squares = (scores / divisor(scores.amax(1, keepdim=True))).square() + 1e-12
-    inliers = (squares * ~outliers).sum(1) / (~outliers).sum(1).clamp_min(1)
-    return (
-        divisor(inliers).log() - (squares.log() * outliers).sum(1) / outliers.sum(1).clamp_min(1)
-    ) / 2
 
 
 class MatrixTask(Task):
@@ -100,22 +85,21 @@ class MatrixTask(Task):
         self.auc, self.f1 = BinaryAUROC(), BinaryF1Score()
 
     def _run(self, batch: Batch) -> tuple[Tensor, Detection | Decomposition]:
-        found = self.model(batch["matrix"], batch.get("mask"))
-        if self.loss == "objective":
-            losses = divisor(found.objective).log()
-            if isinstance(self.model, ACOS):
-                losses = losses + log_error(found.scores, _uncompressed(self.model, batch))
-            return losses.mean(), found
-        label = "low_rank" if isinstance(found, Decomposition) else "outliers"
-        if label not in batch:
+        """The loss and the model's result."""
+        labelled = self.loss == "labels"
+        label = "low_rank" if isinstance(self.model, OutlierPursuit) else "outliers"
+        if labelled and label not in batch:
             raise ValueError(f"loss='labels' needs {label!r} in the batch: or set loss='objective'")
-        if isinstance(found, Decomposition):
-            # The labels say nothing of L at the outliers, where any point of the span will do.
-            inliers = batch["low_rank"].any(1, keepdim=True)
-            return log_error(found.low_rank * inliers, batch["low_rank"]).mean(), found
         if isinstance(self.model, ACOS):
-            truth = _uncompressed(self.model, batch) * batch["outliers"]
-            return log_error(found.scores, truth).mean(), found
+            found, truth = _detect_with_truth(self.model, batch)
+            if labelled:
+                return log_error(found.scores, truth * batch["outliers"]).mean(), found
+            return (divisor(found.objective).log() + log_error(found.scores, truth)).mean(), found
+        found = self.model(batch["matrix"], batch.get("mask"))
+        if not labelled:
+            return divisor(found.objective).log().mean(), found
+        if isinstance(found, Decomposition):
+            return log_low_rank_error(found.low_rank, batch["low_rank"]).mean(), found
         return log_leak(found.scores, batch["outliers"]).mean(), found
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
@@ -133,11 +117,12 @@ class MatrixTask(Task):
                 self.log("val_f1", self.f1, **options)
 
 
-@torch.no_grad()
-def _uncompressed(acos: ACOS, batch: Batch) -> Tensor:
-    """|φ P⊥ Φ M|, which step 2 estimates and which training can simply compute."""
+def _detect_with_truth(acos: ACOS, batch: Batch) -> tuple[Detection, Tensor]:
+    """ACOS's result, and |φ P⊥ Φ M|, which step 2 estimates and training can simply compute."""
     matrix, observed = acos._accept(batch["matrix"], batch.get("mask"))
-    phi, columns = acos.first_operators(matrix.shape[-1])
+    n2 = matrix.shape[-1]
+    phi, columns = acos.first_operators(n2)
     sketch = product(phi, matrix)
     subspace = acos.learn_subspace(pick(sketch, columns), pick(observed, columns))
-    return acos._probed(subspace, sketch, observed).abs()
+    values = acos._probed(subspace, sketch, observed)
+    return acos.detect(subspace, acos._compression(n2, values)(values), n2), values.detach().abs()

@@ -30,7 +30,7 @@ class _MapWriter(LightningModule):
     def predict_dataloader(self) -> DataLoader[Any]:
         # When predicting, Lightning's sampler pads no rank, so each index comes up once.
         indices: Any = range(len(self.jobs))
-        return DataLoader(indices, _BATCHES_PER_STEP * self.options.batch_size)
+        return DataLoader(indices, batch_size=_BATCHES_PER_STEP * self.options.batch_size)
 
     def predict_step(self, indices: torch.Tensor) -> None:
         jobs = [self.jobs[index] for index in indices.tolist()]
@@ -46,6 +46,7 @@ def distributed_trainer(device: torch.device, devices: int, nodes: int) -> Train
         num_nodes=nodes,
         strategy="ddp",
         logger=False,
+        enable_checkpointing=False,
         callbacks=[TQDMProgressBar()],
     )
 
@@ -82,7 +83,8 @@ def predict_files(
     Example:
         >>> folder = getfixture("mask_folder")
         >>> trainer = Trainer(devices=1, logger=False, enable_progress_bar=False)
-        >>> predict_files(trainer, Saliency.from_preset("paper"), [folder / "images"], folder / "out")
+        >>> model = Saliency.from_preset("paper")
+        >>> predict_files(trainer, model, [folder / "images"], folder / "out")
         0
     """
     options = Options(

@@ -5,33 +5,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 from torchmetrics import MeanAbsoluteError, Metric
 from torchmetrics.classification import BinaryAUROC
 
 from .._checks import check_choice, check_learn
 from .._numerics import divisor
 from ..vision import Saliency
-from ..vision._images import as_images, resize, stretch, to_float
+from ..vision._images import as_images, to_float
 from ..vision._metrics import Quality
 from ..vision._presets import build_preset, detector_options
+from ._losses import correlation_loss, overlap_loss
 from ._task import Task
-
-
-def overlap_loss(scores: Tensor, masks: Tensor) -> Tensor:
-    """Cross-entropy plus soft Jaccard distance, with the middle of the scores' range as the cut."""
-    logits = 10 * (resize(stretch(scores), masks.shape[2:]) - 0.5)
-    shared = (logits.sigmoid() * masks).sum((1, 2, 3))
-    either = (logits.sigmoid() + masks).sum((1, 2, 3)) - shared
-    return functional.binary_cross_entropy_with_logits(logits, masks) + (1 - shared / either).mean()
-
-
-def correlation_loss(scores: Tensor, masks: Tensor) -> Tensor:
-    """One less the correlation of log scores with the mask, which tracks AUC."""
-    logs = (scores / divisor(scores.mean((1, 2, 3), keepdim=True)) + 0.05).log().flatten(1)
-    pair = logs, resize(masks, scores.shape[2:]).flatten(1)
-    centred = (values - values.mean(1, keepdim=True) for values in pair)
-    return 1 - functional.cosine_similarity(*centred, eps=1e-3).mean()
 
 
 class _MaxF(Metric):
@@ -45,7 +29,7 @@ class _MaxF(Metric):
         quality = Quality()
         for saliency, mask in zip(maps, masks, strict=True):
             quality.add(saliency, mask)
-        self.totals = self.totals + quality.totals.to(self.totals)
+        self.totals += quality.totals.to(self.totals)
 
     def compute(self) -> Tensor:
         return self.totals.new_tensor(Quality(self.totals).summary()["max_f"])

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import torch
 from lightning.pytorch import LightningModule
 from torch import nn
+from torchmetrics import Metric
 
 from .._checkpoints import load_weights, read_checkpoint
 from .._checks import check_positive
@@ -33,6 +34,12 @@ class Task(LightningModule):
         for module in self.modules():
             if isinstance(module, Stored):
                 module.seed = self.trainer.strategy.broadcast(module.seed)
+
+    def on_validation_start(self) -> None:
+        # After trainer.validate their states are inference tensors, which fit could not update.
+        for module in self.children():
+            if isinstance(module, Metric):
+                module.reset()
 
     def configure_optimizers(self) -> Any:
         """AdamW, warmed up over a twentieth of the steps and then decayed linearly."""

@@ -45,6 +45,8 @@ class DeepFeatures(nn.Module):
     They have unit length, and part objects from backgrounds better than the output tokens do.
     """
 
+    statistics: Tensor
+
     def __init__(self, backbone: str | PathLike[str] = BACKBONE) -> None:
         super().__init__()
         network: Any = _load(backbone)

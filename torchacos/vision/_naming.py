@@ -1,4 +1,4 @@
-"""Which files are inputs, and a name for each one's outputs that overwrites nothing it should not."""
+"""Which files are inputs, and names for their outputs that overwrite no input or other output."""
 
 import itertools
 import unicodedata

@@ -61,7 +61,7 @@ def build_preset(
             sketch_size=20, sketch="fft", columns=400, lam=0.1, ridge=0.05, iterations=6,
         )  # fmt: skip
         refinement = EdgeAware(side=256, rounds=0, contrast=None)
-        model = Saliency(TextureFeatures(), sacos, refinement, midpoint=5.0, noise=0.01)
+        model = Saliency(TextureFeatures(), sacos, refinement, midpoint=5.0, noise=0.01, margin=0.06)
     return model.eval()
 
 

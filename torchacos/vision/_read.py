@@ -50,7 +50,8 @@ def to_tensor(image: Image.Image, background: str = "white") -> Tensor:
 def open_image(path: Path, max_pixels: int = MAX_PIXELS) -> Iterator[Image.Image]:
     """Open a file without decoding it. Every failure becomes a ValueError that names the file."""
     try:
-        with Image.open(path, formats=_FORMATS) as image:
+        # Given a path, Pillow maps raw TIFFs into memory and mistakes their orientation.
+        with path.open("rb") as file, Image.open(file, formats=_FORMATS) as image:
             if image.width * image.height > max_pixels:
                 raise ValueError(
                     f"{image.width} × {image.height} is over the limit of {max_pixels:,} pixels: "

@@ -50,19 +50,16 @@ def guided_enlarge(unit: Tensor, guide: Tensor, images: Tensor) -> Tensor:
     size of ``guide``, and apply that function to the full ``images``."""
     mean, level = blur(guide, _WINDOW), blur(unit, _WINDOW)
     slopes = blur(guide * unit, _WINDOW) - mean * level
-    if guide.shape[1] == 1:
-        slopes = slopes / (blur(guide * guide, _WINDOW) - mean * mean + _FLAT)
-    else:
-        rows = [
-            blur(guide * guide[:, at, None], _WINDOW) - mean * mean[:, at, None] for at in range(3)
-        ]
-        for at, row in enumerate(rows):
-            row[:, at] += _FLAT
-        # Cramer's rule, as a batched solver is slow on millions of 3×3 systems.
-        cofactors = [torch.linalg.cross(rows[at - 2], rows[at - 1], dim=1) for at in range(3)]
-        determinant = (rows[0] * cofactors[0]).sum(1, keepdim=True)
-        slopes = torch.stack([(each * slopes).sum(1) for each in cofactors], 1) / determinant
+    rows = [blur(guide * guide[:, at, None], _WINDOW) - mean * mean[:, at, None] for at in range(3)]
+    for at, row in enumerate(rows):
+        row[:, at] += _FLAT
+    # Cramer's rule, as a batched solver is slow on millions of 3×3 systems.
+    cofactors = [torch.linalg.cross(rows[at - 2], rows[at - 1], dim=1) for at in range(3)]
+    determinant = (rows[0] * cofactors[0]).sum(1, keepdim=True)
+    slopes = torch.stack([(each * slopes).sum(1) for each in cofactors], 1) / determinant
     offset = level - (slopes * mean).sum(1, keepdim=True)
+    if images.shape[1] == 1:
+        slopes = slopes.sum(1, keepdim=True)
     result = resize(offset, images.shape[2:])
     for slope, channel in zip(slopes.split(1, 1), images.split(1, 1), strict=True):
         result = torch.addcmul(result, resize(slope, images.shape[2:]), channel)
@@ -91,7 +88,7 @@ class EdgeAware(nn.Module):
 
     def forward(self, scores: Tensor, images: Tensor, features: Tensor | None = None) -> Tensor:
         images = stretch(images.detach())
-        guide = resize(images, size_within(images, self.side**2)).contiguous()
+        guide = resize(images, size_within(images, self.side**2)).expand(-1, 3, -1, -1).contiguous()
         unit = resize(scores, guide.shape[2:])
         if self.rounds:
             unit = spread_by_colour(unit, guide, self.rounds)

@@ -1,7 +1,6 @@
 """Saliency maps: features, a detector over their positions, and a refinement of its scores."""
 
 import operator
-from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any, cast
@@ -26,7 +25,7 @@ class SaliencyResult:
     Attributes:
         maps: (B, 1, H, W) in [0, 1].
         scores: the detector's, on the grid of the features, (B, 1, h, w).
-        image_scores: each image's highest score, (B,).
+        image_scores: each image's highest score inside the margin, (B,).
         converged, degenerate: as in :class:`torchacos.Detection`, (B,).
     """
 
@@ -55,6 +54,8 @@ class Saliency(Stored):
             multiples of the image's median, so they compare across images, and this multiple is
             mid-grey.
         noise: added to that median, so that a nearly flawless surface stays dark.
+        margin: the share of each side that an image's score leaves out, since a part's own edge
+            is often its strongest outlier.
 
     Example:
         >>> images = torch.rand(2, 3, 90, 120)
@@ -74,12 +75,14 @@ class Saliency(Stored):
         border: int = 0,
         midpoint: float | None = None,
         noise: float = 0.0,
+        margin: float = 0.0,
     ) -> None:
         super().__init__()
         self.features, self.detector, self.refinement = features, detector, refinement
         self.border = check_count("border", border, 0)
         self.midpoint = None if midpoint is None else check_positive("midpoint", midpoint)
         self.noise = 0.0 if noise == 0 else check_positive("noise", noise)
+        self.margin = 0.0 if margin == 0 else check_positive("margin", margin, 0.4)
 
     @staticmethod
     def from_preset(
@@ -123,10 +126,12 @@ class Saliency(Stored):
                 maps = self._enlarge(unit, *images.shape[2:])
             else:
                 maps = self.refinement(unit, images, grid)
+        top, left = (int(self.margin * side) for side in scores.shape[2:])
+        inner = scores[..., top : scores.shape[2] - top, left : scores.shape[3] - left]
         return SaliencyResult(
             maps=maps.clamp(0, 1),
             scores=scores,
-            image_scores=scores.amax((1, 2, 3)),
+            image_scores=inner.amax((1, 2, 3)),
             converged=torch.stack([found.converged for found in detections]).all(0),
             degenerate=torch.stack([found.degenerate for found in detections]).any(0),
         )
@@ -161,11 +166,11 @@ class Saliency(Stored):
             and self.refinement is None
         )
 
-    def _grids(self, images: Tensor) -> Sequence[Tensor]:
+    def _grids(self, images: Tensor) -> list[Tensor]:
         if readable(images) and images.is_cpu:
             require_finite(column_peaks(images).amax((1, 2)).isfinite())
         grids = self.features(images)
-        grids = grids if isinstance(grids, list | tuple) else [grids]
+        grids = list(grids) if isinstance(grids, list | tuple) else [grids]
         for grid in grids:
             channels = getattr(self.detector, "in_features", None)
             if (
@@ -175,7 +180,8 @@ class Saliency(Stored):
             ):
                 raise ValueError(
                     f"expected features of shape (B, {channels or 'C'}, h, w), with as many "
-                    f"channels as the detector's in_features, got {getattr(grid, 'shape', type(grid))}"
+                    f"channels as the detector's in_features, got "
+                    f"{getattr(grid, 'shape', type(grid))}"
                 )
         return grids
 

@@ -10,6 +10,7 @@ from .._numerics import divisor, product
 from ._images import blur, resize, size_within, to_grey
 
 _PATCH = 5
+_COLOUR_WEIGHT = 10  # one colour channel has to hold its own against 25 grey pixels
 
 
 def _log_tones(images: Tensor, side: float) -> Tensor:
@@ -55,7 +56,7 @@ def _grain(tones: Tensor) -> Tensor:
 def _shade(tones: Tensor) -> Tensor:
     """Stains: broad changes of tone and colour."""
     polished = _median_polish(_median_polish(tones))
-    return torch.cat([_patches(polished[:, :1]), _PATCH * polished[:, 1:]], 1)
+    return torch.cat([_patches(polished[:, :1]), _COLOUR_WEIGHT * polished[:, 1:]], 1)
 
 
 class TextureFeatures(nn.Module):

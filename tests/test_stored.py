@@ -1,0 +1,145 @@
+"""The two promises: stored files keep opening, and public names keep their signatures."""
+
+import inspect
+import os
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from lightning.pytorch import LightningModule
+
+import torchacos
+from torchacos import SACOS, training, vision
+from torchacos._cli import _parser, main
+from torchacos.training import MatrixTask, SaliencyTask
+from torchacos.vision import Saliency
+
+from .stored_models import MODULES, PRESETS, outputs
+
+FIXTURES = Path(__file__).with_name("fixtures")
+FIRST = FIXTURES / "format-1"
+every_format = pytest.mark.parametrize("folder", FIXTURES.glob("format-*"), ids=lambda at: at.name)
+
+
+def assert_as_stored(module, folder, name):
+    expected = torch.load(folder / "outputs.pt", weights_only=True)[name]
+    torch.testing.assert_close(outputs(module), expected, atol=3e-3, rtol=3e-3)
+
+
+@every_format
+@pytest.mark.parametrize("name", MODULES)
+def test_a_state_dict_restores_the_outputs_under_another_seed(folder, name):
+    module = MODULES[name](99)
+    module.load_state_dict(torch.load(folder / "state_dicts.pt", weights_only=True)[name])
+    assert_as_stored(module, folder, name)
+
+
+@every_format
+def test_checkpoints_restore_the_outputs(folder):
+    assert_as_stored(
+        MatrixTask.load_from_checkpoint(folder / "matrix.ckpt").model, folder, "matrix"
+    )
+    path = folder / "saliency.ckpt"
+    for model in (SaliencyTask.load_from_checkpoint(path).model, Saliency.from_checkpoint(path)):
+        assert_as_stored(model, folder, "saliency")
+
+
+@every_format
+@pytest.mark.parametrize("name", PRESETS)
+def test_presets_keep_their_meaning(folder, name):
+    assert_as_stored(Saliency.from_preset(name), folder, name)
+
+
+@every_format
+def test_a_stored_config_still_trains(folder, tmp_path):
+    flags = f"--config={folder}/config.yaml", f"--ckpt_path={folder}/matrix.ckpt"
+    assert main(["fit", *flags, f"--trainer.default_root_dir={tmp_path}"]) == 0
+    assert [path.name for path in tmp_path.rglob("*.ckpt")] == ["epoch=1-step=4.ckpt"]
+
+
+def test_a_newer_state_dict_is_refused_before_anything_changes():
+    module, state = SACOS(12, 6), SACOS(12, 6, seed=1).state_dict()
+    state["_extra_state"][0] = 2
+    with pytest.raises(ValueError, match="upgrade torchacos"):
+        module.load_state_dict(state)
+    torch.testing.assert_close(module.state_dict(), SACOS(12, 6).state_dict())
+
+
+class MakesAFolder:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return os.mkdir, (str(self.path),)
+
+
+def changed(**header):
+    checkpoint = torch.load(FIRST / "saliency.ckpt", weights_only=True)
+    checkpoint["torchacos"] |= header
+    return checkpoint
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (lambda _: b"", "truncated"),
+        (lambda _: (FIRST / "saliency.ckpt").read_bytes()[:3000], "truncated"),
+        (lambda _: torch.nn.Linear(2, 2).state_dict(), "not a torchacos checkpoint"),
+        (lambda _: torch.zeros(3), "not a torchacos checkpoint"),
+        (lambda _: (FIRST / "matrix.ckpt").read_bytes(), "is of MatrixTask"),
+        (lambda _: changed(format=2), "upgrade torchacos"),
+        (lambda _: changed(settings=None), "built in code"),
+        (lambda _: changed(settings={"model": "this", "learn": []}), "preset must be"),
+        (lambda _: changed(settings={"model": "paper", "learn": []}), "do not fit"),
+        (lambda folder: changed(extra=MakesAFolder(folder / "made")), "plain values"),
+    ],
+)
+def test_a_bad_checkpoint_gets_a_clear_error_and_runs_nothing(tmp_path, content, message):
+    stored, path = content(tmp_path), tmp_path / "bad.ckpt"
+    path.write_bytes(stored) if isinstance(stored, bytes) else torch.save(stored, path)
+    for load in (Saliency.from_checkpoint, SaliencyTask.load_from_checkpoint):
+        with pytest.raises(ValueError, match=message):
+            load(path)
+    assert not (tmp_path / "made").exists()
+
+
+def test_classes_that_a_checkpoint_names_are_not_imported(tmp_path, monkeypatch):
+    (tmp_path / "named_by_file.py").write_text("class Model: ...")
+    monkeypatch.syspath_prepend(tmp_path)
+    checkpoint, name = torch.load(FIRST / "matrix.ckpt", weights_only=True), "named_by_file.Model"
+    checkpoint["hyper_parameters"] = {"_instantiator": name, "_class_path": name}
+    torch.save(checkpoint, path := tmp_path / "named.ckpt")
+    MatrixTask.load_from_checkpoint(path)
+    flags = f"--config={FIRST}/config.yaml", f"--trainer.default_root_dir={tmp_path}"
+    assert main(["fit", *flags, f"--ckpt_path={path}"]) == 0
+    assert "named_by_file" not in sys.modules
+
+
+def public_surface():
+    """One line for each public callable and command, with its arguments and their defaults."""
+
+    def line(name, function):
+        signature = inspect.signature(function)
+        bare = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
+        return f"{name}{inspect.Signature(bare)}"
+
+    for package in (torchacos, vision, training):
+        for name in sorted(package.__all__):
+            value, name = getattr(package, name), f"{package.__name__}.{name}"
+            yield name if name.endswith("Warning") else line(name, value)
+            for member, method in inspect.getmembers(value, inspect.isroutine):
+                ours = (getattr(method, "__module__", None) or "").startswith("torchacos")
+                hook = hasattr(LightningModule, member) and member not in (
+                    "forward",
+                    "load_from_checkpoint",
+                )
+                if ours and not hook and not member.startswith("_"):
+                    yield line(f"{name}.{member}", method)
+    for name, command in _parser()._subparsers._group_actions[0].choices.items():
+        flags = (flag for action in command._actions for flag in action.option_strings)
+        yield " ".join(["torchacos", name, *flags])
+
+
+def test_public_names_and_signatures_are_pinned():
+    assert list(public_surface()) == (FIXTURES / "api.txt").read_text().splitlines()
