@@ -87,7 +87,7 @@ def changed(**header):
         (lambda _: (FIRST / "saliency.ckpt").read_bytes()[:3000], "truncated"),
         (lambda _: torch.nn.Linear(2, 2).state_dict(), "not a torchacos checkpoint"),
         (lambda _: torch.zeros(3), "not a torchacos checkpoint"),
-        (lambda _: (FIRST / "matrix.ckpt").read_bytes(), "is of MatrixTask"),
+        (lambda _: (FIRST / "matrix.ckpt").read_bytes(), "is of MatrixTask|square patches"),
         (lambda _: changed(format=2), "upgrade torchacos"),
         (lambda _: changed(settings=None), "built in code"),
         (lambda _: changed(settings={"model": "this", "learn": []}), "preset must be"),

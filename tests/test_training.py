@@ -14,6 +14,7 @@ from torchvision.transforms.functional import to_pil_image
 
 from torchacos import SACOS
 from torchacos._cli import main
+from torchacos._cli.demo import woven_scene
 from torchacos.training import ImageData, MatrixTask, PlantedData, SaliencyTask
 from torchacos.vision import MaskFolder, Saliency
 
@@ -107,6 +108,10 @@ def test_fit_logs_checkpoints_and_resumes(tmp_path):
     task = MatrixTask.load_from_checkpoint(checkpoint(tmp_path, 1))
     assert task.model.pursuit.steps.threshold.any()
     torch.testing.assert_close(task.state_dict(), stored["state_dict"])
+    model = Saliency.from_checkpoint(checkpoint(tmp_path, 1))
+    torch.testing.assert_close(model.detector.state_dict(), task.model.state_dict())
+    scene, disc = woven_scene()
+    assert model(scene[None])[0, 0][disc].mean() > 2 * model(scene[None])[0, 0][~disc].mean()
 
 
 @pytest.mark.parametrize("name", ["image-sketch", "image-steps", "objects"])

@@ -193,6 +193,10 @@ def test_the_deep_preset_loads_a_folder(tmp_path):
     assert auc(model(SCENE[None]), DISC) > 0.9  # even untrained features tell colours apart
     assert model(torch.rand(1, 1, 3, 500)).shape == (1, 1, 3, 500)
     assert model(torch.ones(1, 3, 50, 50)).max() < 1 / 255
+    other = Saliency.from_preset("objects-deep", backbone=tmp_path, seed=1)
+    other.load_state_dict(model.state_dict())
+    assert torch.equal(other(SCENE[None]), model(SCENE[None]))
+    assert not [name for name in model.state_dict() if "network" in name]
 
 
 def test_the_deep_preset_says_what_to_do(tmp_path, monkeypatch):

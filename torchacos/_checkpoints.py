@@ -6,6 +6,7 @@ A checkpoint is Lightning's dictionary with one more entry,
 """
 
 import zipfile
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,11 +14,15 @@ from typing import Any
 import torch
 from torch import nn
 
+from ._acos import ACOS
+from ._checks import check_choice
+from ._pursuit import OutlierPursuit
+from ._sacos import SACOS
 from ._stored import check_format
 
 
-def read_checkpoint(path: str | PathLike[str], task: str, *, rebuild: bool) -> dict[str, Any]:
-    """Check that the file is of the named task, and if it must be rebuilt, that it says how."""
+def read_checkpoint(path: str | PathLike[str], *tasks: str, rebuild: bool) -> dict[str, Any]:
+    """Check that the file is of a named task, and if it must be rebuilt, that it says how."""
     if not Path(path).is_file():
         raise ValueError(f"there is no checkpoint file {path}")
     try:
@@ -34,8 +39,8 @@ def read_checkpoint(path: str | PathLike[str], task: str, *, rebuild: bool) -> d
     if not isinstance(header, dict):
         raise ValueError(f"{path} is not a torchacos checkpoint: pass one from `torchacos fit`")
     check_format(header.get("format"), str(path))
-    if header.get("task") != task:
-        raise ValueError(f"expected a checkpoint of {task}, but {path} is of {header.get('task')}")
+    if (task := header.get("task")) not in tasks:
+        raise ValueError(f"expected a checkpoint of {' or '.join(tasks)}, but {path} is of {task}")
     if not isinstance(checkpoint.get("state_dict"), dict):
         raise ValueError(f"{path} holds no weights: pass a checkpoint from `torchacos fit`")
     settings = header.get("settings")
@@ -55,3 +60,16 @@ def load_weights(model: nn.Module, checkpoint: dict[str, Any], path: str | PathL
     except RuntimeError as error:
         detail = " ".join(str(error).split())
         raise ValueError(f"the weights in {path} do not fit the model: {detail}") from error
+
+
+def matrix_model(settings: Mapping[str, Any]) -> OutlierPursuit | SACOS | ACOS:
+    """The model that the arguments of a ``MatrixTask`` describe."""
+    solver = "learn", "iterations", "lam"
+    detector = *solver, "in_features", "sketch_size", "sketch", "ridge", "seed"
+    kinds = {
+        "pursuit": (OutlierPursuit, solver),
+        "sacos": (SACOS, detector),
+        "acos": (ACOS, (*detector, "measurements", "ista_iterations")),
+    }
+    kind, names = kinds[check_choice("model", settings["model"], kinds)]
+    return kind(**{name: settings.get(name) for name in names})

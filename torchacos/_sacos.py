@@ -65,16 +65,8 @@ class SACOS(Detector):
             groups: a label below n2 for each column, (n2,). A group shares one score.
         """
         matrix, observed = self._accept(matrix, mask)
-        return self._from_sketch(product(self._phi(), matrix), observed, columns, groups)  # Y = ΦM
-
-    def _from_sketch(
-        self,
-        sketch: Tensor,
-        observed: Tensor | None,
-        columns: Indices | None,
-        groups: Indices | None,
-    ) -> Detection:
-        _, sampled = self.first_operators(sketch.shape[-1], columns)  # S
+        phi, sampled = self.first_operators(matrix.shape[-1], columns)  # Φ and S
+        sketch = product(phi, matrix)  # Y = ΦM
         subspace = self.learn_subspace(pick(sketch, sampled), pick(observed, sampled))  # from YS
         return self.detect(subspace, sketch, observed, groups=groups)  # ‖P⊥ Yᵢ‖
 

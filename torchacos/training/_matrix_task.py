@@ -7,6 +7,7 @@ from torch import Tensor
 from torchmetrics.classification import BinaryAUROC, BinaryF1Score
 
 from .._acos import ACOS
+from .._checkpoints import matrix_model
 from .._checks import check_choice, check_learn
 from .._detector import pick
 from .._numerics import divisor, product
@@ -65,22 +66,15 @@ class MatrixTask(Task):
         seed: int = 0,
     ) -> None:
         learn = list(check_learn(learn, ("steps", "sketch")))
-        solver: dict[str, Any] = {"learn": learn, "iterations": iterations, "lam": lam}
-        detector = solver | {"in_features": in_features, "sketch_size": sketch_size}
-        detector |= {"sketch": sketch, "ridge": ridge, "seed": seed}
-        acos = detector | {"measurements": measurements, "ista_iterations": ista_iterations}
-        settings = acos | {"model": model, "loss": loss, "learning_rate": learning_rate}
-        if isinstance(model, str):
-            kinds = {
-                "pursuit": (OutlierPursuit, solver),
-                "sacos": (SACOS, detector),
-                "acos": (ACOS, acos),
-            }
-            kind, arguments = kinds[check_choice("model", model, kinds)]
-            model = kind(**arguments)
-        super().__init__(model, settings)
+        settings = {
+            "model": model, "learn": learn, "loss": loss, "in_features": in_features,
+            "sketch_size": sketch_size, "measurements": measurements, "sketch": sketch,
+            "iterations": iterations, "ista_iterations": ista_iterations, "lam": lam,
+            "ridge": ridge, "learning_rate": learning_rate, "seed": seed,
+        }  # fmt: skip
+        super().__init__(matrix_model(settings) if isinstance(model, str) else model, settings)
         self.loss = check_choice("loss", loss, ("labels", "objective"))
-        if loss == "objective" and "sketch" in getattr(model, "learn", ()):
+        if loss == "objective" and "sketch" in getattr(self.model, "learn", ()):
             raise ValueError("loss='objective' would shrink a learned sketch to zero: use 'labels'")
         self.auc, self.f1 = BinaryAUROC(), BinaryF1Score()
 

@@ -43,7 +43,7 @@ class SaliencyTask(Task):
     Args:
         model: a preset's name, or a model of your own, to which only the loss and the optimiser's
             arguments apply.
-        learn: any of ``"steps"``, ``"sketch"`` and ``"features"``.
+        learn: any of ``"steps"``, ``"sketch"`` and ``"features"`` (of ``"objects"``).
         loss: ``"correlation"`` or ``"overlap"`` with the masks, or ``"objective"``, that of the
             solver, which needs no masks.
         sketch_size: replaces the preset's.
@@ -95,6 +95,8 @@ class SaliencyTask(Task):
                     "loss='objective' can train only learn=['steps']: a sketch or features "
                     "would lower it by shrinking to zero"
                 )
+            if "features" in learn and model != "objects":
+                raise ValueError(f"only 'objects' has features to learn, not {model!r}")
             model = build_preset(model, None, detector_options(settings), pretrained=pretrained)
             model.features.requires_grad_("features" in learn)
         super().__init__(model, settings)

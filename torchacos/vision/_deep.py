@@ -39,6 +39,15 @@ def _load(backbone: str | PathLike[str]) -> nn.Module:
     return network
 
 
+def _drop_network(features: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    for name in [name for name in state if name.startswith(prefix + "network.")]:
+        del state[name]
+
+
+def _keep_network(features: Any, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    state.update(features.network.state_dict(prefix=prefix + "network."))
+
+
 class DeepFeatures(nn.Module):
     """(B, C, H, W) to the last layer's attention keys, (B, channels, h, w) with h·w near 576.
 
@@ -54,6 +63,9 @@ class DeepFeatures(nn.Module):
         self.channels, self.patch = network.config.hidden_size, network.config.patch_size
         statistics = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])  # ImageNet's
         self.register_buffer("statistics", statistics[..., None, None], persistent=False)
+        # The frozen weights are not stored: they are large, and transformers renames them.
+        self.register_state_dict_post_hook(_drop_network)
+        self.register_load_state_dict_pre_hook(_keep_network)
 
     def forward(self, images: Tensor) -> Tensor:
         shape = min(max(images.shape[2] / images.shape[3], 1 / 4), 4)

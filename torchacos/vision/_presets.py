@@ -1,5 +1,6 @@
 """The ready-made saliency models. Checkpoints name them, so their definitions are a format."""
 
+import math
 from collections.abc import Mapping
 from importlib import resources
 from os import PathLike
@@ -8,7 +9,7 @@ from typing import Any
 import torch
 
 from .._acos import ACOS
-from .._checkpoints import load_weights, read_checkpoint
+from .._checkpoints import load_weights, matrix_model, read_checkpoint
 from .._checks import check_choice
 from .._limits import PRESETS
 from .._sacos import SACOS
@@ -20,6 +21,9 @@ from ._saliency import Saliency
 from ._texture import TextureFeatures
 
 Backbone = str | PathLike[str] | None
+_PAPER_ENERGY = 0.95
+# A Gaussian A grows with the square of the patch count, so that is capped.
+_ACOS_PATCHES = 4096
 
 
 def build_preset(
@@ -35,11 +39,14 @@ def build_preset(
         return kind(in_features, **{**defaults, **options})
 
     if name == "paper":
-        model = Saliency(GreyPatches(10), detector(SACOS, 100, sketch_size=20, energy=0.95))
+        model = Saliency(
+            GreyPatches(10), detector(SACOS, 100, sketch_size=20, energy=_PAPER_ENERGY)
+        )
     elif name == "paper-acos":
-        # The Gaussian A grows with the square of the patch count, so that is capped.
-        acos = detector(ACOS, 100, sketch_size=20, measurements=0.5, energy=0.95, penalty=0.05)
-        model = Saliency(GreyPatches(10, max_patches=4096), acos)
+        acos = detector(
+            ACOS, 100, sketch_size=20, measurements=0.5, energy=_PAPER_ENERGY, penalty=0.05
+        )
+        model = Saliency(GreyPatches(10, max_patches=_ACOS_PATCHES), acos)
     elif name == "objects":
         features = ObjectFeatures(options.get("seed", 0))
         sacos = detector(SACOS, features.channels, sketch_size=8, ridge=0.01, iterations=4)
@@ -61,16 +68,32 @@ def build_preset(
             sketch_size=20, sketch="fft", columns=400, lam=0.1, ridge=0.05, iterations=6,
         )  # fmt: skip
         refinement = EdgeAware(side=256, rounds=0, contrast=None)
-        model = Saliency(TextureFeatures(), sacos, refinement, midpoint=5.0, noise=0.01, margin=0.06)
+        model = Saliency(
+            TextureFeatures(), sacos, refinement, midpoint=2.5, noise=0.01, margin=0.06
+        )
     return model.eval()
 
 
 def load_saliency(path: str | PathLike[str], backbone: Backbone) -> Saliency:
-    checkpoint = read_checkpoint(path, "SaliencyTask", rebuild=True)
+    checkpoint = read_checkpoint(path, "SaliencyTask", "MatrixTask", rebuild=True)
     settings = checkpoint["torchacos"]["settings"]
-    model = build_preset(settings["model"], backbone, detector_options(settings), pretrained=False)
-    load_weights(model, checkpoint, path)
-    return model.requires_grad_(False)
+    if checkpoint["torchacos"]["task"] == "SaliencyTask":
+        options = detector_options(settings)
+        model = build_preset(settings["model"], backbone, options, pretrained=False)
+        load_weights(model, checkpoint, path)
+        return model.requires_grad_(False)
+    detector = matrix_model(settings)
+    side = math.isqrt(settings["in_features"])
+    if not isinstance(detector, SACOS | ACOS) or side**2 != detector.in_features:
+        raise ValueError(
+            f"{path} holds no detector for square patches: train 'sacos' or 'acos' with a square "
+            "in_features such as 100, or train a SaliencyTask"
+        )
+    load_weights(detector, checkpoint, path)
+    if detector.ridge is None:
+        detector.energy = _PAPER_ENERGY
+    patches = GreyPatches(side, max_patches=_ACOS_PATCHES if isinstance(detector, ACOS) else None)
+    return Saliency(patches, detector).requires_grad_(False).eval()
 
 
 def detector_options(settings: Mapping[str, Any]) -> dict[str, Any]:

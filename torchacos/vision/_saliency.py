@@ -1,6 +1,7 @@
 """Saliency maps: features, a detector over their positions, and a refinement of its scores."""
 
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any, cast
@@ -9,11 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import check_count, check_positive, readable, require_finite
+from .._detector import pick
 from .._numerics import column_peaks, divisor, without_autocast
 from .._rank import ROUNDING
 from .._results import Detection
 from .._sacos import SACOS
 from .._stored import Stored
+from .._subspace import Subspace
 from ._images import as_images, resize, stretch, to_float
 from ._patches import GreyPatches, border_indices
 
@@ -101,7 +104,10 @@ class Saliency(Stored):
     def from_checkpoint(
         path: str | PathLike[str], *, backbone: str | PathLike[str] | None = None
     ) -> "Saliency":
-        """Load the model in a checkpoint of :class:`torchacos.training.SaliencyTask`."""
+        """Load a checkpoint from ``torchacos fit`` or a task of :mod:`torchacos.training`.
+
+        A detector that was trained on matrices takes the place of the one in ``"paper"``.
+        """
         from ._presets import load_saliency
 
         return load_saliency(path, backbone)
@@ -116,46 +122,47 @@ class Saliency(Stored):
     def analyse(self, images: Tensor) -> SaliencyResult:
         """The maps with the scores behind them."""
         images = to_float(as_images(images))
-        scores, grid, detections = self._detect(images)
+        scores, grid, statuses = self._detect(images)
         with without_autocast(images.device):
             if self.midpoint is None:
                 unit = stretch(scores)
             else:
-                unit = 1 - 1 / (1 + (scores / self.midpoint).square())
+                unit = 1 - 1 / (1 + (scores / self.midpoint) ** 4)
             if self.refinement is None:
                 maps = self._enlarge(unit, *images.shape[2:])
             else:
                 maps = self.refinement(unit, images, grid)
         top, left = (int(self.margin * side) for side in scores.shape[2:])
         inner = scores[..., top : scores.shape[2] - top, left : scores.shape[3] - left]
+        finite = scores[:, 0, 0, 0].isfinite()
         return SaliencyResult(
             maps=maps.clamp(0, 1),
             scores=scores,
             image_scores=inner.amax((1, 2, 3)),
-            converged=torch.stack([found.converged for found in detections]).all(0),
-            degenerate=torch.stack([found.degenerate for found in detections]).any(0),
+            converged=torch.stack([each.converged for each in statuses]).all(0) & finite,
+            degenerate=torch.stack([each.degenerate for each in statuses]).any(0),
         )
 
-    def _detect(self, images: Tensor) -> tuple[Tensor, Tensor, list[Detection]]:
-        """The scores, the finest grid of features, and each scale's detection."""
-        sketched = self._sketches_patches()
-        if sketched:
+    def _detect(self, images: Tensor) -> tuple[Tensor, Tensor, Sequence[Detection | Subspace]]:
+        """The scores, the finest grid of features, and each scale's status."""
+        if self._sketches_patches():
             with without_autocast(images.device):
-                grids = [self.features._sketch(images, self.detector._phi())]  # type: ignore[operator]
+                phi = cast(SACOS, self.detector)._phi()
+                grids = [cast(GreyPatches, self.features)._sketch(images, phi)]
         else:
             grids = self._grids(images)
-        detections = [self._detect_grid(grid, sketched) for grid in grids]
-        layers = []
-        for grid, found in zip(grids, detections, strict=True):
+        layers, statuses = [], []
+        for grid in grids:
+            scores, status = self._score_grid(grid)
             # What is left of a flat image is rounding error, which stretching would magnify.
-            rounding = ROUNDING * column_peaks(grid.flatten(2)).amax(1, keepdim=True)
-            scores = found.scores * (found.scores > rounding)
+            rounding = ROUNDING * column_peaks(grid.flatten(2)).amax(1, keepdim=True).to(scores)
+            scores = scores * (scores > rounding)
             if self.midpoint is not None:
-                scores = scores / divisor(
-                    scores.median(1, keepdim=True).values + self.noise + rounding
-                )
+                median = scores.median(1, keepdim=True).values
+                scores = scores / divisor(median + self.noise + rounding)
             layers.append(resize(scores.unflatten(1, (1, *grid.shape[2:])), grids[0].shape[2:]))
-        return layers[0] if len(layers) == 1 else torch.stack(layers).mean(0), grids[0], detections
+            statuses.append(status)
+        return torch.stack(layers).mean(0), grids[0], statuses
 
     def _sketches_patches(self) -> bool:
         """Whether ΦM can come straight from the pixels, with the same result."""
@@ -167,6 +174,7 @@ class Saliency(Stored):
         )
 
     def _grids(self, images: Tensor) -> list[Tensor]:
+        # On a GPU this would stall a fixed-depth model, where NaN spoils its own map instead.
         if readable(images) and images.is_cpu:
             require_finite(column_peaks(images).amax((1, 2)).isfinite())
         grids = self.features(images)
@@ -185,14 +193,19 @@ class Saliency(Stored):
                 )
         return grids
 
-    def _detect_grid(self, grid: Tensor, sketched: bool) -> Detection:
-        matrix, columns = grid.flatten(2), None
+    def _score_grid(self, grid: Tensor) -> tuple[Tensor, Detection | Subspace]:
+        matrix, options = grid.flatten(2), {}
         if self.border:
-            rows, across = map(operator.index, grid.shape[2:])
-            (columns,) = border_indices(grid.device, torch.int64, rows, across, self.border)
-        if sketched:
-            return cast(SACOS, self.detector)._from_sketch(matrix, None, columns, None)
-        return self.detector(matrix) if columns is None else self.detector(matrix, columns=columns)
+            sizes = *map(operator.index, grid.shape[2:]), self.border
+            (options["columns"],) = border_indices(grid.device, torch.int64, *sizes)
+        if not self._sketches_patches():
+            found = self.detector(matrix, **options)
+            return found.scores, found
+        # The grid is ΦM already, and a map needs no threshold.
+        sacos = cast(SACOS, self.detector)
+        _, sampled = sacos.first_operators(matrix.shape[2], **options)
+        subspace = sacos.learn_subspace(pick(matrix, sampled))
+        return sacos._measure(subspace, matrix, None, None)[0], subspace
 
     def _enlarge(self, unit: Tensor, height: int, width: int) -> Tensor:
         if isinstance(self.features, GreyPatches):
