@@ -24,7 +24,7 @@ from .images import grey_batch
 
 Group = Literal["sacos", "compiled", "acos", "pursuit", "small", "backward", "cvxpylayers"]
 LAM = 0.25
-LEARNED_LAYERS = 4
+LEARNED_LAYERS = {20: 5, 5: 4}  # by sketch size
 
 
 @dataclass
@@ -40,7 +40,7 @@ def excess(matrices: Tensor, low_rank: Any, lam: float, best: Tensor) -> str:
     """The median and worst share by which the objective is above the optimum."""
     matrices, low_rank = matrices.double().cpu(), torch.as_tensor(low_rank).detach().double().cpu()
     value = torch.linalg.svdvals(low_rank).sum(-1) + lam * (matrices - low_rank).norm(dim=1).sum(-1)
-    return f"objective +{(value / best - 1).median():.0e}, worst +{(value / best - 1).max():.0e}"
+    return f"{(value / best - 1).median():.1e} ({(value / best - 1).max():.0e})"
 
 
 def optimum(matrices: Tensor, lam: float) -> Tensor:
@@ -81,7 +81,7 @@ class Bench:
     def _learned(self, sketch_size: int) -> Saliency:
         """Steps trained on the solver's own objective, on other images."""
         lam = LAM if sketch_size == 20 else None
-        model = paper(sketch_size, lam, iterations=LEARNED_LAYERS, learn=("steps",))
+        model = paper(sketch_size, lam, iterations=LEARNED_LAYERS[sketch_size], learn=("steps",))
         pursuit, samples = model.detector.pursuit, self._samples(self.training, sketch_size)
         best = optimum(samples, lam or (sketch_size / samples.shape[2]) ** 0.5).float()
         optimiser = torch.optim.Adam(pursuit.parameters(), 0.05)
@@ -98,28 +98,29 @@ class Bench:
         yield Contender(
             base, lambda: list(map(self.loop.sacos, self.arrays)), self.count, None, accuracy
         )
-        yield self._ours("SACOS, the same λ and energy", paper(), base)
-        yield self._ours("SACOS, preset `paper`", paper(lam=None), base)
-        yield self._ours(
-            "SACOS(100, 20), all defaults", Saliency(GreyPatches(), SACOS(100, 20)), base
-        )
-        yield self._ours("SACOS on `torch.linalg.svd`", paper(spectral="svd"), base)
-        yield self._ours(f"SACOS, {LEARNED_LAYERS} learned layers", self._learned(20), base)
-        model = paper().to(self.images.device)
-        singly = self.images.split(1)
+        models = {
+            "`paper`": paper(lam=None),
+            "`paper` at the loop's λ": paper(),
+            "the same, at tolerance 1e-3": paper(tolerance=1e-3),
+            "`SACOS(100, 20)`, all defaults": Saliency(GreyPatches(), SACOS(100, 20)),
+            "`paper` on `torch.linalg.svd`": paper(spectral="svd"),
+            f"`paper`, {LEARNED_LAYERS[20]} learned layers": self._learned(20),
+        }
+        yield from (self._ours(name, model, base) for name, model in models.items())
+        model, singly = paper().to(self.images.device), self.images.split(1)
         yield Contender(
-            "SACOS, one image at a time", lambda: list(map(model.scores, singly)), self.count, base
+            "`paper`, one image at a time", lambda: [*map(model.scores, singly)], self.count, base
         )
 
         def floor() -> None:
             self.images.sum()
-            for _ in range(13):  # the mean number of layers
+            for _ in range(11):  # the mean number of layers
                 (samples @ samples.mT) @ samples
 
-        yield Contender("floor: one read, 13 layers' products", floor, self.count, base)
+        yield Contender("floor: one read, 11 layers' products", floor, self.count, base)
 
     def compiled(self) -> Iterator[Contender]:
-        name = f"SACOS, {LEARNED_LAYERS} learned layers, compiled"
+        name = f"`paper`, {LEARNED_LAYERS[20]} learned layers, compiled"
         yield self._ours(name, self._learned(20), "NumPy SACOS, m = 20", compiled=True)
 
     def acos(self) -> Iterator[Contender]:
@@ -141,7 +142,7 @@ class Bench:
 
         base = "NumPy ACOS, m = 20, p = 600"
         yield Contender(base, loop, len(few), None, likeness(np.stack(loop())))
-        ours = self._ours("ACOS, the same sizes and penalty", model, base)
+        ours = self._ours("`paper-acos` at the loop's λ", model, base)
         ours.accuracy += ", " + likeness(ours.task()[:8])
         yield ours
 
@@ -166,7 +167,7 @@ class Bench:
         pixels = (255 * self.arrays).astype(np.uint8)
         yield Contender(base, lambda: list(map(residual.computeSaliency, pixels)), self.count)
         yield self._ours("SACOS m = 5, to tolerance", paper(5, None), base)
-        yield self._ours(f"SACOS m = 5, {LEARNED_LAYERS} learned layers", self._learned(5), base)
+        yield self._ours(f"SACOS m = 5, {LEARNED_LAYERS[5]} learned layers", self._learned(5), base)
 
     def backward(self) -> Iterator[Contender]:
         matrices = ToPatchMatrix(10)(self.images).requires_grad_()
@@ -239,7 +240,8 @@ def main(
         ]
         for each in contenders
     ]
-    print_table(["contender", "ms each", "speed against its baseline", "accuracy"], rows)
+    accuracy = "objective above the optimum: median (worst)"
+    print_table(["contender", "ms each", "times as fast as its baseline", accuracy], rows)
     print(f"\n{device}, {torch.get_num_threads()} threads, torch {torch.__version__}")
 
 

@@ -68,7 +68,7 @@ def test_paper_saliency(experiment, mask_folder):
 
 
 def test_optimality(experiment):
-    assert 0 < experiment("optimality", count=2)["SACOS(100, 20)"][1] < 1e-3
+    assert 0 < experiment("optimality", count=2)["preset `paper`"][1] < 1e-3
 
 
 def test_learned_steps(experiment):
@@ -118,9 +118,9 @@ def test_hyperspectral(experiment, tmp_path):
 
 def test_the_benchmark_compares_contenders_that_solve_the_same_problem(experiment):
     rows = experiment("benchmark", count=2, rounds=1, steps=2, groups="[sacos,acos,backward]")
-    for name in ("NumPy SACOS, m = 20", "SACOS, the same λ and energy"):
-        assert abs(float(rows[name][2].split()[1].rstrip(","))) < 1e-2
-    assert float(rows["ACOS, the same sizes and penalty"][2].split()[-1]) > 0.5
+    for name in ("NumPy SACOS, m = 20", "`paper` at the loop's λ"):
+        assert abs(float(rows[name][2].split()[0])) < 1e-2
+    assert float(rows["`paper-acos` at the loop's λ"][2].split()[-1]) > 0.5
 
 
 def test_throughput(experiment):

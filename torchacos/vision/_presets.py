@@ -22,6 +22,8 @@ from ._texture import TextureFeatures
 
 Backbone = str | PathLike[str] | None
 _PAPER_ENERGY = 0.95
+# On photographs the objective is above the optimum by well under half of the duality gap.
+_PAPER = {"sketch_size": 20, "energy": _PAPER_ENERGY, "tolerance": 2e-3}
 # A Gaussian A grows with the square of the patch count, so that is capped.
 _ACOS_PATCHES = 4096
 
@@ -39,13 +41,9 @@ def build_preset(
         return kind(in_features, **{**defaults, **options})
 
     if name == "paper":
-        model = Saliency(
-            GreyPatches(10), detector(SACOS, 100, sketch_size=20, energy=_PAPER_ENERGY)
-        )
+        model = Saliency(GreyPatches(10), detector(SACOS, 100, **_PAPER))
     elif name == "paper-acos":
-        acos = detector(
-            ACOS, 100, sketch_size=20, measurements=0.5, energy=_PAPER_ENERGY, penalty=0.05
-        )
+        acos = detector(ACOS, 100, measurements=0.5, penalty=0.05, **_PAPER)
         model = Saliency(GreyPatches(10, max_patches=_ACOS_PATCHES), acos)
     elif name == "objects":
         features = ObjectFeatures(options.get("seed", 0))
