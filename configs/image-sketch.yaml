@@ -5,15 +5,16 @@ model:
     model: paper
     learn: [sketch]
     sketch_size: 5
-    iterations: 5
-    ridge: 0.0001
+    iterations: 10
+    ridge: 0.0003
+    learning_rate: 0.03
 data:
   class_path: ImageData
   init_args:
     train: msra/train
     cache: true
 trainer:
-  max_epochs: 6
+  max_epochs: 20
   gradient_clip_val: 1.0
   log_every_n_steps: 10
   callbacks: [{class_path: TQDMProgressBar}]

@@ -7,12 +7,15 @@ from lightning.pytorch import LightningDataModule, LightningModule, Trainer, see
 from lightning.pytorch.callbacks import TQDMProgressBar
 
 
-def train(task: LightningModule, data: LightningDataModule, epochs: int, seed: int) -> None:
+def train(
+    task: LightningModule, data: LightningDataModule, epochs: int, seed: int, precision: int = 32
+) -> None:
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", module="lightning")
     seed_everything(seed, verbose=False)
     Trainer(
         accelerator="cpu",
+        precision=precision,
         max_epochs=epochs,
         gradient_clip_val=1.0,
         limit_val_batches=0,

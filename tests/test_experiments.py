@@ -1,6 +1,7 @@
 """Each experiment at a tiny size, with a check of what it reports."""
 
 import json
+import re
 import sys
 from importlib import import_module
 from pathlib import Path
@@ -34,7 +35,7 @@ def experiment(monkeypatch, capsys, tmp_path):
 
 def number(cell):
     try:
-        return float(cell.split(" (")[0])
+        return float(re.sub(r" \(\S*\)$", "", cell))
     except ValueError:
         return cell
 
@@ -73,7 +74,7 @@ def test_optimality(experiment):
 
 def test_learned_steps(experiment):
     depths = {"admm_fixed": [2], "admm_learned": [2], "ista_fixed": [2], "ista_learned": [2]}
-    experiment("learned_steps", **depths, steps=20, seeds=1, tuning=1, trials=4)
+    experiment("learned_steps", **depths, steps=5, seeds=1, tuning=1, trials=4)
     results = json.loads(Path("runs/learned-steps.json").read_text())["results"]
     assert all(
         0 < results[f"ADMM error, {kind} 2, seed 0"]["in range"] < 0.1
@@ -119,7 +120,7 @@ def test_hyperspectral(experiment, tmp_path):
 def test_the_benchmark_compares_contenders_that_solve_the_same_problem(experiment):
     rows = experiment("benchmark", count=2, rounds=1, steps=2, groups="[sacos,acos,backward]")
     for name in ("NumPy SACOS, m = 20", "`paper` at the loop's λ"):
-        assert abs(float(rows[name][2].split()[0])) < 1e-2
+        assert abs(rows[name][2]) < 1e-2
     assert float(rows["`paper-acos` at the loop's λ"][2].split()[-1]) > 0.5
 
 

@@ -19,7 +19,8 @@ from .stored_models import MODULES, PRESETS, outputs
 
 FIXTURES = Path(__file__).with_name("fixtures")
 FIRST = FIXTURES / "format-1"
-every_format = pytest.mark.parametrize("folder", FIXTURES.glob("format-*"), ids=lambda at: at.name)
+FORMATS = sorted(FIXTURES.glob("format-*"))
+every_format = pytest.mark.parametrize("folder", FORMATS, ids=lambda at: at.name)
 
 
 def assert_as_stored(module, folder, name):
