@@ -21,7 +21,9 @@ def auc(model: Saliency, folder: Path) -> float:
 
 
 def compare(data: ImageData, test: Path, epochs: int, seed: int) -> list[float]:
-    task = SaliencyTask("paper", sketch_size=5, iterations=10, ridge=3e-4, learning_rate=0.03, seed=seed)
+    task = SaliencyTask(
+        "paper", sketch_size=5, iterations=10, ridge=3e-4, learning_rate=0.03, seed=seed
+    )
     classic = auc(Saliency.from_preset("paper", sketch_size=5, seed=seed), test)
     before = auc(task.model, test)
     train(task, data, epochs, seed)
@@ -29,7 +31,11 @@ def compare(data: ImageData, test: Path, epochs: int, seed: int) -> list[float]:
 
 
 def main(
-    train_folder: Path, test_folder: Path, epochs: int = 20, seeds: int = 3, out: Path = Path("runs")
+    train_folder: Path,
+    test_folder: Path,
+    epochs: int = 20,
+    seeds: int = 3,
+    out: Path = Path("runs"),
 ) -> None:
     """Both folders hold images/ and masks/."""
     results = Results(

@@ -35,6 +35,11 @@ class Remembered(nn.Module):
         return self.last[1]
 
 
+class UnitLength(nn.Module):
+    def forward(self, grid: Tensor) -> Tensor:
+        return nn.functional.normalize(grid, dim=1)
+
+
 class Probe(nn.Module):
     """Logistic regression on each position's features, in the place of a detector."""
 
@@ -72,7 +77,7 @@ def variants(preset: str, probe_folder: Path | None, probe_images: int) -> dict[
     def variant(**changes: Any) -> Saliency:
         parts = {"detector": own, "refinement": model.refinement, "border": model.border}
         scale = {"midpoint": model.midpoint, "noise": model.noise, "margin": model.margin}
-        return Saliency(features, **parts | changes, **scale)
+        return Saliency(**{"features": features} | parts | changes, **scale)
 
     # From λ = 1 on, the optimum is L = Y.
     pca = copy.deepcopy(own)
@@ -89,6 +94,8 @@ def variants(preset: str, probe_folder: Path | None, probe_images: int) -> dict[
     }
     if model.border:
         found["uniform columns, no border prior"] = variant(border=0)
+    if preset == "objects-deep":
+        found["no class-token weight"] = variant(features=nn.Sequential(features, UnitLength()))
     if probe_folder is not None:
         probe = Probe(features, probe_folder, probe_images)
         found["linear probe for the detector"] = variant(detector=probe, border=0)

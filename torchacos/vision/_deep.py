@@ -14,6 +14,7 @@ BACKBONE = "facebook/dinov2-small"
 _PATCHES = 24 * 24
 _IMAGES_AT_ONCE = 8
 _TEMPERATURE = 0.17
+_LEAST_WEIGHT = 0.1
 
 
 def _load(backbone: str | PathLike[str]) -> nn.Module:
@@ -51,7 +52,8 @@ def _keep_network(features: Any, state: dict[str, Any], prefix: str, *_: Any) ->
 class DeepFeatures(nn.Module):
     """(B, C, H, W) to the last layer's attention keys, (B, channels, h, w) with h·w near 576.
 
-    They have unit length, and part objects from backgrounds better than the output tokens do.
+    Keys part objects from backgrounds better than the output tokens do. A key's length is set by
+    how like the class token its patch is, since that token describes the main subject.
     """
 
     statistics: Tensor
@@ -77,11 +79,15 @@ class DeepFeatures(nn.Module):
             return images.new_zeros(0, self.channels, rows, columns)
         mean, deviation = self.statistics
         batches = ((small - mean) / deviation).to(mean.dtype).split(_IMAGES_AT_ONCE)
-        tokens = torch.cat([self._keys(batch) for batch in batches])
-        tokens = functional.normalize(tokens.to(images.dtype), dim=2)
-        return tokens.mT.unflatten(2, (rows, columns)) * varied
+        keys, likeness = (
+            torch.cat(parts).to(images.dtype).mT.unflatten(2, (rows, columns))
+            for parts in zip(*map(self._keys, batches), strict=True)
+        )
+        lengths = (_LEAST_WEIGHT + stretch(likeness)).sqrt()
+        return functional.normalize(keys, dim=1) * (lengths * varied)
 
-    def _keys(self, pixels: Tensor) -> Tensor:
+    def _keys(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
+        """Each patch's key, (B, n, channels), and its cosine with the class token, (B, n, 1)."""
         *layers, last = self.network.encoder.layer
         tokens = self.network.embeddings(pixels)
         for layer in layers:
@@ -89,18 +95,19 @@ class DeepFeatures(nn.Module):
         # Releases of transformers differ in what they call this projection.
         modules = last.attention.named_modules()
         key = next(module for name, module in modules if name.endswith(("k_proj", "key")))
-        return key(last.norm1(tokens[:, 1:]))
+        subject, patches = last.norm1(tokens).tensor_split([1], 1)
+        return key(patches), functional.cosine_similarity(patches, subject, dim=2)[..., None]
 
 
 class FeatureSmoothing(nn.Module):
-    """A refinement that averages scores among patches with like features, before ``refine``."""
+    """A refinement that averages squared scores among like patches, before ``refine``."""
 
     def __init__(self, refine: nn.Module) -> None:
         super().__init__()
         self.refine = refine
 
     def forward(self, scores: Tensor, images: Tensor, features: Tensor) -> Tensor:
-        keys = features.flatten(2)
+        keys = functional.normalize(features.flatten(2), dim=1)
         weights = (product(keys.mT, keys) / _TEMPERATURE).softmax(2)
-        smooth = product(weights, product(weights, scores.flatten(2).mT))
+        smooth = product(weights, scores.square().flatten(2).mT)
         return self.refine(stretch(smooth.view_as(scores)), images, features)
