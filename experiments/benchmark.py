@@ -6,9 +6,9 @@ Needs the ``bench`` extra. Times run from grey 300×400 images to patch scores.
 import statistics
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,7 +22,7 @@ from . import numpy_loop
 from .common import print_table, run, seconds
 from .images import grey_batch
 
-Group = Literal["sacos", "compiled", "acos", "pursuit", "small", "backward", "cvxpylayers"]
+GROUPS = ("sacos", "compiled", "acos", "pursuit", "small", "backward", "cvxpylayers", "presets")
 LAM = 0.25
 LEARNED_LAYERS = {20: 5, 5: 4}  # by sketch size
 
@@ -54,7 +54,10 @@ def paper(sketch_size: int = 20, lam: float | None = LAM, **options: Any) -> Sal
 class Bench:
     """Each public method yields the contenders of one group."""
 
-    def __init__(self, images: Tensor, training: Tensor, steps: int) -> None:
+    def __init__(
+        self, images: Tensor, training: Tensor, steps: int, presets: tuple[str, ...]
+    ) -> None:
+        self.preset_names = presets
         self.images, self.training, self.steps = images, training, steps
         self.count, self.arrays = len(images), images[:, 0].double().cpu().numpy()
         phi, columns = SACOS(100, 20).first_operators(1200)
@@ -160,6 +163,8 @@ class Bench:
     def small(self) -> Iterator[Contender]:
         import cv2
 
+        if not hasattr(cv2, "saliency"):  # the test extra's plain OpenCV shares its folder
+            raise SystemExit("run: pip install --force-reinstall opencv-contrib-python-headless")
         residual, base = (
             cv2.saliency.StaticSaliencySpectralResidual_create(),
             "OpenCV spectral residual",
@@ -208,6 +213,13 @@ class Bench:
                 name, both, len(batch), base, excess(batch, both(), lam, optimum(batch, lam))
             )
 
+    def presets(self) -> Iterator[Contender]:
+        """These run from RGB bytes to the full-size map."""
+        images = (255 * self.images[:16]).to(torch.uint8).repeat(1, 3, 1, 1)
+        for name in self.preset_names:
+            model = Saliency.from_preset(name).to(images.device)
+            yield Contender(f"the map of `{name}`", partial(model, images), len(images))
+
 
 def main(
     folder: Path | None = None,
@@ -215,15 +227,18 @@ def main(
     count: int = 64,
     rounds: int = 7,
     steps: int = 150,
-    groups: tuple[Group, ...] = Group.__args__,  # type: ignore[attr-defined]
+    groups: tuple[str, ...] = GROUPS,
+    presets: tuple[str, ...] = ("paper", "paper-acos", "objects", "defects"),
 ) -> None:
     """Time the first ``count`` images of a folder, or generated ones. The next ones train steps."""
+    if not set(groups) <= set(GROUPS):
+        raise SystemExit(f"groups must be among {', '.join(GROUPS)}, got {', '.join(groups)}")
     images = grey_batch(folder, 2 * count)
     if len(images) < 2 * count:
         raise SystemExit(
             f"need {2 * count} images, half to train steps on, but found {len(images)}"
         )
-    bench = Bench(images[:count].to(device), images[count:], steps)
+    bench = Bench(images[:count].to(device), images[count:], steps, presets)
     contenders = [contender for group in groups for contender in getattr(bench, group)()]
     times: dict[str, list[float]] = {contender.name: [] for contender in contenders}
     for _ in tqdm(range(rounds), "timing"):

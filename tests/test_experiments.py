@@ -118,7 +118,9 @@ def test_hyperspectral(experiment, tmp_path):
 
 
 def test_the_benchmark_compares_contenders_that_solve_the_same_problem(experiment):
-    rows = experiment("benchmark", count=2, rounds=1, steps=2, groups="[sacos,acos,backward]")
+    rows = experiment(
+        "benchmark", count=2, rounds=1, steps=2, groups="[sacos,acos,backward,presets]"
+    )
     for name in ("NumPy SACOS, m = 20", "`paper` at the loop's λ"):
         assert abs(rows[name][2]) < 1e-2
     assert float(rows["`paper-acos` at the loop's λ"][2].split()[-1]) > 0.5
