@@ -85,7 +85,15 @@ def test_meta_tensors_have_no_values_to_read(name):
     assert gradients[0].shape == inputs[0].shape
 
 
-@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake CUDA needs a CUDA build")
+def can_fake_cuda():
+    try:
+        with FakeTensorMode():
+            return torch.backends.cuda.is_built() and torch.empty(1, device="cuda")[None].is_cuda
+    except RuntimeError:  # older releases of torch ask the driver
+        return False
+
+
+@pytest.mark.skipif(not can_fake_cuda(), reason="this build of torch cannot fake CUDA here")
 @pytest.mark.parametrize("name", [*CASES, "paper", "objects", "defects"])
 def test_fake_cuda_tensors_meet_no_cpu_tensor(name):
     preset = lambda: Saliency.from_preset(name, iterations=2), [torch.empty(2, 3, 40, 50)]

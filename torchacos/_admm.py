@@ -127,7 +127,8 @@ def solve_unrolled(
         state = state.lower_threshold(drops[index - 1]) if index else state
         return _layer(state, lams[index], relaxations[index], route)
 
-    def solve(data: Tensor, observed: Tensor | None) -> Solution:
+    # Quoted, since the compiler of torch 2.9 cannot trace a union.
+    def solve(data: Tensor, observed: "Tensor | None") -> Solution:
         state = _start(data, observed, thresholds[0])
         state = run_layers(layer, state, len(thresholds), checkpoint=checkpoint)
         return _finish(state, lam, _duality_gap(state, lam, tolerance)[0])

@@ -178,7 +178,7 @@ class Saliency(Stored):
         if readable(images) and images.is_cpu:
             require_finite(column_peaks(images).amax((1, 2)).isfinite())
         grids = self.features(images)
-        grids = list(grids) if isinstance(grids, list | tuple) else [grids]
+        grids = list(grids) if isinstance(grids, (list, tuple)) else [grids]
         for grid in grids:
             channels = getattr(self.detector, "in_features", None)
             if (
