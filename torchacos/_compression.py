@@ -14,7 +14,7 @@ COMPRESSIONS = ("gaussian", "rademacher", "sparse", "fft")
 _MOST_DENSE_ENTRIES = 2**28
 
 
-@dataclass(frozen=True)
+@dataclass
 class DenseCompression:
     """A as an array. The solver works with Q = W A, whose rows are orthonormal.
 
@@ -43,7 +43,7 @@ class DenseCompression:
         return measured @ self.orthonormal
 
 
-@dataclass(frozen=True)
+@dataclass
 class FastCompression:
     """A as random signs, a Hartley transform and a choice of outputs; its rows are orthonormal."""
 
