@@ -53,8 +53,8 @@ def main(
 
         tasks = {
             f"torchacos saliency --preset {preset}": command,
-            "decoding and writing alone, our PNG level": lambda: alone(1),
-            "decoding and writing alone, Pillow's default level": lambda: alone(6),
+            "decoding and writing alone, our PNG settings": lambda: alone(1),
+            "decoding and writing alone, Pillow's defaults": lambda: alone(6),
         }
         times = zip(
             *([seconds(task) for task in tasks.values()] for _ in range(rounds)), strict=True

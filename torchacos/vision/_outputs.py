@@ -2,6 +2,7 @@
 
 import io
 import json
+import zlib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -37,8 +38,9 @@ def is_output(path: Path) -> bool:
 def encode_png(pixels: np.ndarray) -> bytes:
     text = PngInfo()
     text.add_text(*_MARK)
-    # The default level takes three times as long, for files a fifth smaller.
-    Image.fromarray(pixels).save(content := io.BytesIO(), "PNG", pnginfo=text, compress_level=1)
+    # Run lengths make a map as small as the default strategy does, in a third of the time.
+    options = {"pnginfo": text, "compress_level": 1, "compress_type": zlib.Z_RLE}
+    Image.fromarray(pixels).save(content := io.BytesIO(), "PNG", **options)
     return content.getvalue()
 
 
