@@ -51,8 +51,10 @@ def streamed(method: str, path: Path) -> Work:
         detector = ACOS(100, 20, 0.03, compression="fft", max_columns=10_000)
 
     def work() -> bool:
-        found = detector.stream(source, progress=False).outliers
-        return bool(found[::1000].float().mean() > 0.99 and found.sum() == found[::1000].sum())
+        found = detector.stream(source, progress=False)
+        hits = found.outliers[::1000]  # ACOS's random projection can hide a few
+        right = hits.float().mean() > 0.99 and hits.sum() == found.outliers.sum()
+        return bool(right and found.converged)
 
     return work
 

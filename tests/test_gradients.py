@@ -132,13 +132,35 @@ def test_checkpointing_saves_memory_and_keeps_the_gradients():
     torch.testing.assert_close(gradients, expected)
 
 
-def test_a_second_derivative_is_an_error_or_right():
+@pytest.mark.parametrize("compiled", [False, True])
+def test_checkpointing_keeps_the_gradients_of_both_steps_under_a_mask(compiled):
+    data = planted_matrix(8, 30, 1, 2, noise=0.05, observed=0.9, dtype=torch.float64)
+    depths = {"iterations": 2 if compiled else 12, "ista_iterations": 2 if compiled else 23}
+    gradients = []
+    for checkpoint in (False, True):
+        options = {"sketch": "rows", "ridge": 1e-3, "learn": ("steps", "sketch"), **depths}
+        acos = ACOS(8, 6, 15, checkpoint=checkpoint, **options).double()
+        matrix = data.matrix.clone().requires_grad_()
+        traced = compiled and checkpoint
+        call = torch.compile(acos, fullgraph=True, backend="aot_eager") if traced else acos
+        loss = call(matrix, data.mask).scores.square().sum()
+        gradients.append(torch.autograd.grad(loss, [matrix, *acos.parameters()]))
+    assert gradients[0][0].any()
+    torch.testing.assert_close(*gradients)
+
+
+def test_a_second_derivative_through_eigh_is_an_error():
     matrix = MATRIX.clone().requires_grad_()
     scores = BUILDERS["soft"](iterations=2)(matrix).scores
     (gradient,) = torch.autograd.grad(scores.sum(), matrix, create_graph=True)
     with pytest.raises(RuntimeError, match="spectral='matmul'"):
         gradient.square().sum().backward()
-    products = BUILDERS["matmul"](iterations=2)
+
+
+@pytest.mark.parametrize("checkpoint", [False, True])
+def test_the_matmul_route_has_second_derivatives(checkpoint):
+    matrix = MATRIX.clone().requires_grad_()
+    products = BUILDERS["matmul"](iterations=2, checkpoint=checkpoint)
     assert torch.autograd.gradgradcheck(lambda x: products(x).scores, matrix, fast_mode=True)
 
 

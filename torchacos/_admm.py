@@ -121,16 +121,16 @@ def solve_unrolled(
 ) -> Solution:
     """Run one layer for each (τ/‖Y‖, factor on λ, α) in ``steps`` on (B, n1, n2)."""
     thresholds, weights, relaxations = steps
-    drops, lams = thresholds[:-1] / thresholds[1:], lam * weights
+    drops = torch.cat([thresholds[:1], thresholds[:-1]]) / thresholds
+    schedule = drops, lam * weights, relaxations
 
-    def layer(state: _State, index: int) -> _State:
-        state = state.lower_threshold(drops[index - 1]) if index else state
-        return _layer(state, lams[index], relaxations[index], route)
+    def layer(state: _State, drop: Tensor, own_lam: Tensor, relaxation: Tensor) -> _State:
+        return _layer(state.lower_threshold(drop), own_lam, relaxation, route)
 
     # Quoted, since the compiler of torch 2.9 cannot trace a union.
     def solve(data: Tensor, observed: "Tensor | None") -> Solution:
         state = _start(data, observed, thresholds[0])
-        state = run_layers(layer, state, len(thresholds), checkpoint=checkpoint)
+        state = run_layers(layer, state, schedule, checkpoint=checkpoint)
         return _finish(state, lam, _duality_gap(state, lam, tolerance)[0])
 
     return _in_chunks(solve, data, observed)

@@ -70,12 +70,12 @@ def solve_unrolled(
     """One layer for each (s, share of the largest t, β). Returns x and who is in tolerance."""
     sizes, shares, momenta = steps
     largest = lasso.largest_penalty()
+    schedule = sizes, final + shares[:, None, None] * (largest - final).relu(), momenta
 
-    def layer(state: _State, index: int) -> _State:
-        penalty = final + shares[index] * (largest - final).relu()
-        return _layer(lasso, state, sizes[index], penalty, momenta[index])._replace(penalty=penalty)
+    def layer(state: _State, size: Tensor, penalty: Tensor, momentum: Tensor) -> _State:
+        return _layer(lasso, state, size, penalty, momentum)._replace(penalty=penalty)
 
-    state = run_layers(layer, _start(lasso, largest, final), len(sizes), checkpoint=checkpoint)
+    state = run_layers(layer, _start(lasso, largest, final), schedule, checkpoint=checkpoint)
     settled = _last_move(state) / sizes[-1] + state.penalty - final <= 5 * _TOLERANCE * final
     return state.solution, settled[:, 0]
 

@@ -8,8 +8,9 @@ from contextlib import nullcontext
 from typing import Any, TypeVar, cast
 
 import torch
-import torch.utils.checkpoint
 from torch import Tensor
+
+from ._recompute import recomputed
 
 State = TypeVar("State", bound=tuple[Any, ...])
 
@@ -17,22 +18,25 @@ _LAYERS_PER_CHECKPOINT = 10
 
 
 def run_layers(
-    layer: Callable[[State, int], State], state: State, depth: int, *, checkpoint: bool
+    layer: Callable[..., State], state: State, schedule: Sequence[Tensor], *, checkpoint: bool
 ) -> State:
-    """Apply ``depth`` layers. With ``checkpoint``, the backward pass recomputes them in tens."""
+    """Apply ``layer(state, *values)`` for each row of the tensors in ``schedule``.
 
-    def run(state: State, start: int) -> State:
-        for index in range(start, min(start + _LAYERS_PER_CHECKPOINT, depth)):
-            state = layer(state, index)
-        return state
+    With ``checkpoint`` the backward pass recomputes the layers in tens, so ``layer`` must take
+    everything that has a gradient as an argument.
+    """
+    kind, size = type(state), len(state)
 
-    for start in range(0, depth, _LAYERS_PER_CHECKPOINT):
-        if checkpoint and torch.is_grad_enabled():
-            state = torch.utils.checkpoint.checkpoint(
-                run, state, start, use_reentrant=False, preserve_rng_state=False
-            )
-        else:
-            state = run(state, start)
+    def run(*parts: Any) -> tuple[Any, ...]:
+        state = kind(*parts[:size])
+        for values in zip(*(steps.unbind() for steps in parts[size:]), strict=True):
+            state = layer(state, *values)
+        return tuple(state)
+
+    if not (checkpoint and torch.is_grad_enabled()):
+        return kind(*run(*state, *schedule))
+    for block in zip(*(steps.split(_LAYERS_PER_CHECKPOINT) for steps in schedule), strict=True):
+        state = kind(*recomputed(run, *state, *block))
     return state
 
 
