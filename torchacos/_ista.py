@@ -61,7 +61,10 @@ def _start(lasso: Lasso, penalty: Tensor, final: Tensor) -> _State:
 
 
 def _last_move(state: _State) -> Tensor:
-    return (state.solution - state.point).detach().abs().amax(-1, keepdim=True)
+    """The largest move beyond an entry's own rounding, which at a small p/n2 can exceed t."""
+    solution, point = state.solution.detach(), state.point.detach()
+    rounding = 2 * torch.finfo(solution.dtype).eps * solution.abs()
+    return ((solution - point).abs() - rounding).amax(-1, keepdim=True)
 
 
 def solve_unrolled(
