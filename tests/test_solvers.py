@@ -1,5 +1,7 @@
 """The solvers against CVXPY and a plain SVD."""
 
+from types import SimpleNamespace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchacos import ACOS, SACOS, ConvergenceWarning, OutlierPursuit, planted_matrix
+from torchacos import ACOS, SACOS, ConvergenceWarning, OutlierPursuit, _ista, planted_matrix
 from torchacos._prox import clip_factors, clip_singular_values, shrink_entries
 from torchacos._spectral import ROUTES
 
@@ -150,3 +152,12 @@ def test_the_route_of_products_alone_matches_the_exact_one(device):
         for route in ("svd", "matmul")
     )
     torch.testing.assert_close(products, exact, atol=1e-4 * exact.max(), rtol=0)
+
+
+def test_ista_does_not_wait_for_a_move_below_rounding():
+    """With a million columns the tolerance is less than a large entry's last digit."""
+    point = torch.tensor([[1.0, 1e-3], [1.0, 1e-3]])
+    solution = point + torch.tensor([[1.2e-7, 0], [0, 1.2e-7]])
+    moves = _ista._last_move(SimpleNamespace(solution=solution, point=point))
+    assert solution[0, 0] != 1
+    assert moves[0] <= 0 < 1e-7 < moves[1]
