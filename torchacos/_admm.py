@@ -121,7 +121,7 @@ def solve_unrolled(
 ) -> Solution:
     """Run one layer for each (τ/‖Y‖, factor on λ, α) in ``steps`` on (B, n1, n2)."""
     thresholds, weights, relaxations = steps
-    drops = torch.cat([thresholds[:1], thresholds[:-1]]) / thresholds
+    drops = torch.cat([thresholds.new_ones(1), thresholds[:-1] / thresholds[1:]])
     schedule = drops, lam * weights, relaxations
 
     def layer(state: _State, drop: Tensor, own_lam: Tensor, relaxation: Tensor) -> _State:
