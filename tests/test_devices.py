@@ -67,6 +67,14 @@ def test_a_compiled_detector_serves_any_number_of_columns(name):
         torch.testing.assert_close(compiled(matrix).scores, module(matrix).scores)
 
 
+def test_detectors_with_other_settings_compile_in_one_process():
+    torch.compiler.reset()
+    for rate, share, seed in ((0.5, 0.5, 0), (0.4, 0.6, 1)):
+        module = ACOS(12, 6, share, column_rate=rate, seed=seed, iterations=1, ista_iterations=1)
+        compiled = torch.compile(module, fullgraph=True, backend="eager")
+        torch.testing.assert_close(compiled(MATRIX).scores, module(MATRIX).scores)
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_export(name):
     module, inputs = CASES[name][0](), CASES[name][1]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ._checks import as_tensor, check_choice, check_count, check_learn, check_positive
 from ._compression import COMPRESSIONS, Compression, DenseCompression, draw_compression, whitened
-from ._constants import random_stream
+from ._constants import fixed_float, random_stream
 from ._detector import MAD_TO_DEVIATION, Detector, Indices, as_groups, pick, undecided_columns
 from ._ista import Lasso, solve_to_tolerance, solve_unrolled
 from ._numerics import product, rescale, to_working, without_autocast
@@ -239,7 +239,7 @@ class ACOS(Detector):
 
     def _count(self, n2: int) -> int:
         if isinstance(self.measurements, float):
-            return max(round(self.measurements * n2), 1)
+            return max(round(fixed_float(self.measurements) * n2), 1)
         return self.measurements if self.compression is None else min(self.measurements, n2)
 
     def _compression(self, n2: int, like: Tensor) -> Compression:

@@ -25,6 +25,15 @@ def traced_as_constant(function: F) -> F:
     return function
 
 
+def fixed_float(value: float) -> float:
+    """Undo the compiler's making a float symbolic once two modules differ in it."""
+    if not torch.compiler.is_compiling():
+        return value
+    from torch.fx.experimental.symbolic_shapes import guard_scalar
+
+    return float(guard_scalar(value))
+
+
 def device_constants(draw: Callable[..., tuple[np.ndarray, ...]]) -> Callable[..., Any]:
     """Turn ``draw(*args)`` into a cached ``tensors(device, dtype, *args)``.
 

@@ -17,7 +17,7 @@ from ._checks import (
     check_learn,
     check_positive,
 )
-from ._constants import random_stream
+from ._constants import fixed_float, random_stream
 from ._numerics import rescale, result_dtype, to_working, without_autocast
 from ._pursuit import OutlierPursuit
 from ._results import Detection
@@ -130,7 +130,7 @@ class Detector(Stored):
         n2, device = check_count("n2", operator.index(n2)), self.sketch.device
         chosen = self.columns if columns is None else columns
         if chosen is None:
-            draw = n2, self.column_rate, self.column_count, self.max_columns, self.seed
+            draw = n2, fixed_float(self.column_rate), self.column_count, self.max_columns, self.seed
             (chosen,) = draw_columns(device, torch.int64, *draw)
         else:
             chosen = as_indices("columns", chosen, n2, device)
