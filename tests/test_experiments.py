@@ -69,7 +69,9 @@ def test_paper_saliency(experiment, mask_folder):
 
 
 def test_optimality(experiment):
-    assert 0 < experiment("optimality", count=2)["preset `paper`"][1] < 1e-3
+    rows = experiment("optimality", count=2)
+    for name in ("preset `paper`", "`SACOS(100, 20)`"):
+        assert 0 < rows[name][1] < 1e-3
 
 
 def test_learned_steps(experiment):
