@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+KERNELS := $(wildcard torchacos/_kernels/cpp/*)
 
-.PHONY: demo test lint
+.PHONY: demo test lint native gpu
 
 demo: .venv/installed
 	$(BIN)/torchacos demo
@@ -13,12 +14,22 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
-.venv/installed: pyproject.toml
+native: .venv/installed-dev
+	tests/kernels/check_native.sh $(BIN)/python
+
+gpu: .venv/installed-dev
+	$(BIN)/torchacos info
+	$(BIN)/pytest --device cuda
+	$(BIN)/python -m experiments.speed.benchmark --device cuda --groups '[sacos,acos,backward,presets]'
+
+.venv/installed: pyproject.toml setup.py $(KERNELS)
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --editable .
+	$(BIN)/pip install --editable '.[video]'
 	touch $@
 
-.venv/installed-dev: .venv/installed
+.venv/installed-dev: pyproject.toml setup.py $(KERNELS)
+	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --editable '.[test,lint]'
-	touch $@
+	touch $@ .venv/installed

@@ -1,5 +1,6 @@
 """Fixtures for the tests and the docstrings' examples."""
 
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -17,6 +18,17 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption("--device", help="cpu or cuda; default: cuda if there is one")
 
 
+def pytest_configure() -> None:
+    if "PYTEST_XDIST_WORKER" in os.environ:  # the workers, and what they start, share the cores
+        os.environ["OMP_NUM_THREADS"] = "1"
+        torch.set_num_threads(1)
+
+
+@pytest.fixture
+def plain_torch(monkeypatch: pytest.MonkeyPatch) -> None:
+    monkeypatch.setenv("TORCHACOS_KERNELS", "off")
+
+
 @pytest.fixture
 def device(request: pytest.FixtureRequest) -> torch.device:
     default = "cuda" if torch.cuda.is_available() else "cpu"
@@ -24,9 +36,7 @@ def device(request: pytest.FixtureRequest) -> torch.device:
 
 
 @pytest.fixture(autouse=True)
-def _seeded(monkeypatch: pytest.MonkeyPatch) -> Iterator[None]:
-    # The command line changes Pillow's limit for its process, which here is the tests'.
-    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", Image.MAX_IMAGE_PIXELS)
+def _seeded() -> Iterator[None]:
     with torch.random.fork_rng():
         torch.manual_seed(0)
         yield

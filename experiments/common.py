@@ -12,8 +12,8 @@ import jsonargparse
 import torch
 from matplotlib.figure import Figure
 
-from torchacos import ConvergenceWarning, RankWarning
-from torchacos._files import write_atomically
+from torchacos import ConvergenceWarning, DataWarning, RankWarning
+from torchacos._media.files import write_atomically
 
 
 def run(main: Callable[..., Any]) -> None:
@@ -21,6 +21,7 @@ def run(main: Callable[..., Any]) -> None:
     # Experiments go past what the methods can do on purpose, and count the failures.
     warnings.simplefilter("ignore", ConvergenceWarning)
     warnings.simplefilter("ignore", RankWarning)
+    warnings.simplefilter("ignore", DataWarning)
     jsonargparse.auto_cli(main, as_positional=False)
 
 

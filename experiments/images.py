@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchacos.vision import MaskFolder
 from torchacos.vision._images import resize, stretch, to_float, to_grey
-from torchacos.vision._listing import list_images
-from torchacos.vision._read import read_picture
+from torchacos._media.listing import list_images
+from torchacos._media.read import read_picture
 
 
 def generated(count: int, size: tuple[int, int] = (300, 400)) -> list[tuple[Tensor, Tensor]]:
@@ -39,7 +39,7 @@ def load_pairs(folder: Path | None, count: int) -> list[tuple[Tensor, Tensor | N
     if (folder / "masks").is_dir():
         dataset = MaskFolder(folder)
         return [dataset[index] for index in range(min(count, len(dataset)))]
-    pairs = [(read_picture(path).pixels, None) for path in list(list_images(folder))[:count]]
+    pairs = [(read_picture(path).over(1), None) for path in list(list_images(folder))[:count]]
     if not pairs:
         raise SystemExit(f"found no images in {folder}")
     return pairs

@@ -1,7 +1,10 @@
 """The manual's code runs, its commands parse, and its links lead somewhere."""
 
+import ast
+import doctest
 import re
 import shlex
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -16,7 +19,6 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.filterwarnings("ignore:::lightning")
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_examples_run(page, mask_folder, monkeypatch):
     monkeypatch.chdir(mask_folder.parent)  # so that the examples find a folder "data"
@@ -35,6 +37,22 @@ def test_commands_parse_and_named_files_exist(page):
     paths = [page.parent / link for link in re.findall(r"\]\((?!http)([^)#]+)", text)]
     paths += [ROOT / name for name in re.findall(r"configs/[a-z/-]+\.yaml", text)]
     paths += [
-        ROOT / f"experiments/{name}.py" for name in re.findall(r"-m experiments\.([a-z_]+)", text)
+        ROOT / f"{name.replace('.', '/')}.py" for name in re.findall(r"-m (experiments[a-z_.]+)", text)
     ]
     assert [path for path in paths if not path.exists()] == []
+
+
+def examples(path):
+    """Read from the source, since doctest passes over a class that names another module as its own."""
+    nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+    texts = (ast.get_docstring(node) for node in nodes if isinstance(node, ast.ClassDef | ast.FunctionDef))
+    return [text for text in texts if text and ">>>" in text]
+
+
+@pytest.mark.parametrize("path", [p for p in sorted(ROOT.glob("torchacos/**/*.py")) if examples(p)], ids=lambda p: p.stem)
+def test_docstring_examples(path, request):
+    module = import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+    for text in examples(path):
+        names = vars(module) | {"getfixture": request.getfixturevalue}
+        test = doctest.DocTestParser().get_doctest(text, names, path.stem, str(path), 0)
+        assert doctest.DocTestRunner(verbose=False).run(test).failed == 0

@@ -11,11 +11,11 @@ import pytest
 import scipy.io
 import yaml
 
-from experiments import phase, resnet_attention
 from experiments.common import run
+from experiments.paper import phase
+from experiments.quality import resnet_attention
 
 PHASE = Path(__file__).parents[1] / "configs" / "phase"
-pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 
 
 @pytest.fixture
@@ -40,43 +40,44 @@ def number(cell):
         return cell
 
 
-@pytest.mark.parametrize("config", sorted(PHASE.glob("*-tiny.yaml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("config", sorted(PHASE.glob("*.yaml")), ids=lambda path: path.stem)
 def test_phase_diagrams(config, experiment):
-    experiment("phase", config=config)
-    easy, hopeless = json.loads(Path(f"runs/{config.stem}.json").read_text())["results"].values()
+    experiment("paper.phase", config=config, size="tiny")
+    easy, hopeless = json.loads(Path(f"runs/{config.stem}-tiny.json").read_text())["results"].values()
     assert (easy, hopeless[0] < 0.5) == ([1], True)
-    assert Path(f"runs/{config.stem}.png").is_file()
-    full = yaml.safe_load(Path(str(config).replace("-tiny", "")).read_text())
-    assert (full["ranks"], full["trials"]) == (list(range(1, 41)), 100)
+    assert Path(f"runs/{config.stem}-tiny.png").is_file()
+    full = yaml.safe_load(config.read_text())
+    assert full["trials"] == 100 > full["sizes"]["coarse"]["trials"]
+    assert full["ranks"] == list(range(1, 41)) or config.stem == "compressive"
 
 
 def test_a_run_resumes_and_refuses_other_settings(experiment, monkeypatch):
-    experiment("phase", config=PHASE / "sacos-tiny.yaml")
+    experiment("paper.phase", config=PHASE / "sacos.yaml", size="tiny")
     monkeypatch.setattr(phase, "success_rates", None)  # nothing is left to compute
-    experiment("phase", config=PHASE / "sacos-tiny.yaml")
+    experiment("paper.phase", config=PHASE / "sacos.yaml", size="tiny")
     with pytest.raises(SystemExit, match="other settings"):
-        experiment("phase", config=PHASE / "sacos-tiny.yaml", trials=4)
+        experiment("paper.phase", config=PHASE / "sacos.yaml", size="tiny", seed=4)
 
 
 def test_recovery(experiment):
-    rows = experiment("recovery", trials=1, clustered_trials=1)
+    rows = experiment("paper.recovery", trials=1, clustered_trials=1)
     assert rows["SACOS m = 20, rank 10, 100 outliers"] == [1]
 
 
 def test_paper_saliency(experiment, mask_folder):
-    rows = experiment("paper_saliency", folder=mask_folder, count=2)
+    rows = experiment("paper.saliency", folder=mask_folder, count=2)
     assert min(rows[name][3] for name in ("GBVS", "OP", "SACOS 20%")) > 0.8
 
 
 def test_optimality(experiment):
-    rows = experiment("optimality", count=2)
+    rows = experiment("speed.optimality", count=2)
     for name in ("preset `paper`", "`SACOS(100, 20)`"):
         assert 0 < rows[name][1] < 1e-3
 
 
 def test_learned_steps(experiment):
     depths = {"admm_fixed": [2], "admm_learned": [2], "ista_fixed": [2], "ista_learned": [2]}
-    experiment("learned_steps", **depths, steps=5, seeds=1, tuning=1, trials=4)
+    experiment("quality.learned_steps", **depths, steps=5, seeds=1, tuning=1, trials=4)
     results = json.loads(Path("runs/learned-steps.json").read_text())["results"]
     assert all(
         0 < results[f"ADMM error, {kind} 2, seed 0"]["in range"] < 0.1
@@ -86,16 +87,14 @@ def test_learned_steps(experiment):
 
 def test_learned_sketch(experiment, mask_folder):
     folders = {"train_folder": mask_folder, "test_folder": mask_folder}
-    _, before, after = experiment("learned_sketch", **folders, epochs=2, seeds=1)["0"]
+    _, before, after = experiment("quality.learned_sketch", **folders, epochs=2, seeds=1)["0"]
     assert 0.5 < before != after
 
 
-def test_attention(experiment, mask_folder):
-    rows = experiment(
-        "attention", train_folder=mask_folder, test_folder=mask_folder, epochs=10, seeds=1
-    )
-    assert rows["gate"][0] == pytest.approx(rows["OutlierAttention"][0], rel=0.05)
-    assert rows["OutlierAttention"][1] > 0.9
+def test_attention(experiment, mask_folder, monkeypatch):
+    monkeypatch.setattr("experiments.quality.attention.SIDE", 64)
+    rows = experiment("quality.attention", train=mask_folder, labels=[0], steps=25, seeds=1)
+    assert all(float(rows[name][0].split()[0]) > 0.9 for name in ("none", "SE", "CBAM", "default", "residual"))
 
 
 def test_the_resnet_example_learns():
@@ -104,7 +103,7 @@ def test_the_resnet_example_learns():
 
 def test_presets(experiment, mask_folder):
     folders = {"folder": mask_folder, "probe_folder": mask_folder, "clean": mask_folder / "images"}
-    rows = experiment("presets", preset="objects", **folders)
+    rows = experiment("quality.presets", preset="objects", **folders)
     assert min(rows["the preset"][0], rows["linear probe for the detector"][0]) > 0.95
     assert rows["image scores against clean"][0] == 0.5  # the same images on both sides
 
@@ -116,12 +115,12 @@ def test_hyperspectral(experiment, tmp_path):
     truth = np.zeros((30, 30))
     truth[4, 5:9] = 1
     scipy.io.savemat(tmp_path / "cube.mat", {"data": cube, "map": truth})
-    assert experiment("hyperspectral", folder=tmp_path, seeds=1)["mean"][:2] == [1, 1]
+    assert experiment("quality.hyperspectral", folder=tmp_path, seeds=1)["mean"][:2] == [1, 1]
 
 
 def test_the_benchmark_compares_contenders_that_solve_the_same_problem(experiment):
     rows = experiment(
-        "benchmark", count=2, rounds=1, steps=2, groups="[sacos,acos,backward,presets]"
+        "speed.benchmark", count=2, rounds=1, steps=2, groups="[sacos,acos,backward,presets]"
     )
     for name in ("NumPy SACOS, m = 20", "`paper` at the loop's λ"):
         assert abs(rows[name][2]) < 1e-2
@@ -129,14 +128,14 @@ def test_the_benchmark_compares_contenders_that_solve_the_same_problem(experimen
 
 
 def test_throughput(experiment):
-    assert len(experiment("throughput", count=3, rounds=1)) == 5
+    assert len(experiment("speed.throughput", count=3, rounds=1)) == 5
 
 
 def test_growth(experiment):
-    rows = experiment("growth", multiples=[1, 2], repeats=1, only="OP in n2")
+    rows = experiment("paper.growth", multiples=[1, 2], repeats=1, only="OP in n2")
     assert np.isfinite(rows["OP in n2"]).all()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the memory from /proc")
 def test_scale(experiment):
-    assert experiment("scale", only="SACOS, 64 of")["SACOS, 64 of 100 × 1000"][2] == "yes"
+    assert experiment("speed.scale", only="SACOS, 64 of")["SACOS, 64 of 100 × 1000"][2] == "yes"

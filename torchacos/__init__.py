@@ -1,49 +1,65 @@
-"""Differentiable sketched robust PCA: find the outlier columns of a low-rank matrix."""
+"""Differentiable sketched robust PCA: the outlier columns, or entries, of a low-rank matrix."""
 
+import sys as _sys
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-__version__ = "0.1.0"
+from ._core.naming import OldPaths as _OldPaths
+
+__version__ = "0.2.0"
+
+_sys.meta_path.append(_OldPaths())
 
 # Names load on first use, so that the command line can answer before torch is imported.
 _HOMES = {
-    "ACOS": "_acos",
-    "ConvergenceWarning": "_warnings",
-    "Decomposition": "_results",
-    "Detection": "_results",
-    "OutlierPursuit": "_pursuit",
-    "RankWarning": "_warnings",
-    "SACOS": "_sacos",
-    "Subspace": "_subspace",
-    "plan": "_planning",
-    "planted_matrix": "_synthetic",
+    "ACOS": "_detectors.acos",
+    "CompressivePCP": "_detectors.compressive",
+    "ConvergenceWarning": "_core.reports",
+    "DataWarning": "_core.reports",
+    "Decomposition": "_core.results",
+    "Detection": "_core.results",
+    "OutlierPursuit": "_solvers.pursuit",
+    "PrincipalComponentPursuit": "_solvers.component_pursuit",
+    "RankWarning": "_core.reports",
+    "SACOS": "_detectors.sacos",
+    "Scorer": "_detectors.scorer",
+    "Subspace": "_detectors.subspace",
+    "plan": "_detectors.planning",
+    "planted_matrix": "_core.synthetic",
 }
 __all__ = [
     "ACOS",
     "SACOS",
+    "CompressivePCP",
     "ConvergenceWarning",
+    "DataWarning",
     "Decomposition",
     "Detection",
     "OutlierPursuit",
+    "PrincipalComponentPursuit",
     "RankWarning",
+    "Scorer",
     "Subspace",
     "plan",
     "planted_matrix",
 ]
 
 if _TYPE_CHECKING:
-    from ._acos import ACOS
-    from ._planning import plan
-    from ._pursuit import OutlierPursuit
-    from ._results import Decomposition, Detection
-    from ._sacos import SACOS
-    from ._subspace import Subspace
-    from ._synthetic import planted_matrix
-    from ._warnings import ConvergenceWarning, RankWarning
+    from ._core.reports import ConvergenceWarning, DataWarning, RankWarning
+    from ._core.results import Decomposition, Detection
+    from ._core.synthetic import planted_matrix
+    from ._detectors.acos import ACOS
+    from ._detectors.compressive import CompressivePCP
+    from ._detectors.planning import plan
+    from ._detectors.sacos import SACOS
+    from ._detectors.scorer import Scorer
+    from ._detectors.subspace import Subspace
+    from ._solvers.component_pursuit import PrincipalComponentPursuit
+    from ._solvers.pursuit import OutlierPursuit
 else:
 
     def __getattr__(name: str) -> object:
-        if name in ("vision", "training"):
+        if name in ("parts", "sklearn", "training", "vision"):
             return _import_module(f".{name}", __name__)
         if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

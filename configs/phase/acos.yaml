@@ -1,4 +1,4 @@
-# The paper's grid. It takes hours to days on two cores.
+# The paper's grid takes hours. `--size coarse` takes minutes, and `--size tiny` is for the tests.
 name: acos
 method: acos
 panels:
@@ -18,3 +18,15 @@ outliers: [2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30, 32, 34, 36, 3
   92, 94, 96, 98, 100]
 trials: 100
 max_iterations: 2000
+sizes:
+  coarse:
+    ranks: [1, 3, 5, 8, 12, 18, 24, 28, 32]
+    outliers: [2, 10, 20, 30, 45, 60, 80, 100]
+    trials: 10
+    max_iterations: 400
+  tiny:
+    panels: [{m: 20, p: 200}]
+    ranks: [1, 40]
+    outliers: [4]
+    trials: 3
+    max_iterations: 100

@@ -1,4 +1,4 @@
-# The paper's grid. It takes hours to days on two cores.
+# The paper's grid takes hours. `--size coarse` takes minutes, and `--size tiny` is for the tests.
 name: noisy-sacos
 method: sacos
 panels:
@@ -18,3 +18,15 @@ outliers: [20, 40, 60, 80, 100, 120, 140, 160, 180, 200, 220, 240, 260, 280, 300
   760, 780, 800, 820, 840, 860, 880, 900, 920, 940, 960, 980]
 trials: 100
 max_iterations: 2000
+sizes:
+  coarse:
+    ranks: [1, 3, 5, 8, 12, 18, 24, 28, 32]
+    outliers: [20, 100, 200, 300, 400, 500, 600, 800]
+    trials: 20
+    max_iterations: 400
+  tiny:
+    panels: [{m: 20, noise: 0.01}]
+    ranks: [1, 40]
+    outliers: [4]
+    trials: 3
+    max_iterations: 100

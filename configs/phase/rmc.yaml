@@ -1,4 +1,4 @@
-# The paper's grid. It takes hours to days on two cores.
+# The paper's grid takes hours. `--size coarse` takes minutes, and `--size tiny` is for the tests.
 name: rmc
 method: rmc
 panels:
@@ -14,3 +14,16 @@ outliers: [2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30, 32, 34, 36, 3
   92, 94, 96, 98, 100]
 trials: 100
 max_iterations: 2000
+sizes:
+  coarse:
+    panels: [{observed: 0.05}, {observed: 0.1}, {observed: 0.2, outliers: [20, 100, 200, 300, 500]}]
+    ranks: [1, 2, 3, 5, 8]
+    outliers: [2, 10, 30, 60, 100]
+    trials: 5
+    max_iterations: 150
+  tiny:
+    panels: [{observed: 0.3}]
+    ranks: [1, 95]
+    outliers: [4]
+    trials: 3
+    max_iterations: 100

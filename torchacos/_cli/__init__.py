@@ -7,7 +7,7 @@ from importlib import import_module
 from pathlib import Path
 
 from .. import __version__
-from .._limits import MAX_PIXELS, PRESETS
+from .._core.limits import MAX_PIXELS, PRESETS
 
 
 def _count(text: str) -> int:
@@ -26,13 +26,25 @@ def _level(text: str) -> float:
 
 
 def _add_model_options(parser: argparse.ArgumentParser) -> None:
-    add, model = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    model = parser.add_mutually_exclusive_group().add_argument
     model("--preset", choices=PRESETS, help="default: objects")
     model("--checkpoint", type=Path, metavar="FILE", help="a model from `torchacos fit`")
-    add("--backbone", metavar="NAME_OR_FOLDER", help="the network of objects-deep")
-    add("--device", metavar="D", help="cpu, cuda or cuda:N; default: CUDA if there is one")
-    add("--batch-size", type=_count, default=32, metavar="N", help="default: %(default)s")
-    add(
+    parser.add_argument("--backbone", metavar="NAME_OR_FOLDER", help="the network of objects-deep")
+
+
+def _add_device(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", metavar="D", help="cpu, cuda, cuda:N or mps; default: CUDA if there is one")
+
+
+def _add_overwrite(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--overwrite", action="store_true", help="replace files that torchacos did not write")
+
+
+def _add_batch_options(parser: argparse.ArgumentParser) -> None:
+    _add_model_options(parser)
+    _add_device(parser)
+    parser.add_argument("--batch-size", type=_count, default=32, metavar="N", help="default: %(default)s")
+    parser.add_argument(
         "--max-pixels",
         type=_count,
         default=MAX_PIXELS,
@@ -41,24 +53,44 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_video_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", type=Path, nargs="+", metavar="FILE_OR_FOLDER", help="videos, or folders of numbered frames")
+    add("--out", type=Path, required=True, metavar="DIR", help="outputs go to DIR/STEM/")
+    add("--masks", action="store_true", help="write each frame's mask to DIR/STEM/masks")
+    add("--pixels", type=_count, default=9000, metavar="N", help="the working size; default: %(default)s")
+    _add_device(parser)
+    _add_overwrite(parser)
+
+
+def _add_export_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--out", type=Path, required=True, metavar="FILE", help="such as model.onnx")
+    _add_model_options(parser)
+    add("--size", type=_count, nargs=2, default=(300, 400), metavar=("H", "W"), help="of the images; default: 300 400")
+    add("--iterations", type=_count, metavar="K", help="a fixed depth, which the paper's presets lack")
+    _add_overwrite(parser)
+
+
 def _add_saliency_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("inputs", type=Path, nargs="+", metavar="FILE_OR_FOLDER")
     add("--out", type=Path, required=True, metavar="DIR", help="maps go to DIR/STEM.png")
-    _add_model_options(parser)
+    _add_batch_options(parser)
     add("--overlays", action="store_true", help="write heat maps over the images to DIR/overlays")
     add("--masks", action="store_true", help="write binary masks to DIR/masks")
     add("--json", action="store_true", help="write boxes and image scores to DIR/json")
     add("--scores", action="store_true", help="write raw scores as .npy to DIR/scores")
     add("--threshold", type=_level, default=0.5, help="for masks and boxes; default: %(default)s")
-    add("--skip-existing", action="store_true", help="leave out images whose outputs exist")
+    add("--skip-existing", action="store_true", help="leave out images whose outputs are up to date")
     add("--devices", type=_count, default=1, metavar="N", help="processes or GPUs on each node")
     add("--nodes", type=_count, default=1, metavar="N", help="machines that share the work")
+    _add_overwrite(parser)
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        "torchacos", description="Saliency maps by sketched robust PCA.", allow_abbrev=False
+        "torchacos", description="Saliency and foreground by sketched robust PCA.", allow_abbrev=False
     )
     parser.add_argument("--version", action="version", version=f"torchacos {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -67,13 +99,17 @@ def _parser() -> argparse.ArgumentParser:
         # Abbreviated flags would stop working whenever a flag was added.
         return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
 
-    demo = command("demo", "Draw the maps of a photograph and of a generated scene.")
+    demo = command("demo", "Map a photograph, a generated scene and a generated video.")
     demo.add_argument("--out", type=Path, default=Path("torchacos-demo"), metavar="DIR")
+    _add_overwrite(demo)
     _add_saliency_options(command("saliency", "Write a saliency map of each image."))
     evaluate = command("evaluate", "Print AUC, max F and MAE against masks.")
     evaluate.add_argument("folder", type=Path, metavar="FOLDER", help="holds images/ and masks/")
-    _add_model_options(evaluate)
+    _add_batch_options(evaluate)
     command("fit", "Train with Lightning: torchacos fit --config FILE.")
+    _add_video_options(command("video", "Part each video's foreground from its background."))
+    _add_export_options(command("export", "Write a preset or a checkpoint as ONNX, and check it."))
+    command("info", "Print the versions, and which kernels are in use.")
     return parser
 
 

@@ -3,6 +3,10 @@
 import argparse
 import io
 import math
+import os
+import struct
+from fractions import Fraction
+from importlib.util import find_spec
 from pathlib import Path
 
 import torch
@@ -10,11 +14,17 @@ from matplotlib import cbook
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .._files import write_atomically
-from ..vision import Saliency
+from .._media.files import write_atomically
+from .._media.frames import Frame
+from .._media.outputs import to_levels, viewable
+from .._media.provenance import Stamp, read_stamp, refuse_to_replace, stamped
+from .._media.video import foreign_files, is_our_video, video_writer, write_video
+from ..vision import Foreground, Saliency
 from ..vision._images import to_float
 from ..vision._metrics import Quality
-from ..vision._read import read_picture
+from .._media.read import read_picture
+
+_FIRST_SIZES = (864, 373), (864, 252)
 
 
 def woven_scene(height: int = 240, width: int = 320) -> tuple[Tensor, Tensor]:
@@ -38,18 +48,52 @@ def _draw(image: Tensor, title: str, presets: tuple[str, ...], path: Path) -> di
         axes.set_title(name)
         axes.set_axis_off()
     figure.savefig(content := io.BytesIO(), format="png", dpi=90)
-    write_atomically(path, content.getvalue())
+    write_atomically(path, stamped(content.getvalue(), ".png", Stamp()))
     print(f"wrote {path.resolve()}")
     return maps
 
 
+def walker(count: int = 60, height: int = 120, width: int = 160) -> tuple[Tensor, Tensor]:
+    """A ball that crosses a cloth while the light changes: frames (T, 3, H, W) and their masks."""
+    y, x, time = torch.arange(height)[:, None], torch.arange(width), torch.linspace(0, 1, count)[:, None, None, None]
+    cloth = woven_scene(height, width)[0] * (0.8 + 0.2 * (math.tau * time).sin() * x / width)
+    masks = torch.hypot(y - height * (0.5 + 0.2 * (9 * time).sin()), x - width * time) < 0.12 * height
+    return torch.tensor([0.85, 0.2, 0.5])[:, None, None].where(masks, cloth), masks
+
+
+def _film(out: Path) -> None:
+    frames, step = walker()[0], Fraction(1, 20)
+    pixels = to_levels(frames)
+    with video_writer(source := out / "ball.mp4", Frame(0, pixels[0], 0 * step, step)) as write:
+        for index, each in enumerate(pixels):
+            write(viewable(each), Frame(index, each, index * step, step))
+    write_video(Foreground(), source, out / "ball", False, torch.device("cpu"), print)
+    print(f"wrote {(out / 'ball' / 'overlay.mp4').resolve()}")
+
+
+def _is_ours(path: Path) -> bool:
+    """Release 0.1.0 left its two figures unstamped. They are known by their maker and size."""
+    if not path.is_file() or read_stamp(path) is not None:
+        return path.is_file()
+    start = path.read_bytes()[:80]
+    return b"Software\0Matplotlib" in start and struct.unpack(">II", start[16:24]) in _FIRST_SIZES
+
+
 def run(flags: argparse.Namespace) -> int:
+    pictures, film = [flags.out / "photograph.png", flags.out / "scene.png"], flags.out / "ball.mp4"
+    foreign, has_video = [path for path in pictures if os.path.lexists(path) and not _is_ours(path)], find_spec("av")
+    if has_video:
+        foreign += foreign_files(flags.out / "ball", False) + [film] * (os.path.lexists(film) and not is_our_video(film))
+    refuse_to_replace([] if flags.overwrite else foreign)
+    if has_video:
+        _film(flags.out)
+    else:
+        print("left out the video, which needs torchacos's extra, as in pip install '.[video]'")
     source = Path(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))
     photograph = to_float(read_picture(source).pixels)
-    _draw(photograph, "Grace Hopper (US Navy)", ("objects", "paper"), flags.out / "photograph.png")
+    _draw(photograph, "Grace Hopper (US Navy)", ("objects", "paper"), pictures[0])
     scene, disc = woven_scene()
-    maps = _draw(scene, "generated scene", ("objects", "paper"), flags.out / "scene.png")
-    for name, saliency in maps.items():
+    for name, saliency in _draw(scene, "generated scene", ("objects", "paper"), pictures[1]).items():
         quality = Quality()
         quality.add(saliency, disc)
         print(f"{name} finds the scene's planted disc with AUC {quality.summary()['auc']:.3f}")

@@ -6,7 +6,8 @@ import torch
 from tqdm import tqdm
 
 from ..vision import MaskFolder
-from ..vision._batch import analyse_alike, by_size, report
+from .._media.batch import analyse_alike, by_size, prepared, report
+from .._media.read import read_picture
 from ..vision._metrics import Quality
 from .model import choose_device, load_model
 
@@ -17,16 +18,18 @@ def run(flags: argparse.Namespace) -> int:
     model = load_model(flags).to(device)
     quality, scored, empty = Quality(), 0, 0
     with tqdm(total=len(dataset), unit=" images") as bar, torch.inference_mode():
-        for indices in by_size(dataset.images, flags.batch_size, flags.max_pixels):
-            pairs = []
+        for indices in by_size(dataset.images, flags.batch_size, device):
+            pictures, masks = [], []
             for index in indices:
                 try:
-                    pairs.append(dataset[index])
+                    picture = read_picture(source := dataset.images[index], flags.max_pixels)
+                    masks.append(dataset.mask_for(index, picture.pixels))
+                    pictures.append(prepared(picture, source, model))
                 except ValueError as error:
                     report(str(error))
-            for place, result in analyse_alike(model, [image for image, _ in pairs], device):
-                quality.add(result.maps, pairs[place][1])
-                scored, empty = scored + 1, empty + (not pairs[place][1].any())
+            for place, (saliency,) in analyse_alike(model, pictures, device, lambda found: [found.maps]):
+                quality.add(saliency, masks[place])
+                scored, empty = scored + 1, empty + (not masks[place].any())
             bar.update(len(indices))
     if scored == empty:
         raise ValueError(f"nothing to score: no image in {flags.folder} has a non-empty mask")

@@ -4,22 +4,25 @@ import argparse
 
 from tqdm import tqdm
 
-from ..vision._batch import Options, plan_jobs, write_maps
-from ..vision._outputs import EXTRAS
+from .._media.batch import write_maps
+from .._media.naming import Options, plan_jobs
+from .._media.outputs import EXTRAS
+from .._media.provenance import model_digest
 from .model import choose_device, load_model
 
 
 def run(flags: argparse.Namespace) -> int:
-    device = choose_device(flags.device)
+    device, model = choose_device(flags.device), load_model(flags)
     options = Options(
         out=flags.out,
+        model=model_digest(model),
         extras=tuple(name for name in EXTRAS if getattr(flags, name)),
         threshold=flags.threshold,
         batch_size=flags.batch_size,
         max_pixels=flags.max_pixels,
         skip_existing=flags.skip_existing,
+        overwrite=flags.overwrite,
     )
-    model = load_model(flags)
     jobs, skipped = plan_jobs(flags.inputs, options)
     if flags.devices > 1 or flags.nodes > 1:
         from ..training._predict import distributed_trainer, write_maps_with

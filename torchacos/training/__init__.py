@@ -1,9 +1,10 @@
 """Lightning modules and data modules for training steps, sketches and features."""
 
+from ._checkpoint_io import DurableCheckpointIO
 from ._image_data import ImageData
 from ._matrix_data import PlantedData
 from ._matrix_task import MatrixTask
 from ._predict import predict_files
 from ._saliency_task import SaliencyTask
 
-__all__ = ["ImageData", "MatrixTask", "PlantedData", "SaliencyTask", "predict_files"]
+__all__ = ["DurableCheckpointIO", "ImageData", "MatrixTask", "PlantedData", "SaliencyTask", "predict_files"]

@@ -1,6 +1,7 @@
 """Batches of images with masks."""
 
 from collections.abc import Sized
+from numbers import Real
 from pathlib import Path
 from typing import Any, cast
 
@@ -10,10 +11,12 @@ from PIL import Image
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from .._checks import check_count, check_positive
+from .._core.naming import public
+from .._core.checks import check_count, check_positive
+from .._core.numerics import result_dtype
 from ..vision import MaskFolder
-from ..vision._images import as_images, resize, to_float
-from ..vision._read import to_mask, to_tensor
+from ..vision._images import as_images, from_pillow, resize, to_float
+from .._media.read import to_mask
 from ._augment import augment
 
 
@@ -38,7 +41,7 @@ class _Resized(Dataset[tuple[Tensor, ...]]):
     def _load(self, index: int) -> tuple[Tensor, ...]:
         item = self.items[index]
         image, target = item[:2] if isinstance(item, tuple | list) else (item, None)
-        image = as_images((to_tensor(image) if isinstance(image, Image.Image) else image)[None])
+        image = as_images((from_pillow(image) if isinstance(image, Image.Image) else image)[None])
         resized = resize(to_float(image), self.size)[0].expand(3, -1, -1)
         if not self.labelled:
             return (resized,)
@@ -53,6 +56,7 @@ class _Resized(Dataset[tuple[Tensor, ...]]):
         return resized, resize(mask[None].float(), self.size)[0]
 
 
+@public("torchacos.training")
 class ImageData(LightningDataModule):
     """Batches of images (B, 3, H, W) and masks (B, 1, H, W), both float in [0, 1].
 
@@ -105,7 +109,7 @@ class ImageData(LightningDataModule):
             for source in self._sources
         )
         order = np.random.RandomState(self.seed).permutation(len(cast(Sized, train))).tolist()
-        if isinstance(validation, float | int):
+        if isinstance(validation, Real):
             count = max(round(check_positive("validation", validation, 1) * len(order)), 1)
             if count >= len(order):
                 raise ValueError(
@@ -136,4 +140,6 @@ class ImageData(LightningDataModule):
 
     def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         training = self.trainer is not None and self.trainer.training
-        return augment(*batch) if self.augment and training else batch
+        if not (self.augment and training):
+            return batch
+        return augment(*(each.to(result_dtype(each)) for each in batch))

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._numerics import divisor
+from .._core.numerics import ones_for_zeros
 from ..vision._images import resize, stretch
 
 
@@ -12,7 +12,7 @@ def log_error(estimate: Tensor, truth: Tensor) -> Tensor:
     """The logarithm of each sample's relative error."""
     squares = (estimate - truth).square().flatten(1).sum(1)
     rounding = torch.finfo(squares.dtype).eps ** 2
-    return (squares / divisor(truth.square().flatten(1).sum(1)) + rounding).log() / 2
+    return (squares / ones_for_zeros(truth.square().flatten(1).sum(1)) + rounding).log() / 2
 
 
 def log_low_rank_error(low_rank: Tensor, planted: Tensor) -> Tensor:
@@ -27,10 +27,10 @@ def log_low_rank_error(low_rank: Tensor, planted: Tensor) -> Tensor:
 
 def log_leak(scores: Tensor, outliers: Tensor) -> Tensor:
     """The logarithm of the inliers' RMS score over the outliers' geometric mean score."""
-    squares = (scores / divisor(scores.amax(1, keepdim=True))).square() + 1e-12
+    squares = (scores / ones_for_zeros(scores.amax(1, keepdim=True))).square() + 1e-12
     inliers = (squares * ~outliers).sum(1) / (~outliers).sum(1).clamp_min(1)
     logs = (squares.log() * outliers).sum(1) / outliers.sum(1).clamp_min(1)
-    return (divisor(inliers).log() - logs) / 2
+    return (ones_for_zeros(inliers).log() - logs) / 2
 
 
 def overlap_loss(scores: Tensor, masks: Tensor) -> Tensor:
@@ -43,7 +43,7 @@ def overlap_loss(scores: Tensor, masks: Tensor) -> Tensor:
 
 def correlation_loss(scores: Tensor, masks: Tensor) -> Tensor:
     """One less the correlation of log scores with the mask, which tracks AUC."""
-    logs = (scores / divisor(scores.mean((1, 2, 3), keepdim=True)) + 0.05).log().flatten(1)
+    logs = (scores / ones_for_zeros(scores.mean((1, 2, 3), keepdim=True)) + 0.05).log().flatten(1)
     pair = logs, resize(masks, scores.shape[2:]).flatten(1)
     found, wanted = (values - values.mean(1, keepdim=True) for values in pair)
     return 1 - functional.cosine_similarity(found, wanted, eps=1e-3).mean()

@@ -7,10 +7,12 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, default_collate
 
-from .._checks import check_count
-from .._synthetic import planted_matrix
+from .._core.naming import public
+from .._core.checks import check_count
+from .._core.synthetic import planted_matrix
 
 
+@public("torchacos.training")
 class PlantedData(LightningDataModule):
     """Batches from :func:`torchacos.planted_matrix`, with new matrices in every epoch.
 
@@ -28,12 +30,15 @@ class PlantedData(LightningDataModule):
         batches: training batches in an epoch.
         validation_batches: batches to validate on, which are always the same.
         seed: of all the data.
+        errors: the share of entries with a gross error. Then ``outliers`` may be 0.
 
     Example:
         >>> data = PlantedData(20, 200, rank=(2, 5), outliers=10, batch_size=4)
         >>> next(iter(data.train_dataloader()))["matrix"].shape
         torch.Size([4, 20, 200])
     """
+
+    errors = 0.0
 
     def __init__(
         self,
@@ -48,12 +53,13 @@ class PlantedData(LightningDataModule):
         batches: int = 50,
         validation_batches: int = 4,
         seed: int = 0,
+        errors: float = 0.0,
     ) -> None:
         super().__init__()
         self.shape = check_count("n1", n1), check_count("n2", n2)
         self.ranks = _span("rank", rank, 1, min(n1, n2))
-        self.outliers = _span("outliers", outliers, 1, n2 - 1)
-        self.noise, self.observed = noise, observed
+        self.outliers = _span("outliers", outliers, 0 if errors else 1, n2 - 1)
+        self.noise, self.observed, self.errors = noise, observed, errors
         self.batch_size = check_count("batch_size", batch_size)
         self.batches = check_count("batches", batches)
         self.validation_batches = check_count("validation_batches", validation_batches)
@@ -83,10 +89,12 @@ class PlantedData(LightningDataModule):
                 unit_norm=self.noise > 0,
                 noise=self.noise,
                 observed=self.observed,
+                errors=self.errors,
                 seed=stream.randint(2**31),
             )
             items.append({name: part for name, part in vars(planted).items() if part is not None})
-        return default_collate(items)
+        batch = default_collate(items)
+        return {name: part for name, part in batch.items() if name != "outliers" or self.outliers[1] > 1}
 
 
 def _span(name: str, value: int | tuple[int, int], least: int, most: int) -> tuple[int, int]:

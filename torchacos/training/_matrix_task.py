@@ -6,26 +6,31 @@ from typing import Any
 from torch import Tensor
 from torchmetrics.classification import BinaryAUROC, BinaryF1Score
 
-from .._acos import ACOS
-from .._checkpoints import matrix_model
-from .._checks import check_choice, check_learn
-from .._detector import pick
-from .._numerics import divisor, product
-from .._pursuit import OutlierPursuit
-from .._results import Decomposition, Detection
-from .._sacos import SACOS
+from .._core.checkpoints import plain_values
+from .._core.checks import check_choice, check_learn
+from .._core.naming import public
+from .._core.numerics import ones_for_zeros, result_dtype, without_autocast
+from .._core.results import Decomposition, Detection
+from .._detectors.acos import ACOS
+from .._detectors.compressive import CompressivePCP
+from .._detectors.named import matrix_model
+from .._detectors.sacos import SACOS
+from .._operators.linear import product, take_columns
+from .._solvers.component_pursuit import PrincipalComponentPursuit
+from .._solvers.pursuit import OutlierPursuit, Pursuit
 from ._losses import log_error, log_leak, log_low_rank_error
-from ._task import Task
+from ._task import Task, in_single_precision
 
 Batch = Mapping[str, Tensor]
 
 
+@public("torchacos.training")
 class MatrixTask(Task):
-    """Train Outlier Pursuit, SACOS or ACOS on batches like those of :class:`PlantedData`.
+    """Train a pursuit or a detector on batches like those of :class:`PlantedData`.
 
     Args:
-        model: ``"pursuit"``, ``"sacos"`` or ``"acos"``, or such a module of your own, to which
-            only ``loss`` and ``learning_rate`` apply.
+        model: ``"pursuit"``, ``"pcp"``, ``"sacos"`` or ``"acos"``, or a module of your own, to
+            which only ``loss`` and ``learning_rate`` apply.
         learn: any of ``"steps"`` and ``"sketch"``.
         loss: ``"labels"`` compares with the batch's ``low_rank`` or ``outliers``. ``"objective"``
             is the solver's own, and needs only ``matrix``.
@@ -50,7 +55,7 @@ class MatrixTask(Task):
 
     def __init__(
         self,
-        model: str | OutlierPursuit | SACOS | ACOS = "sacos",
+        model: str | OutlierPursuit | PrincipalComponentPursuit | SACOS | ACOS | CompressivePCP = "sacos",
         *,
         learn: Sequence[str] = ("steps",),
         loss: str = "labels",
@@ -72,6 +77,7 @@ class MatrixTask(Task):
             "iterations": iterations, "ista_iterations": ista_iterations, "lam": lam,
             "ridge": ridge, "learning_rate": learning_rate, "seed": seed,
         }  # fmt: skip
+        settings = plain_values(settings)
         super().__init__(matrix_model(settings) if isinstance(model, str) else model, settings)
         self.loss = check_choice("loss", loss, ("labels", "objective"))
         if loss == "objective" and "sketch" in getattr(self.model, "learn", ()):
@@ -79,19 +85,26 @@ class MatrixTask(Task):
         self.auc, self.f1 = BinaryAUROC(), BinaryF1Score()
 
     def _run(self, batch: Batch) -> tuple[Tensor, Detection | Decomposition]:
-        """The loss and the model's result."""
+        """The loss, in single precision at least, and the model's result."""
+        batch = {name: x.to(result_dtype(x)) if x.is_floating_point() else x for name, x in batch.items()}
+        with in_single_precision(), without_autocast(self.device):
+            return self._loss(batch)
+
+    def _loss(self, batch: Batch) -> tuple[Tensor, Detection | Decomposition]:
         labelled = self.loss == "labels"
-        label = "low_rank" if isinstance(self.model, OutlierPursuit) else "outliers"
+        label = "low_rank" if isinstance(self.model, Pursuit) else "outliers"
         if labelled and label not in batch:
             raise ValueError(f"loss='labels' needs {label!r} in the batch: or set loss='objective'")
         if isinstance(self.model, ACOS):
             found, truth = _detect_with_truth(self.model, batch)
             if labelled:
                 return log_error(found.scores, truth * batch["outliers"]).mean(), found
-            return (divisor(found.objective).log() + log_error(found.scores, truth)).mean(), found
-        found = self.model(batch["matrix"], batch.get("mask"))
+            return (ones_for_zeros(found.objective).log() + log_error(found.scores, truth)).mean(), found
+        found = self.model(*(batch[name] for name in ("matrix", "mask") if name in batch))
         if not labelled:
-            return divisor(found.objective).log().mean(), found
+            return ones_for_zeros(found.objective).log().mean(), found
+        if isinstance(self.model, PrincipalComponentPursuit):
+            return log_error(found.low_rank, batch["low_rank"]).mean(), found
         if isinstance(found, Decomposition):
             return log_low_rank_error(found.low_rank, batch["low_rank"]).mean(), found
         return log_leak(found.scores, batch["outliers"]).mean(), found
@@ -104,7 +117,7 @@ class MatrixTask(Task):
         options: dict[str, Any] = {"prog_bar": True, "batch_size": len(batch["matrix"])}
         self.log("val_loss", loss, sync_dist=True, **options)
         if "outliers" in batch:
-            self.auc.update(found.scores / divisor(found.scores.amax(1, True)), batch["outliers"])
+            self.auc.update(found.scores / ones_for_zeros(found.scores.amax(1, True)), batch["outliers"])
             self.log("val_auc", self.auc, **options)
             if isinstance(found, Detection):
                 self.f1.update(found.outliers, batch["outliers"])
@@ -113,10 +126,9 @@ class MatrixTask(Task):
 
 def _detect_with_truth(acos: ACOS, batch: Batch) -> tuple[Detection, Tensor]:
     """ACOS's result, and |φ P⊥ Φ M|, which step 2 estimates and training can simply compute."""
-    matrix, observed = acos._accept(batch["matrix"], batch.get("mask"))
-    n2 = matrix.shape[-1]
-    phi, columns = acos.first_operators(n2)
-    sketch = product(phi, matrix)
-    subspace = acos.learn_subspace(pick(sketch, columns), pick(observed, columns))
-    values = acos._probed(subspace, sketch, observed)
-    return acos.detect(subspace, acos._compression(n2, values)(values), n2), values.detach().abs()
+    matrix, mask = acos.accept(batch["matrix"], batch.get("mask"))
+    phi, columns = acos.first_operators(matrix.shape[-1])
+    sketch, observed = product(phi, matrix), acos.sketcher().observed(mask)
+    subspace = acos.learn_subspace(take_columns(sketch, columns), take_columns(observed, columns))
+    truth = acos.probed(subspace, sketch, observed).detach().abs()
+    return acos.detect_in_sketch(subspace, sketch, observed), truth

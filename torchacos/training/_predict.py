@@ -10,11 +10,13 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import TQDMProgressBar
 from torch.utils.data import DataLoader
 
-from .._checks import check_choice, check_count, check_positive
+from .._core.checks import check_choice, check_count, check_positive
 from ..vision import Saliency
-from ..vision._batch import Options, plan_jobs, write_maps
-from ..vision._naming import Job
-from ..vision._outputs import EXTRAS
+from .._media.batch import write_maps
+from .._media.naming import Job, Options, plan_jobs
+from .._media.outputs import EXTRAS
+from .._media.provenance import model_digest
+from ._task import in_single_precision
 
 _BATCHES_PER_STEP = 8
 
@@ -22,19 +24,22 @@ _BATCHES_PER_STEP = 8
 class _MapWriter(LightningModule):
     def __init__(self, model: Saliency, jobs: Sequence[Job], options: Options) -> None:
         super().__init__()
-        self.model, self.jobs, self.options = model, jobs, options
+        # In a list it is no submodule, which the trainer's precision would convert.
+        self.models, self.jobs, self.options = [model], jobs, options
         self.failed = 0
         # DistributedDataParallel refuses a module with nothing to train, even to predict.
         self.unused = torch.nn.Parameter(torch.zeros(()))
 
     def predict_dataloader(self) -> DataLoader[Any]:
-        # When predicting, Lightning's sampler pads no rank, so each index comes up once.
-        indices: Any = range(len(self.jobs))
+        # When predicting, Lightning's sampler pads no rank, so each index comes up once. It
+        # needs one for each rank, though.
+        indices: Any = range(max(len(self.jobs), self.trainer.world_size))
         return DataLoader(indices, batch_size=_BATCHES_PER_STEP * self.options.batch_size)
 
     def predict_step(self, indices: torch.Tensor) -> None:
-        jobs = [self.jobs[index] for index in indices.tolist()]
-        self.failed += write_maps(self.model, jobs, self.options, self.device)
+        jobs = [self.jobs[index] for index in indices.tolist() if index < len(self.jobs)]
+        with in_single_precision():
+            self.failed += write_maps(self.models[0].to(self.device), jobs, self.options, self.device)
 
 
 def distributed_trainer(device: torch.device, devices: int, nodes: int) -> Trainer:
@@ -74,6 +79,7 @@ def predict_files(
     threshold: float = 0.5,
     batch_size: int = 32,
     skip_existing: bool = False,
+    overwrite: bool = False,
 ) -> int:
     """Do what ``torchacos saliency`` does on a trainer's devices, each image exactly once.
 
@@ -89,10 +95,12 @@ def predict_files(
     """
     options = Options(
         out=Path(out),
+        model=model_digest(model),
         extras=tuple(check_choice("each name in extras", name, EXTRAS) for name in extras),
         threshold=check_positive("threshold", threshold, 1),
         batch_size=check_count("batch_size", batch_size),
         skip_existing=skip_existing,
+        overwrite=overwrite,
     )
     paths = [inputs] if isinstance(inputs, str | PathLike) else inputs
     jobs, _ = plan_jobs([Path(path) for path in paths], options)

@@ -8,14 +8,16 @@ from torch import Tensor
 from torchmetrics import MeanAbsoluteError, Metric
 from torchmetrics.classification import BinaryAUROC
 
-from .._checks import check_choice, check_learn
-from .._numerics import divisor
+from .._core.naming import public
+from .._core.checks import check_choice, check_learn
+from .._core.checkpoints import plain_values
+from .._core.numerics import ones_for_zeros, result_dtype, without_autocast
 from ..vision import Saliency
-from ..vision._images import as_images, to_float
 from ..vision._metrics import Quality
-from ..vision._presets import build_preset, detector_options
+from ..vision._presets import recipe_of_task
+from ..vision._saliency import from_recipe
 from ._losses import correlation_loss, overlap_loss
-from ._task import Task
+from ._task import Task, in_single_precision
 
 
 class _MaxF(Metric):
@@ -35,6 +37,7 @@ class _MaxF(Metric):
         return self.totals.new_tensor(Quality(self.totals).summary()["max_f"])
 
 
+@public("torchacos.training")
 class SaliencyTask(Task):
     """Train a :class:`~torchacos.vision.Saliency` on batches of images and masks.
 
@@ -88,6 +91,7 @@ class SaliencyTask(Task):
             "ridge": ridge, "pretrained": pretrained, "learning_rate": learning_rate,
             "weight_decay": weight_decay, "seed": seed,
         }  # fmt: skip
+        settings = plain_values(settings)
         check_choice("loss", loss, ("correlation", "overlap", "objective"))
         if isinstance(model, str):
             if loss == "objective" and learn != ["steps"]:
@@ -97,29 +101,32 @@ class SaliencyTask(Task):
                 )
             if "features" in learn and model != "objects":
                 raise ValueError(f"only 'objects' has features to learn, not {model!r}")
-            model = build_preset(model, None, detector_options(settings), pretrained=pretrained)
+            model = from_recipe(recipe_of_task(settings, None, pretrained=pretrained))
             model.features.requires_grad_("features" in learn)
         super().__init__(model, settings)
         self.loss = loss
         self.auc, self.max_f, self.mae = BinaryAUROC(thresholds=256), _MaxF(), MeanAbsoluteError()
 
+    @in_single_precision()
     def _loss(self, images: Tensor, masks: Tensor | None = None) -> Tensor:
-        scores, _, detections = self.model._detect(to_float(as_images(images)))
+        scores, _, detections = self.model.grid_scores(images)
         if self.loss == "objective":
-            return torch.cat([divisor(found.objective).log() for found in detections]).mean()
+            return torch.cat([ones_for_zeros(found.objective).log() for found in detections]).mean()
         if masks is None:
             raise ValueError(f"loss={self.loss!r} needs masks: give some, or set loss='objective'")
         compare = overlap_loss if self.loss == "overlap" else correlation_loss
-        return compare(scores, masks.to(scores.dtype))
+        with without_autocast(scores.device):
+            return compare(*(each.to(result_dtype(scores)) for each in (scores, masks)))
 
     def training_step(self, batch: Sequence[Tensor], index: int) -> Tensor:
         return self._checked(self._loss(*batch), len(batch[0]))
 
+    @in_single_precision()
     def validation_step(self, batch: Sequence[Tensor], index: int) -> None:
         options: dict[str, Any] = {"prog_bar": True, "batch_size": len(batch[0])}
         self.log("val_loss", self._loss(*batch), sync_dist=True, **options)
         if len(batch) > 1:
-            maps, masks = self.model(batch[0]), batch[1] > 0.5
+            maps, masks = self.model(batch[0]).float(), batch[1] > 0.5
             self.auc.update(maps, masks)
             self.max_f.update(maps, masks)
             self.mae.update(maps.contiguous(), masks.to(maps))

@@ -1,14 +1,18 @@
-"""Images as matrices: saliency maps, a transform, a dataset and an attention layer."""
+"""Images and video as matrices: saliency, foreground, a transform, a dataset and a layer."""
 
+from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from ._attention import OutlierAttention
-from ._patches import GreyPatches, ToPatchMatrix, border_columns, tile_groups
+from .features._patches import GreyPatches, ToPatchMatrix, border_columns, tile_groups
 from ._refine import EdgeAware
-from ._saliency import Saliency, SaliencyResult
+from ._regions import SaliencyResult
+from ._saliency import Saliency
+from .video._foreground import Foreground
 
 __all__ = [
     "EdgeAware",
+    "Foreground",
     "GreyPatches",
     "MaskFolder",
     "OutlierAttention",
@@ -20,13 +24,11 @@ __all__ = [
 ]
 
 if _TYPE_CHECKING:
-    from ._dataset import MaskFolder
+    from .._media.dataset import MaskFolder
 else:
 
     def __getattr__(name: str) -> object:
-        # torchvision takes seconds to import, and nothing else here needs it.
+        # A released name, though it reads files and so lives a layer up.
         if name != "MaskFolder":
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from ._dataset import MaskFolder
-
-        return MaskFolder
+        return _import_module("torchacos._media.dataset").MaskFolder

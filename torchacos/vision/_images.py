@@ -1,22 +1,31 @@
 """Checks and conversions of image tensors."""
 
 import math
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple
 
+import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
-from .._checks import as_tensor
-from .._numerics import divisor, result_dtype
+from .._core.checks import as_tensor
+from .._core.devices import is_recorded
+from .._core.draws import device_constants
+from .._core.numerics import ones_for_zeros, result_dtype, without_autocast
+from .._kernels import cpu_images
+from .._kernels.route import on_cpu
 
 _INTEGER_RANGES = {torch.uint8: 255, torch.uint16: 65535, torch.bool: 1}
 
 
-def as_images(value: object) -> Tensor:
-    """Check for a batch of grey or RGB images, (B, 1 or 3, H, W)."""
+def as_images(value: object, bands: int | None = None) -> Tensor:
+    """Check for a batch of grey or RGB images, (B, 1 or 3, H, W), or of so many ``bands``."""
     images = as_tensor("images", value)
     shape = tuple(images.shape)
-    if images.ndim == 4 and shape[1] in (1, 3) and 0 not in shape[2:]:
+    if images.ndim == 4 and shape[1] in (1, 3, bands) and 0 not in shape[2:]:
         return images
     hint = "an image needs one or three channels and at least one pixel"
     if images.ndim in (3, 4) and shape[-1] in (1, 3, 4) and shape[-3] not in (1, 3):
@@ -42,6 +51,34 @@ def to_float(images: Tensor) -> Tensor:
     return images.float().div_(_INTEGER_RANGES[images.dtype])
 
 
+def from_pillow(image: Image.Image, background: str = "white") -> Tensor:
+    """(1 or 3, H, W): uint8, or float32 in [0, 1] for more than 8 bits."""
+    if image.mode == "F" or image.mode.startswith("I"):  # Pillow's convert would clip these
+        values = np.array(image, dtype=np.float64)
+        if not np.isfinite(values).all():
+            raise ValueError("it holds NaN or infinity: replace those pixels")
+        low, high = min(values.min(), 0), max(values.max(), 1 if image.mode == "F" else 65535)
+        unit = ((values - low) / (high - low)).astype(np.float32)
+        if "transparency" in image.info:
+            unit[values == image.info["transparency"]] = 1
+        return torch.from_numpy(unit)[None]
+    if image.has_transparency_data:
+        below = Image.new("RGBA", image.size, background)
+        image = Image.alpha_composite(below, image.convert("RGBA"))
+    if image.mode not in ("L", "RGB"):
+        image = image.convert("L" if image.mode == "1" else "RGB")
+    return torch.from_numpy(np.atleast_3d(np.array(image))).permute(2, 0, 1)
+
+
+def size_of(images: Tensor) -> tuple[int, int]:
+    """The height and width as plain numbers, even while tracing."""
+    return operator.index(images.shape[-2]), operator.index(images.shape[-1])
+
+
+def has_kernel(first: Tensor, *rest: Tensor) -> bool:
+    return on_cpu(first, *rest, dtypes=(torch.float32,)) and first.ndim == 4
+
+
 def to_grey(images: Tensor) -> Tensor:
     if images.shape[-3] == 1:
         return images
@@ -49,29 +86,73 @@ def to_grey(images: Tensor) -> Tensor:
     return (0.299 * red).add_(green, alpha=0.587).add_(blue, alpha=0.114)  # ITU-R BT.601
 
 
-def resize(images: Tensor, size: tuple[int, int] | torch.Size) -> Tensor:
-    if images.shape[-2:] == size:
+@device_constants
+def _resampling(old: int, new: int) -> tuple[np.ndarray]:
+    """The (new, old) weights of antialiased bilinear resizing."""
+    offsets = np.arange(old) + 0.5 - (np.arange(new)[:, None] + 0.5) * old / new
+    weights = np.maximum(1 - np.abs(offsets) / max(old / new, 1), 0)
+    return (weights / weights.sum(1, keepdims=True),)
+
+
+def resize(images: Tensor, size: Sequence[int]) -> Tensor:
+    (height, width), old = map(operator.index, size), size_of(images)
+    if old == (height, width):
         return images
-    if size[0] >= images.shape[-2] and size[1] >= images.shape[-1]:
-        return functional.interpolate(images, size, mode="bilinear")
-    # The antialiasing kernels mishandle a side of one pixel.
-    if 1 in size or 1 in images.shape[-2:]:
-        return functional.interpolate(images, size, mode="area")
-    return functional.interpolate(images, size, mode="bilinear", antialias=True)
+    grows = height >= old[0] and width >= old[1]
+    if not grows and 1 in (height, width, *old):  # torch's antialiasing mishandles such a side
+        return functional.interpolate(images, (height, width), mode="area")
+    if has_kernel(images):
+        return cpu_images.resize(images, height, width)
+    if grows or (images.is_cpu and not is_recorded()):
+        return functional.interpolate(images, (height, width), mode="bilinear", antialias=not grows)
+    return shrink_by_products(images, height, width)
+
+
+def shrunk(images: Tensor, size: tuple[int, int]) -> Tensor:
+    """``resize(to_float(images), size)``, with no float copy of large uint8 images."""
+    height, width = size_of(images)
+    if on_cpu(images, dtypes=(torch.uint8,)) and 1 < size[0] < height and 1 < size[1] < width:
+        return cpu_images.resize(images, *size).div_(255)
+    return resize(to_float(images), size)
+
+
+def shrink_by_products(images: Tensor, height: int, width: int) -> Tensor:
+    """CUDA's antialiasing has a limit on the factor, and not every runtime has it at all."""
+    (down,), (across,) = (
+        _resampling(images.device, images.dtype, *sides)
+        for sides in zip(size_of(images), (height, width), strict=True)
+    )
+    with without_autocast(images.device):
+        # About a corner's value, so that TF32 leaves a flat image flat.
+        corner = images[..., :1, :1].detach()
+        return down.to(images) @ (images - corner) @ across.to(images).mT + corner
 
 
 def size_within(images: Tensor, pixels: float) -> tuple[int, int]:
     """The images' size, reduced in proportion to at most about ``pixels``."""
-    height, width = images.shape[-2:]
+    height, width = size_of(images)
     factor = min(math.sqrt(pixels / (height * width)), 1)
     return max(round(height * factor), 1), max(round(width * factor), 1)
 
 
+class Range(NamedTuple):
+    low: Tensor
+    span: Tensor
+    varies: Tensor  # by more than rounding errors
+
+    def stretch(self, values: Tensor) -> Tensor:
+        return (values - self.low) / ones_for_zeros(self.span) * self.varies
+
+
+def range_of(values: Tensor) -> Range:
+    """Of each of (B, C, H, W)."""
+    low, high = values.amin((1, 2, 3), keepdim=True), values.amax((1, 2, 3), keepdim=True)
+    return Range(low, high - low, ~(high - low <= 1e-4 * high.abs()))
+
+
 def stretch(values: Tensor) -> Tensor:
     """Spread each of (B, C, H, W) over [0, 1]. A flat one gives zeros, not its rounding errors."""
-    low, high = values.amin((1, 2, 3), keepdim=True), values.amax((1, 2, 3), keepdim=True)
-    flat = high - low <= 1e-4 * high.abs()
-    return (values - low) / divisor(high - low) * ~flat
+    return range_of(values).stretch(values)
 
 
 def stretched_rgb(images: Tensor, size: tuple[int, int]) -> Tensor:
@@ -81,12 +162,31 @@ def stretched_rgb(images: Tensor, size: tuple[int, int]) -> Tensor:
 
 def blur(values: Tensor, sigma: float) -> Tensor:
     """A Gaussian blur of (B, C, H, W) that repeats the edges."""
+    if has_kernel(values):
+        return cpu_images.blur(values, sigma)
     reach = math.ceil(2.5 * sigma)
     weights = [math.exp(-0.5 * (offset / sigma) ** 2) for offset in range(-reach, reach + 1)]
     padded = functional.pad(values, (reach,) * 4, mode="replicate")
     for dimension in (-2, -1):
-        total = torch.zeros_like(padded.narrow(dimension, 0, values.shape[dimension]))
+        side = size_of(values)[dimension]
+        total = torch.zeros_like(padded.narrow(dimension, 0, side))
         for start, weight in enumerate(weights):
-            total.add_(padded.narrow(dimension, start, values.shape[dimension]), alpha=weight)
+            total.add_(padded.narrow(dimension, start, side), alpha=weight)
         padded = total / sum(weights)
     return padded
+
+
+def _dilated(values: Tensor, reach: int) -> Tensor:
+    """The largest value within a square, by doubling the window."""
+    values = functional.pad(values, (reach,) * 4, "replicate")
+    for dimension in (-2, -1):
+        width = 1
+        while (shift := min(width, 2 * reach + 1 - width)) > 0:
+            length, width = size_of(values)[dimension] - shift, width + shift
+            values = values.narrow(dimension, 0, length).maximum(values.narrow(dimension, shift, length))
+    return values
+
+
+def closed(values: Tensor, reach: int) -> Tensor:
+    """Valleys narrower than 2·reach + 1 filled in. Steps stay as they are."""
+    return -_dilated(-_dilated(values, reach), reach)

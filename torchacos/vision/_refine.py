@@ -6,8 +6,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .._checks import check_count, check_positive
-from ._images import blur, resize, size_within, stretch
+from .._core.checks import check_count, check_positive
+from .._core.draws import fixed_float
+from .._core.naming import public
+from .._core.numerics import ones_for_zeros
+from .._kernels import cpu_images
+from ._images import blur, has_kernel, range_of, resize, size_of, size_within
 
 _LIKE_COLOUR = 0.06  # the RGB distance at which a neighbour's weight has fallen by e
 _WINDOW, _FLAT = 1.0, 1e-3  # the guided filter's σ in pixels, and the variance that it ignores
@@ -28,7 +32,7 @@ def sharpen(unit: Tensor, contrast: float) -> Tensor:
 
 
 def _neighbours(values: Tensor) -> list[Tensor]:
-    far, (height, width) = max(_REACHES), values.shape[2:]
+    far, (height, width) = max(_REACHES), size_of(values)
     padded = functional.pad(values, (far,) * 4, "replicate")
     return [padded[..., far + y : far + y + height, far + x : far + x + width] for y, x in _OFFSETS]
 
@@ -45,16 +49,22 @@ def spread_by_colour(unit: Tensor, guide: Tensor, rounds: int) -> Tensor:
     return unit
 
 
+def _cross(left: Tensor, right: Tensor) -> Tensor:
+    return (left * right.roll(-1, 1) - left.roll(-1, 1) * right).roll(-1, 1)
+
+
 def guided_enlarge(unit: Tensor, guide: Tensor, images: Tensor) -> Tensor:
     """He, Sun and Tang's guided filter: fit the map as a local linear function of colour at the
     size of ``guide``, and apply that function to the full ``images``."""
     mean, level = blur(guide, _WINDOW), blur(unit, _WINDOW)
     slopes = blur(guide * unit, _WINDOW) - mean * level
-    rows = [blur(guide * guide[:, at, None], _WINDOW) - mean * mean[:, at, None] for at in range(3)]
-    for at, row in enumerate(rows):
-        row[:, at] += _FLAT
+    channels = torch.arange(3, device=guide.device)[:, None, None]
+    rows = [
+        blur(guide * guide[:, at, None], _WINDOW) - mean * mean[:, at, None] + _FLAT * (channels == at)
+        for at in range(3)
+    ]
     # Cramer's rule, as a batched solver is slow on millions of 3×3 systems.
-    cofactors = [torch.linalg.cross(rows[at - 2], rows[at - 1], dim=1) for at in range(3)]
+    cofactors = [_cross(rows[at - 2], rows[at - 1]) for at in range(3)]
     determinant = (rows[0] * cofactors[0]).sum(1, keepdim=True)
     slopes = torch.stack([(each * slopes).sum(1) for each in cofactors], 1) / determinant
     offset = level - (slopes * mean).sum(1, keepdim=True)
@@ -66,6 +76,7 @@ def guided_enlarge(unit: Tensor, guide: Tensor, images: Tensor) -> Tensor:
     return result
 
 
+@public("torchacos.vision")
 class EdgeAware(nn.Module):
     """A refinement that moves the map's edges onto the image's.
 
@@ -87,12 +98,18 @@ class EdgeAware(nn.Module):
         self.contrast = None if contrast is None else check_positive("contrast", contrast, 100)
 
     def forward(self, scores: Tensor, images: Tensor, features: Tensor | None = None) -> Tensor:
-        images = stretch(images.detach())
-        guide = resize(images, size_within(images, self.side**2)).expand(-1, 3, -1, -1).contiguous()
+        images = images.detach()
+        extent, small = range_of(images), resize(images, size_within(images, self.side**2))
+        guide = extent.stretch(small).expand(-1, 3, -1, -1).contiguous()
         unit = resize(scores, guide.shape[2:])
+        if has_kernel(images, unit) and unit.dtype == images.dtype and unit.shape[:2] == (len(images), 1):
+            gain = extent.varies / ones_for_zeros(extent.span)
+            settings = self.rounds, self.contrast or 0, _LIKE_COLOUR, _WINDOW, _FLAT
+            ranges = torch.cat([extent.low, gain], 1).flatten(1)
+            return cpu_images.refine(unit, guide, images, ranges, [fixed_float(float(x)) for x in settings])
         if self.rounds:
             unit = spread_by_colour(unit, guide, self.rounds)
-        unit = guided_enlarge(unit, guide, images).clamp(0, 1)
+        unit = guided_enlarge(unit, guide, extent.stretch(images)).clamp(0, 1)
         return unit if self.contrast is None else sharpen(unit, self.contrast)
 
     def extra_repr(self) -> str:

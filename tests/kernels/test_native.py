@@ -1,0 +1,207 @@
+"""The CPU's kernels against plain torch, on hard input. check_native.sh runs these sanitized."""
+
+import multiprocessing
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchacos import SACOS, OutlierPursuit, PrincipalComponentPursuit, planted_matrix
+from torchacos._cli import main
+from torchacos._detectors.parts.repeats import distinct_columns
+from torchacos._detectors.subspace import distances
+from torchacos._detectors.tables import fit_table, row_scores
+from torchacos._kernels import native, route
+from torchacos._operators.linear import product
+from torchacos._operators.spectral import decompose
+from torchacos._operators.statistics import quantile
+from torchacos.vision import EdgeAware, GreyPatches, _images
+
+pytestmark = pytest.mark.skipif(
+    native.library().run is None and not os.environ.get("TORCHACOS_STRICT_BUILD"),
+    reason="the kernels were not built",
+)
+NOISY = planted_matrix(13, 77, 2, 5, batch=3, noise=0.05).matrix
+HARD = {
+    "noisy": NOISY,
+    "float64": NOISY.double(),
+    "zeros": torch.zeros(2, 5, 70),
+    "repeated values": torch.eye(7).repeat(2, 1, 10),
+    "rank one": torch.ones(1, 20, 65),
+    "tiny": NOISY * 1e-25,
+    "huge": NOISY * 1e20,
+    "one row": NOISY[:, :1],
+    "one column": NOISY[..., :1],
+    "tall": NOISY[..., :29].mT,
+    "strided": NOISY.repeat(1, 2, 3)[:, ::2, 1::2],
+    "expanded": NOISY[:1].expand(4, -1, -1),
+    "many rows": planted_matrix(67, 131, 3, 5, batch=1, noise=0.05).matrix,
+}
+hard = pytest.mark.parametrize("matrix", HARD.values(), ids=HARD)
+
+
+class Kernels(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.used = set()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.used |= {function.overloadpacket.__name__} if function.namespace == "torchacos" else set()
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.fixture(params=["on", "narrow"])
+def agree(request, monkeypatch):
+    """Checks that a call uses the named kernel, and gives what it gives in plain torch."""
+
+    def check(call, kernel, share=2e-4):
+        results = []
+        for setting in (request.param, "off"):
+            monkeypatch.setenv("TORCHACOS_KERNELS", setting)
+            with Kernels() as seen:
+                results.append(call())
+            assert kernel is None or (kernel in seen.used) == (setting != "off")
+        for got, expected in zip(*results, strict=True):
+            size = expected.double().nan_to_num(0).abs().max().item()
+            torch.testing.assert_close(got, expected, atol=share * size + 1e-37, rtol=0, equal_nan=True)
+
+    return check
+
+
+@hard
+@pytest.mark.parametrize("kind", [OutlierPursuit, PrincipalComponentPursuit])
+@pytest.mark.parametrize("masked", [False, True])
+def test_fixed_depth_with_learned_steps(agree, matrix, kind, masked):
+    pursuit, mask = kind(iterations=5, learn=("steps",)), torch.rand(matrix.shape) < 0.9 if masked else None
+    for weights in pursuit.requires_grad_(False).parameters():
+        weights.normal_(0, 0.2)
+
+    def call():
+        split = pursuit(matrix, mask)
+        return torch.stack([split.low_rank, split.sparse]), split.objective
+
+    agree(call, "pursue")
+
+
+@hard
+@pytest.mark.filterwarnings("ignore::torchacos.RankWarning")
+def test_to_tolerance(agree, matrix):
+    agree(lambda: [OutlierPursuit()(matrix).objective], "pursue")
+
+
+@pytest.mark.parametrize("name", ["noisy", "float64", "strided", "tiny", "one row"])
+@pytest.mark.parametrize("kind", [OutlierPursuit, PrincipalComponentPursuit])
+@pytest.mark.parametrize("masked", [False, True])
+def test_gradients(agree, name, kind, masked):
+    pursuit, matrix = kind(iterations=4, learn=("steps",)), HARD[name].clone().requires_grad_()
+    mask, pull = torch.rand(matrix.shape) < 0.9 if masked else None, torch.randn_like(matrix)
+
+    def call():
+        split = pursuit(matrix, mask)
+        first, *rest = torch.autograd.grad((split.low_rank * pull).sum() + split.objective.sum(), [matrix, *pursuit.parameters()])
+        return first, torch.cat(rest)
+
+    agree(call, "unroll_backward", 3e-3)
+
+
+@hard
+def test_the_eigensolver(agree, matrix):
+    def call():
+        _, values, vectors = decompose(matrix)
+        return values, vectors * values[:, None] @ vectors.mT, vectors.mT @ vectors
+
+    agree(call, "gram_eigh", 1e-12)
+
+
+@hard
+def test_work_on_columns(agree, matrix):
+    left, spoilt = torch.randn(len(matrix), *[matrix.shape[1]] * 2), matrix.clone()
+    spoilt[0, 0, ::3] = torch.nan
+    agree(lambda: [product(left, matrix), product(left[0, :3], matrix.repeat(1, 1, 70))], "product")
+    agree(lambda: distances(left, spoilt, None), "distances")
+    agree(lambda: [quantile(each, share) for each in (matrix, spoilt, spoilt.mT) for share in (0.1, 0.5, 1)], "quantile", 0)
+    agree(lambda: [distinct_columns(matrix.sign()).sum(-1)], "distinct", 0.04)
+
+
+def test_a_nan_spoils_its_own_sample_alone(agree):
+    matrix = NOISY.clone()
+    matrix[1, 2, 3] = torch.nan
+    agree(lambda: [SACOS(13, 7, iterations=4, ridge=0.01)(matrix).scores], "pursue")
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (7, 3), (61, 17), (125, 50)])
+@pytest.mark.parametrize("layout", [torch.Tensor.double, lambda rows: rows.T.contiguous().T])
+def test_the_rows_of_a_table(agree, shape, layout):
+    scorer = fit_table(1e3 + torch.randn(shape[1], 99).double(), 20, 0.7, 0.1, 0)
+    rows = layout(1e3 + torch.randn(shape))
+    agree(lambda: [row_scores(scorer)(rows)], "row_lengths")
+
+
+@pytest.mark.parametrize("size", [(1, 1), (2, 93), (37, 50), (60, 80)])
+@pytest.mark.parametrize("layout", ["planes", "last", "grey", "strided"])
+def test_work_on_images(agree, size, layout):
+    images = torch.rand(2, 3, size[0], 2 * size[1])[..., ::2]
+    images = {
+        "planes": images.contiguous(),
+        "last": images.contiguous(memory_format=torch.channels_last),
+        "grey": images[:, :1].contiguous(),
+        "strided": images,
+    }[layout]
+    levels, phi, scores = (255 * images).to(torch.uint8), torch.randn(7, 100), torch.rand(2, 1, 5, 6)
+    agree(lambda: [GreyPatches().sketched(each, phi)[0] for each in (images, levels)], "sketch_patches")
+    agree(lambda: [_images.resize(images, new) for new in ((9, 13), (20, 200), (100, 101))], "resize")
+    agree(lambda: [_images.shrunk(levels, (9, 13))], None)
+    agree(lambda: [_images.blur(images, sigma) for sigma in (0.6, 8)], "blur")
+    for refinement in (EdgeAware(30), EdgeAware(30, 0, None)):
+        agree(lambda refinement=refinement: [refinement(scores, images)], "refine", 5e-3)
+
+
+def scores(_=None):
+    return SACOS(13, 7, energy=0.9)(NOISY.repeat(8, 1, 1)).scores
+
+
+def send_scores(pipe):
+    torch.set_num_threads(1)  # as a DataLoader's worker does
+    pipe.send(scores().tolist())
+
+
+@pytest.mark.filterwarnings("ignore:.*multi-threaded:DeprecationWarning")
+def test_threads_and_forks_agree_and_denormals_survive():
+    expected, before = scores(), torch.get_num_threads()
+    torch.set_num_threads(3)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            assert all(torch.equal(found, expected) for found in [scores(), *pool.map(scores, range(8))])
+        ours, theirs = multiprocessing.Pipe()
+        (child := multiprocessing.get_context("fork").Process(target=send_scores, args=(theirs,))).start()
+        assert ours.poll(60)
+        assert ours.recv() == expected.tolist()
+        child.join()
+    finally:
+        torch.set_num_threads(before)
+    assert torch.tensor(1e-30) * 1e-10 > 0
+
+
+def test_vmap_and_its_gradients_match_a_batch():
+    sacos = SACOS(13, 7, iterations=3, ridge=0.01)
+    torch.testing.assert_close(torch.vmap(lambda x: sacos(x).scores)(NOISY), sacos(NOISY).scores, atol=1e-4, rtol=1e-4)
+    matrix = NOISY.clone().requires_grad_()
+    (expected,) = torch.autograd.grad(sacos(matrix).scores.sum(), matrix)
+    found = torch.vmap(torch.func.grad(lambda x: sacos(x).scores.sum()))(NOISY)
+    torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-3)
+
+
+def test_info_gives_the_route_and_the_reason(monkeypatch, capsys):
+    expected = scores()
+    assert main(["info"]) == 0
+    assert "CPU: native kernels" in capsys.readouterr().out
+    monkeypatch.setattr(native, "find_spec", lambda _: None)
+    monkeypatch.setattr(route, "library", native.library.__wrapped__)
+    assert main(["info"]) == 0
+    assert "install a C++17 compiler" in capsys.readouterr().out
+    torch.testing.assert_close(scores(), expected, atol=1e-3, rtol=1e-3)
+    monkeypatch.setenv("TORCHACOS_KERNELS", "off")
+    assert main(["info"]) == 0
+    assert "because TORCHACOS_KERNELS=off" in capsys.readouterr().out

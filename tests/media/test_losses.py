@@ -1,0 +1,105 @@
+"""Nothing of the user's is replaced, and nothing is skipped that is not done."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from torchacos._cli import main
+from torchacos.vision import Saliency
+
+FIRST = Path(__file__).parents[1] / "fixtures/format-1/written"
+EVERYTHING = "--masks", "--json", "--scores", "--overlays"
+OUTPUTS = "0.png", "masks/0.png", "overlays/0.png", "json/0.json", "scores/0.npy"
+
+
+@pytest.fixture
+def saliency(mask_folder, tmp_path, capsys):
+    def call(*flags, source=mask_folder / "images/0.png"):
+        status = main(["saliency", str(source), "--out", str(tmp_path / "out"), "--preset", "paper", *flags])
+        return status, "".join(capsys.readouterr())
+
+    return call
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def write_own(path):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.suffix == ".png":
+        Image.new("L", (80, 60)).save(path)
+    elif path.suffix == ".npy":
+        np.save(path, np.ones((6, 8), "f4"))
+    else:
+        path.write_text(json.dumps((json.loads(path.read_text()) if path.exists() else {}) | {"label": "cat"}))
+
+
+@pytest.mark.parametrize("name", OUTPUTS)
+@pytest.mark.parametrize("among_ours", [False, True])
+def test_a_users_file_stops_the_run_before_it_starts(saliency, name, among_ours, tmp_path):
+    if among_ours:
+        assert saliency(*EVERYTHING)[0] == saliency(*EVERYTHING)[0] == 0
+    write_own(tmp_path / "out" / name)
+    before = contents(tmp_path)
+    status, said = saliency(*EVERYTHING)
+    assert (status, name in said, "--overwrite" in said) == (1, True, True)
+    assert contents(tmp_path) == before
+    assert saliency(*EVERYTHING, "--overwrite")[0] == saliency(*EVERYTHING)[0] == 0
+
+
+def test_the_first_releases_outputs_are_ours(saliency, tmp_path):
+    shutil.copytree(FIRST, tmp_path / "out")
+    assert "1 written" in saliency("--skip-existing")[1]
+    assert saliency(*EVERYTHING)[0] == 0
+    assert all((tmp_path / "out" / name).read_bytes() != (FIRST / name).read_bytes() for name in OUTPUTS)
+
+
+def test_only_the_same_input_with_the_same_settings_is_skipped(saliency, mask_folder, tmp_path):
+    def skipped(*flags, **source):
+        return "1 already done" in saliency("--skip-existing", *flags, **source)[1]
+
+    assert [skipped(), skipped(), skipped("--masks"), skipped("--masks")] == [False, True] * 2
+    assert not skipped("--masks", "--threshold", "0.3")
+    assert not skipped("--preset", "objects")
+    shutil.copy(mask_folder / "images/1.png", mask_folder / "images/0.png")
+    assert [skipped("--preset", "objects") for _ in range(2)] == [False, True]
+    first, other = (tmp_path / "out/0.png").read_bytes(), mask_folder / "masks/0.png"
+    assert [skipped(source=other) for _ in range(2)] == [False, True]
+    assert (tmp_path / "out/0.png").read_bytes() == first
+    assert (tmp_path / "out/0.png.png").is_file()
+
+
+def test_outputs_reach_the_disk_before_they_take_their_names(saliency, monkeypatch):
+    events, rename = [], os.replace
+    monkeypatch.setattr(os, "fsync", lambda _: events.append("flushed"))
+    monkeypatch.setattr(os, "replace", lambda old, new: (events.append("named"), rename(old, new)))
+    assert saliency(*EVERYTHING)[0] == 0
+    assert events == ["flushed", "named"] * 5
+
+
+def test_a_batch_that_runs_out_of_memory_is_halved(saliency, mask_folder, monkeypatch):
+    sizes, analyse = [], Saliency.analyse
+
+    def cramped(model, images):
+        sizes.append(len(images))
+        if len(images) > 2:
+            raise torch.OutOfMemoryError
+        return analyse(model, images)
+
+    monkeypatch.setattr(Saliency, "analyse", cramped)
+    assert "6 written" in saliency(source=mask_folder / "images")[1]
+    assert sorted(sizes) == [1, 1, 2, 2, 3, 3, 6]
+
+
+def test_the_demo_keeps_a_users_picture(tmp_path):
+    write_own(tmp_path / "scene.png")
+    before = contents(tmp_path)
+    assert main(["demo", "--out", str(tmp_path)]) == 1
+    assert contents(tmp_path) == before

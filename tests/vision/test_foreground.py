@@ -1,0 +1,75 @@
+"""Foreground in generated videos, whose masks are known."""
+
+import pytest
+import torch
+
+from torchacos.vision import Foreground
+from torchacos.vision._images import blur, stretch
+
+COUNT, HEIGHT, WIDTH = 80, 90, 120
+
+
+def film(trouble):
+    scene = 0.2 + 0.6 * stretch(blur(torch.rand(1, 3, HEIGHT + 16, WIDTH + 16), 2))[0]
+    frames, masks = [], torch.zeros(COUNT, 1, HEIGHT, WIDTH, dtype=torch.bool)
+    for time in range(COUNT):
+        top, left = torch.randint(2, 15, (2,)).tolist() if trouble == "shake" else (8, 8)
+        frame = scene[:, top : top + HEIGHT, left : left + WIDTH].clone()
+        if trouble == "trees":
+            frame[:, :30] = frame[:, :30].roll(int(torch.randint(-4, 5, ())), 2) + 0.1 * torch.randn(3, 30, WIDTH)
+        x = time + 10
+        if trouble.startswith("still"):
+            x = 5 * min(time, 8) + 4 * max(time - 56, 0) if trouble == "still" else 50 + 999 * (time < COUNT // 2)
+        masks[time, :, 45:80, x : x + 18] = True
+        frame = torch.tensor([0.9, 0.15, 0.1])[:, None, None].where(masks[time], frame)
+        if trouble == "light":
+            frame = frame * (0.6 if time > 50 else 1) * (1 - 0.4 * time / COUNT * torch.linspace(0, 1, WIDTH))
+        frames.append(frame + 0.01 * torch.randn_like(frame))
+    return torch.stack(frames).clamp(0, 1), masks, scene[None, :, 8:-8, 8:-8]
+
+
+def f_measure(found, truth):
+    return 2 * (found & truth).sum() / (found.sum() + truth.sum())
+
+
+@pytest.mark.parametrize("trouble", ["none", "shake", "trees", "light", "still", "still for half"])
+def test_it_copes_with(trouble, device):
+    frames, masks, scene = film(trouble)
+    model = Foreground().fit(frames.to(device))
+    maps = model(frames).cpu()
+    assert 0 <= maps.min() < maps.max() <= 1
+    assert f_measure(maps >= 0.5, masks) > 0.9
+    if trouble.startswith(("none", "still")):
+        assert (model.background.cpu() - scene).abs().max() < 0.15
+
+
+def test_bytes_grey_a_narrow_range_and_a_state_dict():
+    frames, masks, _ = film("none")
+    for form in ((255 * frames).to(torch.uint8).numpy(), frames[:, :1], 290 + 5 * frames[:, :1]):
+        assert f_measure(Foreground().fit(form)(form) >= 0.5, masks) > 0.85
+    model, other = Foreground().fit(frames), Foreground(seed=4)
+    other.load_state_dict(model.state_dict())
+    torch.testing.assert_close(other(frames[5:6]), model(frames)[5:6], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("shape", [(2, 1, 1, 1), (3, 3, 5, 301), (12, 3, 37, 41)])
+@pytest.mark.parametrize("level", [0, 0.5])
+def test_nothing_moves_in_a_flat_video_of_any_size(shape, level):
+    frames = torch.full(shape, float(level))
+    assert Foreground().fit(frames)(frames).max() < 0.01
+
+
+def test_bad_frames_name_the_remedy():
+    frames = torch.rand(4, 3, 20, 30)
+    model, spoilt = Foreground().fit(frames), frames.clone()
+    spoilt[2, 0, 3, 3] = torch.nan
+    for call, given, message in [
+        (Foreground(), frames, "call fit"),
+        (model.fit, frames[:1], "two frames"),
+        (model.fit, frames.movedim(1, 3), "channels-last"),
+        (model, frames[..., :25], "as in fit"),
+        (model, spoilt, "frame 2"),
+        (model.fit, spoilt, "frame 2"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call(given)

@@ -1,0 +1,79 @@
+"""``torchacos export``."""
+
+import argparse
+import logging
+import os
+import warnings
+from importlib.util import find_spec
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from .._detectors.detector import Detector
+from .._media.files import replacing
+from .._media.provenance import refuse_to_replace
+from ..vision import Saliency
+from ..vision._images import resize
+from .demo import woven_scene
+from .model import load_model
+
+_PRODUCER = "torchacos"
+# Of a map in [0, 1], on average over its pixels.
+_ALLOWED_ERROR = 0.005
+
+
+def _pictures(count: int, size: tuple[int, int]) -> Tensor:
+    generator = torch.Generator().manual_seed(count)
+    scene = resize(woven_scene()[0][None], size)
+    scenes = torch.cat([scene.roll(at * size[1] // 5, 3) for at in range(count)])
+    return 0.9 * scenes + 0.1 * torch.rand(scenes.shape, generator=generator)
+
+
+def _is_ours(path: Path) -> bool:
+    import onnx
+
+    try:
+        return onnx.load(path, "protobuf", load_external_data=False).producer_name == _PRODUCER
+    except Exception:  # protobuf raises kinds of its own
+        return False
+
+
+def _error(path: Path, model: Saliency, size: tuple[int, int]) -> float:
+    """On other pictures than the traced ones, and another number of them."""
+    import onnxruntime
+
+    images = _pictures(3, size)
+    session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
+    (maps,) = session.run(None, {"images": images.numpy()})
+    return (torch.from_numpy(maps) - model(images)).abs().mean().item()
+
+
+@torch.no_grad()
+def run(flags: argparse.Namespace) -> int:
+    if not all(map(find_spec, ("onnx", "onnxscript", "onnxruntime"))):
+        raise ImportError("export needs the ONNX packages: install torchacos with its extra, as in pip install '.[onnx]'")
+    if os.path.lexists(flags.out) and not flags.overwrite and not _is_ours(flags.out):
+        refuse_to_replace([flags.out])
+    depth = {} if flags.iterations is None else {"iterations": flags.iterations}
+    if depth and flags.checkpoint is not None:
+        raise ValueError("a checkpoint has the depth that it was trained with: drop --iterations")
+    model, size = load_model(flags, **depth), tuple(flags.size)
+    if isinstance(model.detector, Detector) and model.detector.pursuit.adaptive:
+        raise ValueError("this model solves to a tolerance, which a graph cannot: pass --iterations, say 10")
+    print(f"exporting for images of {size[0]} × {size[1]}, which can take a minute")
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # torch's own, about torch's own code
+        program = torch.onnx.export(
+            model, (_pictures(2, size),), input_names=["images"], output_names=["maps"],
+            dynamic_shapes=({0: torch.export.Dim.DYNAMIC},), dynamo=True, verbose=False,
+        )  # fmt: skip
+    assert program is not None
+    program.model.producer_name = _PRODUCER
+    with replacing(flags.out) as partial:
+        partial.write_bytes(program.model_proto.SerializeToString())
+        if not (error := _error(partial, model, size)) <= _ALLOWED_ERROR:
+            raise ValueError(f"ONNX Runtime's maps are {error:.2g} from torch's, so nothing was written")
+    print(f"wrote {flags.out}; ONNX Runtime's maps are within {error:.1g} of torch's on average")
+    return 0

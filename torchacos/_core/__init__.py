@@ -1,0 +1,1 @@
+"""Checks, numerics, results, reports, random draws and stored formats."""

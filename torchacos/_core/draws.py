@@ -1,0 +1,72 @@
+"""Seeded draws, and their cache as tensors that eager, compiled and exported code can share."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .devices import is_recorded
+from .internals import is_fake, traced_as_constant
+
+# Stored models depend on this order: only ever append to it.
+_STREAMS = ("sketch", "columns", "probe", "compression", "synthetic", "keys", "rows", "start")
+_CACHED_DRAWS = 16
+
+
+def random_stream(seed: int, purpose: str) -> np.random.RandomState:
+    """NumPy has frozen RandomState's streams for good, which neither torch nor Generator has."""
+    return np.random.RandomState([seed, _STREAMS.index(purpose)])
+
+
+def fixed_float(value: float) -> float:
+    """Undo the compiler's making a float symbolic once two modules differ in it."""
+    # A float's text cannot be symbolic, so asking for it makes the compiler specialise.
+    return float.fromhex(value.hex()) if torch.compiler.is_compiling() else value
+
+
+def is_capturing(device: torch.device) -> bool:
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
+def device_constants(draw: Callable[..., tuple[Any, ...]]) -> Callable[..., Any]:
+    """Turn ``draw(*args)``, which gives arrays, into a cached ``tensors(device, dtype, *args)``.
+
+    After the first call nothing is copied from the host, which a CUDA graph requires.
+    """
+
+    def convert(device: torch.device, dtype: torch.dtype, *args: Any) -> tuple[Tensor, ...]:
+        # An inference tensor in the cache would break a later backward pass.
+        with torch.inference_mode(False):
+            return tuple(_on_device(array, device, dtype) for array in draw(*args))
+
+    cached = functools.lru_cache(maxsize=_CACHED_DRAWS)(convert)
+    captured: dict[tuple[Any, ...], tuple[Tensor, ...]] = {}
+
+    @traced_as_constant
+    def tensors(device: torch.device, dtype: torch.dtype, *args: Any) -> tuple[Tensor, ...]:
+        if is_recorded() or is_fake(torch.empty(0)):
+            return convert(device, dtype, *args)
+        key = device, dtype, *args
+        found = captured.get(key) or cached(*key)
+        if is_capturing(device):  # the graph reads their memory for as long as it lives
+            captured[key] = found
+        elif device.type == "cuda":  # nor may it be reused while another stream reads it
+            for tensor in found:
+                tensor.record_stream(torch.cuda.current_stream(device))
+        return found
+
+    return tensors
+
+
+def _on_device(array: np.ndarray | Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    if isinstance(array, Tensor):  # computed there; other streams will read it
+        result = array.to(device, dtype)
+        if result.is_cuda:
+            torch.cuda.current_stream(device).synchronize()
+        return result
+    if array.dtype.kind == "f":
+        array = array.astype(np.float64 if dtype == torch.float64 else np.float32, copy=False)
+    return torch.from_numpy(np.ascontiguousarray(array)).to(device)

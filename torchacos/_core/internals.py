@@ -1,0 +1,33 @@
+"""Every private name of torch that we use. None of them has a public equivalent that serves."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def traced_as_constant(function: F) -> F:
+    """torch.compiler.assume_constant_result, without its seconds of importing the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def is_fake(tensor: Tensor) -> bool:
+    return isinstance(tensor, torch._subclasses.FakeTensor)
+
+
+def under_transform() -> bool:
+    """Whether vmap, grad or the like is active, whose wrappers hide ``requires_grad``."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def in_forward_mode() -> bool:
+    return torch.autograd.forward_ad._current_level >= 0
+
+
+def times_written(tensor: Tensor) -> int:
+    """A count of in-place changes, which needs no value from the device."""
+    return 0 if tensor.is_inference() else tensor._version

@@ -1,0 +1,107 @@
+"""Floating-point care: working precision, scaling, and norms with finite gradients."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .devices import is_recorded, is_remote, widest_float
+from .internals import traced_as_constant
+from .reports import require_finite
+
+# Below this share of the largest, a singular value or residual is float32 rounding.
+ROUNDING = 1e-5
+# The standard deviation of a normal distribution over its median absolute deviation.
+MAD_TO_DEVIATION = 1.4826
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    if device.type == "meta" or not torch.is_autocast_enabled(device.type):
+        return nullcontext()
+    return torch.autocast(device.type, enabled=False)
+
+
+@traced_as_constant
+def products_are_lossy(device_type: str) -> bool:
+    """Whether the caller has allowed TF32 or bfloat16 in float32 products."""
+    if device_type not in ("cpu", "cuda") or is_recorded():
+        return False
+    backend: Any = torch.backends.cuda if device_type == "cuda" else torch.backends.mkldnn
+    return backend.matmul.fp32_precision not in ("ieee", "none")
+
+
+def result_dtype(tensor: Tensor) -> torch.dtype:
+    return torch.float64 if tensor.dtype == torch.float64 else torch.float32
+
+
+def to_working(tensor: Tensor) -> Tensor:
+    """Convert to float32, or to float64 where the caller has allowed TF32 products.
+
+    Widening leaves the global flags alone, so it is thread-safe and holds in the backward pass.
+    """
+    return widen(tensor) if products_are_lossy(tensor.device.type) else tensor.to(result_dtype(tensor))
+
+
+def widen(tensor: Tensor) -> Tensor:
+    return tensor.to(widest_float(tensor.device))
+
+
+def root(squares: Tensor) -> Tensor:
+    """A square root whose gradient at zero is zero: the subgradient of a norm."""
+    smallest = torch.finfo(torch.float32 if is_recorded() else squares.dtype).tiny
+    return squares.clamp_min(smallest).sqrt() * (squares > 0)
+
+
+def column_dots(left: Tensor, right: Tensor) -> Tensor:
+    return (left * right).sum(-2)
+
+
+def column_norms(matrix: Tensor) -> Tensor:
+    # On a CPU this is many times faster than vector_norm across a strided dimension.
+    return root(column_dots(matrix, matrix))
+
+
+def ones_for_zeros(scale: Tensor) -> Tensor:
+    """A divisor with which an all-zero sample divides to zero."""
+    return torch.where(scale > 0, scale, 1.0)
+
+
+def column_peaks(matrix: Tensor) -> Tensor:
+    """Each column's largest absolute value, detached, with no temporary of the matrix's size."""
+    values = matrix.detach()
+    return torch.maximum(values.amax(-2), -values.amin(-2))
+
+
+def sample_peak(peaks: Tensor, *, strict: bool) -> Tensor:
+    """From column peaks, the divisor (...,) with which squares neither overflow nor vanish.
+
+    A sample that is not finite is an error if ``strict``. Otherwise its divisor is NaN.
+    """
+    peak = peaks.amax(-1)
+    finite = peak < torch.inf
+    if strict:
+        require_finite(finite)
+    return peak.where(peak >= torch.finfo(peak.dtype).tiny, 1.0).where(finite, torch.nan)
+
+
+class Rescaled(NamedTuple):
+    matrix: Tensor
+    peak: Tensor
+
+
+def rescale(matrix: Tensor, *, strict: bool) -> Rescaled:
+    """Divide each (n1, n2) sample by its :func:`sample_peak`.
+
+    A sample that is not finite becomes zeros, which no decomposition refuses.
+    """
+    peak = sample_peak(column_peaks(matrix), strict=strict)
+    if not strict or is_remote(matrix):  # where the error comes later
+        matrix = matrix.where(~peak.isnan()[..., None, None], 0.0)
+    return Rescaled(matrix / ones_for_zeros(peak)[..., None, None], peak)
+
+
+def unit_columns(matrix: Tensor) -> Tensor:
+    """Each column at length 1, or zero, whatever its scale."""
+    matrix = matrix / ones_for_zeros(column_peaks(matrix)).unsqueeze(-2)
+    return matrix / ones_for_zeros(column_norms(matrix)).unsqueeze(-2)

@@ -1,0 +1,138 @@
+"""The format, seed and indices that a ``state_dict`` carries beside the weights.
+
+Integers are stored as bits in float tensors. Training recipes average a whole ``state_dict`` or
+cast it to half precision, which truncates an integer but leaves a 0 or a 1 readable.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .checks import check_count
+from .devices import readable
+from .internals import times_written, traced_as_constant
+
+FORMAT = 2
+BITS = 32
+_SEED_BUFFER, _SEED_MARK = "seed_bits", 42.0
+
+
+def check_format(version: object, source: str) -> None:
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(f"{source} has no valid torchacos format version, got {version!r}")
+    if version > FORMAT:
+        raise ValueError(
+            f"{source} is in format {version}, newer than the format {FORMAT} that this torchacos "
+            "reads: upgrade torchacos"
+        )
+
+
+def to_bits(integers: Tensor) -> Tensor:
+    """(...) to (..., 32), the lowest bit first."""
+    return (integers[..., None] >> torch.arange(BITS, device=integers.device) & 1).float()
+
+
+def from_bits(bits: Tensor) -> Tensor:
+    powers = (2 ** torch.arange(BITS, device=bits.device, dtype=torch.float32)).round().long()
+    return ((bits > 0.5) * powers).sum(-1)
+
+
+def check_bits(bits: Tensor, name: str) -> None:
+    if readable(bits) and ((bits.float() - 0.5).abs() < 0.49).any():
+        raise ValueError(
+            f"{name} is an average over models with different seeds or indices, which is no "
+            "model: build them all with the same seed and columns"
+        )
+
+
+def stored_header(state: object, name: str) -> tuple[int, int]:
+    """The format and the seed in a module's extra state."""
+    if isinstance(state, Tensor) and state.ndim == 1 and len(state) >= 2:
+        check_format(version := round(float(state[0])), "the state_dict")
+        if version > 1 and len(state) > BITS:
+            check_bits(state[1 : 1 + BITS], name)
+            return version, int(from_bits(state[1 : 1 + BITS]))
+        exact = not state.is_floating_point() or state[1] <= 1 / torch.finfo(state.dtype).eps
+        if version == 1 and exact:
+            return version, round(float(state[1]))
+    raise ValueError(
+        f"{name} must hold the format and the seed: load the state_dict as torchacos saved it, "
+        "and cast the module afterwards"
+    )
+
+
+class Stored(nn.Module):
+    """A module whose extra state is the format and the bits of its seed."""
+
+    def get_extra_state(self) -> Tensor:
+        seed = torch.tensor(getattr(self, "seed", 0), device="cpu")
+        return torch.cat([torch.tensor([FORMAT], device="cpu").float(), to_bits(seed)])
+
+    def set_extra_state(self, state: Tensor) -> None:
+        pass
+
+    def upgrade(self, state_dict: dict[str, Any], prefix: str, version: int) -> None:
+        """Make this module and a ``state_dict`` of format ``version`` fit each other."""
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        # Checked first, so that a refused state_dict leaves this module as it was.
+        name = prefix + "_extra_state"
+        version = stored_header(state_dict[name], name)[0] if name in state_dict else FORMAT
+        self.upgrade(state_dict, prefix, version)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+class Seeded(Stored):
+    """A module with random draws, all of which follow from ``seed``.
+
+    A forward pass needs the seed on the host. A copy is in a buffer, because buffers are what
+    DistributedDataParallel hands from rank 0 to the others.
+    """
+
+    seed_bits: Tensor
+
+    def __init__(self, seed: int = 0) -> None:
+        super().__init__()
+        self.seed = seed
+
+    @property
+    def seed(self) -> int:
+        _adopt_shared_seed(self)
+        return self._seed
+
+    @seed.setter
+    def seed(self, seed: int) -> None:
+        self._seed = check_count("seed", seed, 0, 2**BITS - 1)
+        device = self.seed_bits.device if hasattr(self, _SEED_BUFFER) else None
+        bits = to_bits(torch.tensor(self._seed, device=device))
+        bits = torch.cat([bits, bits.new_tensor([_SEED_MARK])])
+        self.register_buffer(_SEED_BUFFER, bits, persistent=False)
+        self._writes_seen: int | None = times_written(bits)
+
+    def adopt_shared_seed(self) -> None:
+        """Read the buffer back; on a GPU only once, after the first write to it."""
+        bits = self.seed_bits
+        waiting = self._writes_seen is not None and torch.distributed.is_available()
+        shared = waiting and torch.distributed.is_initialized() and type(bits) is Tensor
+        if shared and not bits.is_meta and (bits.is_cpu or times_written(bits) != self._writes_seen):
+            *marks, check = bits.tolist()
+            if set(marks) <= {0, 1} and check == _SEED_MARK:  # memory from to_empty() holds no seed
+                self._seed = sum(int(mark) << place for place, mark in enumerate(marks))
+            self._writes_seen = self._writes_seen if bits.is_cpu else None
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.seed = stored_header(state, "_extra_state")[1]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        seed = state.pop("seed", None)  # a plain attribute in format 1
+        super().__setstate__(state)
+        if seed is not None:
+            self.seed = seed
+
+
+@traced_as_constant
+def _adopt_shared_seed(module: Seeded) -> None:
+    module.adopt_shared_seed()

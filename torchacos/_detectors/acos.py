@@ -1,0 +1,295 @@
+"""ACOS: Algorithm 1 of Li and Haupt."""
+
+import dataclasses
+import math
+import operator
+from collections.abc import Sequence
+from numbers import Integral
+
+import torch
+from torch import Tensor
+
+from .._core.checks import as_tensor, check_choice, check_count, check_learn, check_positive
+from .._core.draws import fixed_float, random_stream
+from .._core.naming import public
+from .._core.numerics import MAD_TO_DEVIATION, ROUNDING, rescale, to_working, without_autocast
+from .._core.reports import ConvergenceWarning, reporting, warn_where
+from .._core.results import Detection
+from .._operators.compression import COMPRESSIONS, Compression, DenseCompression, draw_compression, whitened
+from .._operators.linear import product, take_columns
+from .._operators.prox import magnitudes
+from .._operators.sketches import own_matrix
+from .._operators.sparse import Sparse
+from .._operators.statistics import median
+from .._solvers.ista import Estimate, Lasso, solve_to_tolerance, solve_unrolled
+from .._solvers.pursuit import OutlierPursuit
+from .._solvers.steps import IstaSteps
+from .detector import Measured, as_groups
+from .fitting import FittingDetector
+from .parts.learners import PursuitLearner
+from .parts.sample import ColumnSample, Indices, split_columns
+from .parts.sketch import Sketch
+from .parts.threshold import RobustThreshold
+from .stream import Chunks
+from .subspace import Subspace, residuals, undecided_columns
+
+_OWN_COMPRESSION = ("compression_matrix", "compression_whitener", "compression_orthonormal")
+_DEFAULT_ISTA_LAYERS = 200
+
+
+@public()
+class ACOS(FittingDetector):
+    """Find outlier columns from ΦMS and p more numbers, which can be a few percent of M.
+
+    Step 1 is that of :class:`SACOS`. Step 2 measures y = φ P⊥ Φ M Aᵀ, to which inliers add
+    nothing, and a LASSO finds the few columns that explain y.
+
+    Args:
+        measurements: p, as a count (at most n2 are taken) or as a float, a share of n2.
+        compression: A: ``"gaussian"``, ``"rademacher"``, ``"sparse"``, a (p, n2) matrix, or
+            ``"fft"``, which needs no p×n2 array.
+        penalty: the LASSO's, as a share of the one that gives all zeros. ``None`` sets it from
+            the noise that step 1 saw.
+        ista_iterations: ``K`` runs exactly K ISTA layers. ``None`` runs each sample to a
+            tolerance, or 200 layers if ``iterations`` is set.
+
+    The other arguments are those of :class:`SACOS`. The result's shapes are too.
+
+    Example:
+        >>> from torchacos import ACOS, planted_matrix
+        >>> planted = planted_matrix(100, 1000, rank=5, outliers=10)
+        >>> found = ACOS(100, 10, 100)(planted.matrix)
+        >>> torch.equal(found.outliers, planted.outliers)
+        True
+        >>> found.measurements / planted.matrix.numel() < 0.025
+        True
+    """
+
+    probe: Tensor
+
+    def __init__(
+        self,
+        in_features: int,
+        sketch_size: int,
+        measurements: int | float,
+        *,
+        column_rate: float = 0.2,
+        lam: float | None = None,
+        energy: float | None = None,
+        sketch: str | Tensor = "gaussian",
+        iterations: int | None = None,
+        learn: Sequence[str] = (),
+        seed: int = 0,
+        columns: int | Indices | None = None,
+        max_columns: int | None = None,
+        ridge: float | None = None,
+        threshold: float = 4.0,
+        tolerance: float = 1e-3,
+        max_iterations: int = 2000,
+        spectral: str = "eigh",
+        checkpoint: bool = False,
+        compression: str | Tensor = "gaussian",
+        penalty: float | None = None,
+        ista_iterations: int | None = None,
+        center: bool = False,
+        scale: bool = False,
+        trim: bool = False,
+    ) -> None:
+        learn = check_learn(learn, ("steps", "sketch"))
+        # With ISTA alone unrolled, "steps" are ISTA's.
+        ista_only = iterations is None and ista_iterations is not None
+        steps = ["steps"] if "steps" in learn and not ista_only else []
+        count, indices = split_columns(columns)
+        super().__init__(
+            Sketch.build(sketch, in_features, sketch_size, seed),
+            ColumnSample(column_rate, count, max_columns),
+            PursuitLearner(energy, ridge, trim),
+            RobustThreshold(threshold),
+            OutlierPursuit(
+                lam=lam, iterations=iterations, learn=steps, tolerance=tolerance,
+                max_iterations=max_iterations, spectral=spectral, checkpoint=checkpoint,
+            ),
+            columns=indices, learn=learn, seed=seed, center=center, scale=scale,
+        )  # fmt: skip
+        self.measurements: int | float = (
+            check_count("measurements", measurements)
+            if isinstance(measurements, Integral)
+            else check_positive("measurements, unless an integer count,", measurements, 1)
+        )
+        self.penalty = None if penalty is None else check_positive("penalty", penalty, 1)
+        probe = random_stream(self.seed, "probe").standard_normal((1, sketch_size))
+        self.register_buffer("probe", torch.tensor(probe).float())
+        self._set_compression(compression)
+        self.steps = None
+        if ista_iterations is not None or iterations is not None:
+            depth = _DEFAULT_ISTA_LAYERS if ista_iterations is None else ista_iterations
+            self.steps = IstaSteps(check_count("ista_iterations", depth), "steps" in self.learn)
+
+    def _set_compression(self, compression: str | Tensor) -> None:
+        self.compression = None
+        if isinstance(compression, str):
+            self.compression = check_choice("compression", compression, COMPRESSIONS)
+            return
+        if not isinstance(self.measurements, int):
+            raise ValueError("with a compression matrix, measurements must be its number of rows")
+        matrix = own_matrix("compression", compression, self.measurements)
+        parts = whitened(matrix.double().cpu().numpy())
+        for name, part in zip(_OWN_COMPRESSION, parts, strict=True):
+            self.register_buffer(name, torch.tensor(part).to(matrix))
+
+    def forward(
+        self,
+        matrix: Tensor,
+        mask: Tensor | None = None,
+        *,
+        columns: Indices | None = None,
+        groups: Indices | None = None,
+    ) -> Detection:
+        """Score the columns of ``matrix``, (..., n1, n2), with the arguments of :class:`SACOS`."""
+        with reporting(self.pursuit.adaptive):
+            given = self.accept(matrix, mask)
+            n2, observed = given.matrix.shape[-1], self.sketcher().observed(given.mask)
+            phi, sampled = self.first_operators(n2, columns)
+            if observed is not None or isinstance(given.matrix, Sparse):
+                sketch = product(phi, given.matrix)
+                sample = take_columns(sketch, sampled), take_columns(observed, sampled)
+                subspace = self.learn_subspace(*sample)
+                self._inspect(given, sampled, subspace.counted)
+                return self.detect_in_sketch(subspace, sketch, observed, groups=groups)
+            subspace = self.learn_subspace(product(phi, take_columns(given.matrix, sampled)))  # ΦMS
+            self._inspect(given, sampled, subspace.counted)
+            row, compress = self.second_operators(subspace, n2)  # φ P⊥ Φ, and A
+            measured = compress(product(row[..., None, :], given.matrix)[..., 0, :])  # φ P⊥ Φ M Aᵀ
+            return self.detect(subspace, measured, n2, groups=groups)  # the sparsest c: c Aᵀ = y
+
+    def second_operators(self, subspace: Subspace, n2: int) -> tuple[Tensor, Compression]:
+        """Step 2 asks for the p numbers ``row @ M @ Aᵀ``. Return the row, (..., n1), and A.
+
+        A is a function from (..., n2) to (..., p), whose ``to_dense()`` is the (p, n2) matrix.
+        """
+        phi = self.sketcher().phi().to(subspace.projector)
+        row = product(product(self.probe.clone(), subspace.projector), phi)[..., 0, :]
+        return row, self._compression(n2, row)
+
+    def detect(
+        self, subspace: Subspace, measured: Tensor, n2: int, *, groups: Indices | None = None
+    ) -> Detection:
+        """Step 2: score all n2 columns from the p numbers ``measured``, (..., p)."""
+        measured, p = as_tensor("measured", measured), self._count(n2)
+        if measured.shape != (*subspace.rank.shape, p):
+            raise ValueError(
+                f"expected measured of shape {(*subspace.rank.shape, p)}, "
+                f"got {tuple(measured.shape)}"
+            )
+        labels = as_groups(groups, n2, measured.device)
+        with reporting(self.steps is None), without_autocast(measured.device):
+            target = to_working(measured.to(subspace.projector))
+            target, peak = rescale(target[..., None, :], strict=self.pursuit.adaptive)
+            compression = self._compression(n2, target)
+            lasso = Lasso(compression, compression.whiten(target.reshape(-1, p)), labels)
+            levels = (self._noise_levels(subspace) / peak[..., None]).reshape(-1, 3)
+            # Not finite for a spoilt sample, or where y is next to nothing.
+            rounding, noise, level = levels.where(levels.isfinite(), 1.0).split(1, 1)
+            # A column's noise shrinks by this factor in Qᵀy, and grows by it in the solution.
+            gain = math.sqrt(p / n2)
+            solution, converged = self._solve(lasso, rounding * gain, noise * gain)
+            scores = magnitudes(solution, labels)
+            leak = 10 * ROUNDING * scores.amax(-1, keepdim=True)
+            outliers = scores > torch.maximum(level / gain, leak)
+        scores = (scores.reshape(*peak.shape, n2) * peak[..., None]).to(subspace.projector.dtype)
+        converged = converged.reshape(peak.shape)
+        if self.steps is None:
+            warn_where(
+                ~converged,
+                ConvergenceWarning,
+                f"step 2 did not converge on {{}} in max_iterations={self.pursuit.max_iterations}: "
+                "raise it or penalty, or take more measurements if there are many outliers",
+            )
+        return Detection(
+            scores=scores,
+            outliers=outliers.reshape(scores.shape),
+            undecided=scores.isnan(),
+            rank=subspace.rank,
+            converged=subspace.converged & converged & peak.isfinite(),
+            degenerate=subspace.degenerate,
+            objective=subspace.objective,
+            measurements=self.sketch_size * subspace.sample.shape[-1] + p,
+        )
+
+    def _solve(self, lasso: Lasso, rounding: Tensor, noise: Tensor) -> Estimate:
+        largest = lasso.largest_penalty()
+        if self.penalty is None:
+            final = torch.maximum(1.5 * noise, ROUNDING * largest)
+        else:
+            final = torch.maximum(10 * rounding, self.penalty * largest)
+        final = final.clamp_min(1e-12)  # y may be zero
+        if self.steps is None:
+            return solve_to_tolerance(lasso, final, limit=self.pursuit.max_iterations)
+        return solve_unrolled(lasso, final, self.steps(final), checkpoint=self.pursuit.checkpoint)
+
+    def probed(self, subspace: Subspace, sketch: Tensor, observed: Tensor | None = None) -> Tensor:
+        """φ P⊥ times each column of ΦM, (..., n2): the c whose sizes step 2 estimates."""
+        outside = residuals(subspace.projector, sketch, observed)
+        return product(self.probe.clone(), outside)[..., 0, :]
+
+    def detect_in_sketch(
+        self,
+        subspace: Subspace,
+        sketch: Tensor,
+        observed: Tensor | None = None,
+        *,
+        groups: Indices | None = None,
+    ) -> Detection:
+        """Step 2 from all of ΦM, (..., m, n2). Under a mask each column has its own P⊥."""
+        values, n2 = self.probed(subspace, sketch, observed), sketch.shape[-1]
+        compress = self._compression(n2, values)
+        if observed is None:
+            return self.detect(subspace, compress(values), n2, groups=groups)
+        undecided = undecided_columns(subspace.rank, observed)
+        found = self.detect(subspace, compress(values * ~undecided), n2, groups=groups)
+        return dataclasses.replace(
+            found, outliers=found.outliers & ~undecided, undecided=found.undecided | undecided
+        )
+
+    def _noise_levels(self, subspace: Subspace) -> Tensor:
+        """What an inlier adds to c by rounding alone and in all, and the threshold, (..., 3)."""
+        leaks = self.probed(subspace, subspace.sample, subspace.observed).abs()
+        sizes = subspace.sample.abs().mean(-2) * math.sqrt(self.sketch_size)
+        if subspace.counted is not None:
+            leaks, sizes = (each.where(subspace.counted, torch.nan) for each in (leaks, sizes))
+        rounding = ROUNDING / 10 * median(sizes)
+        noise = torch.maximum(MAD_TO_DEVIATION * median(leaks), rounding)
+        # The signs of c mean nothing, so the threshold sees both.
+        leaks = torch.maximum(leaks, rounding / MAD_TO_DEVIATION).detach()
+        both = torch.cat([leaks, -leaks, torch.zeros_like(rounding)], -1)
+        level = self.cutoff(both, torch.zeros_like(subspace.exact))
+        return torch.cat([rounding, noise, level], -1)
+
+    def _measure(self, subspace: Subspace, sketch: Tensor) -> Measured:
+        found = self.detect_in_sketch(subspace, sketch)
+        return Measured(found.scores, found.converged, found.degenerate, found.objective)
+
+    def _detect_chunks(self, subspace: Subspace, sketches: Chunks) -> Detection:
+        values = torch.cat([self.probed(subspace, chunk) for chunk in sketches.each("scoring")])
+        return self.detect(subspace, self._compression(len(values), values)(values), len(values))
+
+    def _count(self, n2: int) -> int:
+        if isinstance(self.measurements, float):
+            return max(round(fixed_float(self.measurements) * n2), 1)
+        return self.measurements if self.compression is None else min(self.measurements, n2)
+
+    def _compression(self, n2: int, like: Tensor) -> Compression:
+        n2 = operator.index(n2)
+        if self.compression is not None:
+            return draw_compression(self.compression, self._count(n2), n2, self.seed, like)
+        own = DenseCompression(
+            *(getattr(self, name).to(like, copy=True) for name in _OWN_COMPRESSION)
+        )
+        if own.raw.shape[1] != n2:
+            raise ValueError(
+                f"expected {own.raw.shape[1]} columns, as the compression matrix has, got {n2}"
+            )
+        return own
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, measurements={self.measurements}"

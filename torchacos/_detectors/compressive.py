@@ -1,0 +1,159 @@
+"""Outlier columns from measurements that are all fixed in advance."""
+
+import math
+import operator
+from collections.abc import Sequence
+from numbers import Integral
+
+import torch
+from torch import Tensor, nn
+
+from .._core.checks import as_tensor, check_count, check_learn, check_positive
+from .._core.draws import fixed_float
+from .._core.naming import public
+from .._core.numerics import column_norms, rescale, result_dtype, root, to_working, without_autocast
+from .._core.reports import ConvergenceWarning, RankWarning, reporting, warn_where
+from .._core.results import Detection
+from .._core.stored import Seeded
+from .._operators.compression import FastCompression, draw_fast_compression
+from .._operators.linear import flatten_batch, product
+from .._operators.rank import rank_above_noise
+from .._operators.spectral import decompose
+from .._solvers.admm import threshold_drops
+from .._solvers.compressive import Compressed, Parts
+from .._solvers.steps import CompressiveSteps
+from .parts.sketch import Sketch, as_given
+from .parts.threshold import RobustThreshold, Threshold
+
+# The share of an ordinary column's length that the solver's error may reach, and of L's norm.
+_LEAK, _RANK_ERROR = 0.05, 0.02
+
+
+@public()
+class CompressivePCP(Seeded):
+    """Find outlier columns from y = A vec(ΦM), where neither Φ nor A depends on the data.
+
+    It minimises ‖L‖* + λ‖C‖₁,₂ subject to A vec(L + C) = y, and a column's score is the length of
+    its part in C. A is random signs, a fast Hartley transform and a choice of outputs.
+
+    Args:
+        in_features, sketch_size: n1 and m.
+        measurements: the length of y, as a count (at most m·n2 are taken) or a share of m·n2.
+        lam: λ. ``None`` takes 2m/√measurements, at most 0.6.
+        iterations, learn, seed, threshold, tolerance, max_iterations: as in :class:`SACOS`.
+
+    Example:
+        >>> from torchacos import planted_matrix
+        >>> planted = planted_matrix(100, 1000, rank=2, outliers=10)
+        >>> found = CompressivePCP(100, 15, 6300)(planted.matrix)
+        >>> torch.equal(found.outliers, planted.outliers)
+        True
+    """
+
+    sketch: Tensor
+
+    def __init__(
+        self,
+        in_features: int,
+        sketch_size: int,
+        measurements: int | float,
+        *,
+        lam: float | None = None,
+        iterations: int | None = None,
+        learn: Sequence[str] = (),
+        seed: int = 0,
+        threshold: float = 4.0,
+        tolerance: float = 1e-3,
+        max_iterations: int = 2000,
+    ) -> None:
+        super().__init__(seed)
+        phi = Sketch.build("gaussian", in_features, sketch_size, seed).matrix
+        self.sketch_size, self.in_features = phi.shape
+        self.measurements: int | float = (
+            check_count("measurements", measurements)
+            if isinstance(measurements, Integral)
+            else check_positive("measurements, unless an integer count,", measurements, 1)
+        )
+        self.lam = None if lam is None else check_positive("lam", lam)
+        self.learn = check_learn(learn, ("steps", "sketch"))
+        self.cutoff: Threshold = RobustThreshold(threshold)
+        self.tolerance = check_positive("tolerance", tolerance, 1)
+        self.max_iterations = check_count("max_iterations", max_iterations)
+        self.steps = None
+        if iterations is not None:
+            self.steps = CompressiveSteps(check_count("iterations", iterations), "steps" in self.learn)
+        elif "steps" in self.learn:
+            raise ValueError("learn=('steps',) needs a fixed number of layers: set iterations")
+        if "sketch" in self.learn:
+            self.sketch = nn.Parameter(phi)
+        else:
+            self.register_buffer("sketch", phi)
+
+    def forward(self, matrix: Tensor) -> Detection:
+        """Measure ``matrix``, (..., n1, n2), and score its columns."""
+        given = as_given(matrix, None, self.in_features)
+        if given.mask is not None:
+            raise ValueError("every measurement mixes all entries, so none may be masked: fill them in")
+        sketch = product(self.sketch.clone(), given.matrix)
+        n2 = sketch.shape[-1]
+        return self.detect(self._compression(n2, sketch)(sketch.flatten(-2)), n2)
+
+    def operators(self, n2: int) -> tuple[Tensor, FastCompression]:
+        """Φ, (m, n1), and A, for which the measurements are ``A((Φ @ M).flatten(-2))``."""
+        return self.sketch.clone(), self._compression(n2, self.sketch)
+
+    def detect(self, measured: Tensor, n2: int) -> Detection:
+        """Score all n2 columns from the measurements alone, (..., p)."""
+        measured, count = as_tensor("measured", measured), self._count(n2)
+        if measured.shape[-1:] != (count,):
+            raise ValueError(f"expected measured of shape (..., {count}), got {tuple(measured.shape)}")
+        adaptive, dtype = self.steps is None, result_dtype(measured)
+        with reporting(adaptive), without_autocast(measured.device):
+            target, peak = rescale(to_working(measured).unsqueeze(-2), strict=adaptive)
+            found = self._solve(flatten_batch(target)[:, 0], n2)
+            low_rank, sparse, objective, converged = (
+                part.reshape((*peak.shape, *part.shape[1:])) for part in found
+            )
+            scores = column_norms(sparse)
+            ordinary = root(target.detach().square().mean(-1) * self.sketch_size)
+            cut = self.cutoff(scores.detach(), torch.zeros_like(converged))
+            rank = rank_above_noise(decompose(low_rank), ordinary.square(), _RANK_ERROR)
+            degenerate = ((rank == 0) & (objective > 0)) | (rank == self.sketch_size)
+            if adaptive:
+                warn_where(~converged, ConvergenceWarning, _SLOW)
+                warn_where(degenerate, RankWarning, _DEGENERATE)
+            outliers = scores > torch.maximum(cut, _LEAK * ordinary)
+            scores = (scores * peak[..., None]).to(dtype)
+        return Detection(
+            scores, outliers, scores.isnan(), rank, converged & ~peak.isnan(), degenerate,
+            (objective * peak).to(dtype), count,
+        )  # fmt: skip
+
+    def _solve(self, target: Tensor, n2: int) -> Parts:
+        lam = self.lam or min(2 * self.sketch_size / math.sqrt(self._count(n2)), 0.6)
+        problem = Compressed(self._compression(n2, target), self.sketch_size, lam)
+        if self.steps is None:
+            return problem.to_tolerance(target, self.tolerance, self.max_iterations)
+        thresholds, *rest = self.steps(target)
+        schedule = threshold_drops(thresholds), *rest
+        return problem.unrolled(target, schedule, thresholds[0], self.tolerance)
+
+    def _count(self, n2: int) -> int:
+        entries = self.sketch_size * check_count("n2", operator.index(n2))
+        if isinstance(self.measurements, float):
+            return max(round(fixed_float(self.measurements) * entries), 1)
+        return min(self.measurements, entries)
+
+    def _compression(self, n2: int, like: Tensor) -> FastCompression:
+        entries = self.sketch_size * operator.index(n2)
+        return draw_fast_compression(self._count(n2), entries, self.seed, like)
+
+    def extra_repr(self) -> str:
+        return f"{self.in_features}, {self.sketch_size}, {self.measurements}, seed={self.seed}"
+
+
+_SLOW = "compressive PCP did not converge on {}: raise max_iterations, or take more measurements"
+_DEGENERATE = (
+    "no low-rank part was found in {}, so the scores mean nothing: take more measurements, or "
+    "change lam"
+)

@@ -1,0 +1,168 @@
+// Eigenvectors of a small symmetric matrix: Householder's reduction, then implicit QL.
+
+class Eigen {
+  static constexpr Index lanes = Simd<double>::lanes;
+  Array<double> off, reflected, betas;
+  Index span;  // the size, rounded up to whole vectors
+
+  // out = Σᵢ weights[i]·rows[i], over the rows and columns from `first` on.
+  void combine(const double* rows, const double* weights, Index first, double* out) {
+    for (Index j = first / lanes * lanes; j < span; j += 2 * lanes) {
+      Vector<double> left = {}, right = {};
+      for (Index i = first; i < size; ++i) {
+        left += weights[i] * load(rows + i * row + j);
+        right += weights[i] * load(rows + i * row + j + lanes);
+      }
+      store(out + j, left);
+      store(out + j + lanes, right);
+    }
+  }
+
+  double inner(const double* a, const double* b, Index first) {
+    Vector<double> sum = {};
+    for (Index j = first / lanes * lanes; j < span; j += lanes) sum += load(a + j) * load(b + j);
+    return total<double>(sum);
+  }
+
+  // Leaves reflection k in row k of the matrix.
+  void tridiagonalise() {
+    double *a = matrix.data(), *w = reflected.data();
+    for (Index k = 0; k < size; ++k) {
+      double* v = a + k * row;
+      values[k] = v[k];
+      for (Index j = k / lanes * lanes; j <= k; ++j) v[j] = 0;
+      const double squares = inner(v, v, k + 1), head = v[k + 1];
+      off[k] = head, betas[k] = 0;
+      if (k + 2 >= size || !(squares > 1e-200)) continue;
+      off[k] = -std::copysign(std::sqrt(squares), head);
+      v[k + 1] -= off[k];
+      const double beta = betas[k] = 1 / (squares - head * off[k]);
+      const Index start = (k + 1) / lanes * lanes;
+      combine(a, v, k + 1, w);
+      const double shift = 0.5 * beta * inner(w, v, k + 1);
+      for (Index j = start; j < span; j += lanes) store(w + j, beta * (load(w + j) - shift * load(v + j)));
+      for (Index i = k + 1; i < size; ++i) {
+        const double vi = v[i], wi = w[i];
+        for (Index j = start; j < span; j += lanes)
+          store(a + i * row + j, load(a + i * row + j) - vi * load(w + j) - wi * load(v + j));
+      }
+    }
+  }
+
+  // The product of the reflections, with the basis vectors as rows.
+  void accumulate() {
+    double *q = vectors.data(), *w = reflected.data();
+    std::memset(q, 0, sizeof(double) * size * row);
+    for (Index i = 0; i < size; ++i) q[i * row + i] = 1;
+    for (Index k = size - 3; k >= 0; --k) {
+      if (betas[k] == 0) continue;
+      const double* v = matrix.data() + k * row;
+      combine(q, v, k + 1, w);
+      for (Index i = k + 1; i < size; ++i) {
+        const double factor = betas[k] * v[i];
+        for (Index j = (k + 1) / lanes * lanes; j < span; j += lanes)
+          store(q + i * row + j, load(q + i * row + j) - factor * load(w + j));
+      }
+    }
+    for (Index i = 0; i < size; ++i)
+      for (Index j = 0; j < i; ++j) std::swap(q[i * row + j], q[j * row + i]);
+  }
+
+  // Sturm's test: whether the tridiagonal from `first` on has no eigenvalue above `floor`.
+  bool all_below(Index first, double floor) {
+    double pivot = floor - values[first];
+    for (Index i = first + 1; i < size && pivot > 0; ++i)
+      pivot = floor - values[i] - off[i - 1] * off[i - 1] / pivot;
+    return pivot > 0;
+  }
+
+  void sweep(Index first, Index last) {
+    double *d = values.data(), *e = off.data();
+    const double half = (d[first + 1] - d[first]) / (2 * e[first]);
+    double g = d[last] - d[first] + e[first] / (half + std::copysign(std::sqrt(half * half + 1), half));
+    double sine = 1, cosine = 1, shift = 0;
+    for (Index i = last - 1; i >= first; --i) {
+      const double f = sine * e[i], b = cosine * e[i], squares = f * f + g * g;
+      if (!(squares > 1e-290)) {
+        d[i + 1] -= shift, e[i + 1] = e[last] = 0;
+        return;
+      }
+      const double length = e[i + 1] = std::sqrt(squares), inverse = 1 / squares;
+      sine = f * inverse * length, cosine = g * inverse * length;
+      g = d[i + 1] - shift;
+      const double r = (d[i] - g) * sine + 2 * cosine * b;
+      shift = sine * r;
+      d[i + 1] = g + shift;
+      g = cosine * r - b;
+      double *upper = vectors.data() + i * row, *lower = upper + row;
+      for (Index j = 0; j < span; j += lanes) {
+        const Vector<double> x = load(upper + j), y = load(lower + j);
+        store(lower + j, sine * x + cosine * y);
+        store(upper + j, cosine * x - sine * y);
+      }
+    }
+    d[first] -= shift, e[first] = g, e[last] = 0;
+  }
+
+ public:
+  const Index size, row;
+  Array<double> matrix, values, vectors;  // the input, which is destroyed; vectors are rows
+
+  explicit Eigen(Index count)
+      : off(count + 1), reflected(count + 2 * PAD), betas(count),
+        span((count + lanes - 1) / lanes * lanes), size(count), row((count + 3) / 4 * 4 + 8),
+        matrix((count + 3) * row), values(count), vectors(count * row) {}
+
+  // Finds eigenpairs, in no order, until all that remain are under `floor`. Returns how many.
+  // Couplings under `negligible`, or under rounding, count as zero.
+  Index solve(double floor = -HUGE_VAL, double negligible = 0) {
+    constexpr int MOST_SWEEPS = 60;
+    tridiagonalise();
+    accumulate();
+    double norm = 0;
+    for (Index i = 0; i < size; ++i) norm = larger(norm, std::abs(values[i]) + std::abs(off[i]));
+    negligible = larger(negligible, 1e-17 * norm);
+    for (Index first = 0; first < size; ++first) {
+      if (values[first] < floor && all_below(first, floor)) return first;
+      for (int count = 0; count < MOST_SWEEPS; ++count) {
+        Index last = first;
+        while (last + 1 < size && std::abs(off[last]) > negligible) ++last;
+        if (last == first) break;
+        sweep(first, last);
+      }
+    }
+    return size;
+  }
+};
+
+// Eigenvalues (ascending) and eigenvectors (columns) of the Gram matrices X Xᵀ.
+template <class T>
+void eigh(const Call& call) {
+  const View<T> input(call, 0);
+  const View<double> values(call, 1), vectors(call, 2);
+  const Index size = input.size[1], width = padded(input.size[2]);
+  in_parallel(call, input.size[0], size * size * (size + width), [&](Tasks& tasks) {
+    Eigen eigen(size);
+    RowProducts products(size);
+    Array<T> copy(size * width);
+    Array<Index> order(size);
+    for (Index b; tasks.next(b);) {
+      double* matrix = eigen.matrix.data();
+      input.read(b, copy.data(), width);
+      products(copy.data(), copy.data(), width, matrix, eigen.row);
+      double peak = 0, spoilt = 0;
+      for (Index at = 0; at < size * eigen.row; ++at)
+        peak = larger(peak, std::abs(matrix[at])), spoilt += 0 * matrix[at];
+      const double unit = peak > 1e-300 ? peak : 1, inverse = 1 / unit;
+      for (Index at = 0; at < size * eigen.row; ++at) matrix[at] = spoilt == 0 ? matrix[at] * inverse : 0;
+      eigen.solve();
+      for (Index i = 0; i < size; ++i) order[i] = i;
+      const double* found = eigen.values.data();
+      std::sort(order.data(), order.data() + size, [found](Index x, Index y) { return found[x] < found[y]; });
+      for (Index i = 0; i < size; ++i) {
+        values(b, i) = found[order[i]] * unit + spoilt;
+        for (Index j = 0; j < size; ++j) vectors(b, j, i) = eigen.vectors[order[i] * eigen.row + j];
+      }
+    }
+  });
+}

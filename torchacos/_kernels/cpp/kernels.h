@@ -1,0 +1,30 @@
+// All the kernels at one vector width, and their table.
+
+#include "simd.h"
+#include "eigen.h"
+#include "admm.h"
+#include "unrolled.h"
+#include "columns.h"
+#include "images.h"
+#include "refine.h"
+
+#define IN_BOTH_PRECISIONS(name) {#name ".float32", name<float>}, {#name ".float64", name<double>}
+
+const Entry table[] = {
+    IN_BOTH_PRECISIONS(eigh),
+    IN_BOTH_PRECISIONS(pursue),
+    IN_BOTH_PRECISIONS(unroll),
+    IN_BOTH_PRECISIONS(unroll_backward),
+    IN_BOTH_PRECISIONS(product),
+    IN_BOTH_PRECISIONS(distances),
+    IN_BOTH_PRECISIONS(quantile),
+    IN_BOTH_PRECISIONS(distinct),
+    IN_BOTH_PRECISIONS(row_lengths),
+    {"sketch_patches.float32", sketch_patches<float>},
+    {"sketch_patches.uint8", sketch_patches<std::uint8_t>},
+    {"resize.float32", resize<float>},
+    {"resize.uint8", resize<std::uint8_t>},
+    {"blur.float32", blur},
+    {"refine.float32", refine},
+    {nullptr, nullptr},
+};

@@ -1,0 +1,132 @@
+// What every kernel shares: views of tensors, scratch arrays and threads. No torch, no Python.
+#pragma once
+
+#include <algorithm>
+#include <atomic>
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <new>
+#include <system_error>
+#include <thread>
+#include <vector>
+#ifndef _WIN32
+#include <dlfcn.h>
+#include <pthread.h>
+#endif
+
+using Index = std::int64_t;
+
+// A tensor of up to four dimensions, as `native.py` packs it. A missing one has no address.
+struct Argument {
+  Index address, size[4], stride[4];
+};
+
+struct Call {
+  const Argument* tensors;
+  const double* numbers;
+  Index threads;
+};
+
+template <class T>
+struct View {
+  T* data;
+  const Index *size, *stride;
+
+  View(const Call& call, int place)
+      : data(reinterpret_cast<T*>(call.tensors[place].address)),
+        size(call.tensors[place].size), stride(call.tensors[place].stride) {}
+
+  explicit operator bool() const { return data != nullptr; }
+
+  T& operator()(Index a, Index b = 0, Index c = 0, Index d = 0) const {
+    return data[a * stride[0] + b * stride[1] + c * stride[2] + d * stride[3]];
+  }
+
+  // Copy `count` columns of matrix `sample`, from column `first` on, into rows of `width`.
+  void read(Index sample, T* to, Index width, Index first = 0, Index count = -1) const {
+    if (count < 0) count = size[2];
+    const Index step = stride[2];
+    for (Index i = 0; i < size[1]; ++i, to += width) {
+      const T* from = &(*this)(sample, i, first);
+      if (step == 1) std::memcpy(to, from, sizeof(T) * count);
+      else for (Index j = 0; j < count; ++j) to[j] = from[j * step];
+    }
+  }
+
+  // The reverse, into a tensor whose rows are contiguous.
+  void write(Index sample, const T* from, Index width, Index first = 0, Index count = -1) const {
+    for (Index i = 0; i < size[1]; ++i)
+      std::memcpy(&(*this)(sample, i, first), from + i * width, sizeof(T) * (count < 0 ? size[2] : count));
+  }
+};
+
+// Zeroed, and aligned to a cache line.
+template <class T>
+class Array {
+  static constexpr std::align_val_t LINE{64};
+  T* values;
+
+ public:
+  explicit Array(Index count) : values(static_cast<T*>(::operator new(sizeof(T) * count, LINE))) {
+    std::memset(values, 0, sizeof(T) * count);
+  }
+  Array(const Array&) = delete;
+  ~Array() { ::operator delete(values, LINE); }
+  T* data() const { return values; }
+  T& operator[](Index at) const { return values[at]; }
+};
+
+class Tasks {
+  std::atomic<Index> taken{0};
+  const Index count;
+
+ public:
+  explicit Tasks(Index all) : count(all) {}
+  bool next(Index& task) { return (task = taken.fetch_add(1, std::memory_order_relaxed)) < count; }
+};
+
+using OpenMpParallel = void (*)(void (*)(void*), void*, unsigned, unsigned);
+
+// torch's idle OpenMP threads spin, and would compete with threads of our own, so we borrow them.
+// They do not survive a fork.
+#ifdef _WIN32
+static OpenMpParallel openmp = nullptr;
+#else
+static OpenMpParallel openmp = [] {
+  pthread_atfork(nullptr, nullptr, [] { openmp = nullptr; });
+  return reinterpret_cast<OpenMpParallel>(dlsym(RTLD_DEFAULT, "GOMP_parallel"));
+}();
+#endif
+
+// Run `work(tasks)` on each of up to `call.threads` threads. A task takes about `cost` operations.
+template <class Work>
+void in_parallel(const Call& call, Index count, Index cost, const Work& work) {
+  constexpr Index COST_OF_A_THREAD = 50000;
+  if (count == 0) return;
+  Tasks tasks(count);
+  std::atomic<bool> starved{false};
+  auto guarded = [&] {
+    try {
+      work(tasks);
+    } catch (const std::bad_alloc&) {
+      starved = true;
+    }
+  };
+  const Index threads = std::min({call.threads, count, 1 + count * cost / COST_OF_A_THREAD});
+  if (threads > 1 && openmp) {
+    // The whole team, since resizing it costs more than its idle members do.
+    openmp([](void* task) { (*static_cast<decltype(guarded)*>(task))(); }, &guarded, call.threads, 0);
+  } else {
+    std::vector<std::thread> helpers;
+    helpers.reserve(threads);
+    try {
+      for (Index more = 1; more < threads; ++more) helpers.emplace_back(guarded);
+    } catch (const std::system_error&) {  // the threads that did start share the tasks
+    }
+    guarded();
+    for (std::thread& helper : helpers) helper.join();
+  }
+  if (starved) throw std::bad_alloc();
+}

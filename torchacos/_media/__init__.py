@@ -1,0 +1,1 @@
+"""Images and videos on disk: listing, reading, naming, writing and batches."""

@@ -1,0 +1,190 @@
+"""From image files to output files, in batches, with decoding beside the solve."""
+
+import functools
+import sys
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from ..vision._regions import SaliencyResult
+from ..vision._saliency import Saliency
+from ..vision._spectra import as_picture, band_saliency
+from .files import write_atomically
+from .naming import Job, Options
+from .outputs import Mapped, encode, to_levels
+from .provenance import Stamp, file_digest, path_digest, stamped
+from .read import Picture, peek_size, read_picture
+from .surround import Prepared, prepare
+
+# A CPU is faster on batches that its cache holds.
+_BATCH_PIXELS = {"cpu": 2**21, "cuda": 2**23}
+# Python's lock leaves more threads than this idle.
+_MOST_WORKERS = 8
+Finish = Callable[[SaliencyResult], Sequence[Tensor | None]]
+
+
+def report(message: str) -> None:
+    """One line on stderr, above the progress bar."""
+    tqdm.write("torchacos: " + " ".join(message.splitlines()), sys.stderr)
+
+
+def by_size(sources: Sequence[Path], batch_size: int, device: torch.device) -> list[list[int]]:
+    """Batches of indices whose headers give the same size."""
+    alike = defaultdict(list)
+    for index, source in enumerate(sources):
+        try:
+            alike[peek_size(source)].append(index)
+        except ValueError:
+            alike[1, 1].append(index)  # reported when it is read
+    batches, pixels = [], _BATCH_PIXELS.get(device.type, _BATCH_PIXELS["cuda"])
+    for (width, height), indices in alike.items():
+        size = max(min(batch_size, pixels // max(width * height, 1)), 1)
+        batches += [indices[start : start + size] for start in range(0, len(indices), size)]
+    return batches
+
+
+def prepared(picture: Picture, source: Path, model: Saliency) -> Prepared:
+    """The picture as the model is to see it. What the user should know of it goes to stderr."""
+    notes = [picture.note] * bool(picture.note)
+    if picture.frames > 1:
+        notes.append(f"used the first of its {picture.frames} frames")
+    picture = picture._replace(pixels=as_picture(picture.pixels))
+    if len(picture.pixels) not in (1, 3):
+        notes.append(f"mapped by the spectra of its {len(picture.pixels)} bands, in place of the model")
+    for note in notes:
+        report(f"{source}: {note}")
+    return prepare(picture, model if len(picture.pixels) in (1, 3) else band_saliency(len(picture.pixels)))
+
+
+def analyse_alike(
+    model: Saliency, pictures: Sequence[Prepared], device: torch.device, finish: Finish
+) -> Iterator[tuple[int, list[Any]]]:
+    """Run the pictures of each shape together. Yield each one's place and its part of ``finish``."""
+    alike = defaultdict(list)
+    for place, (pixels, valid, _) in enumerate(pictures):
+        alike[pixels.shape, pixels.dtype, valid is None].append(place)
+    waiting = list(alike.values())
+    while waiting:
+        places = waiting.pop()
+        try:
+            parts = _analyse(model, [pictures[place] for place in places], device, finish)
+        except (RuntimeError, MemoryError) as error:
+            exhausted = isinstance(error, torch.OutOfMemoryError | MemoryError) or "allocate memory" in str(error)
+            if len(places) == 1 or not exhausted:
+                raise
+            waiting += places[len(places) // 2 :], places[: len(places) // 2]
+            continue
+        for row, place in enumerate(places):
+            yield place, [part if part is None else part[row] for part in parts]
+
+
+def _analyse(model: Saliency, pictures: list[Prepared], device: torch.device, finish: Finish) -> list[Any]:
+    first = pictures[0].pixels
+    model = model if len(first) in (1, 3) else band_saliency(len(first)).to(device)
+    batch = first[None]
+    if len(pictures) > 1 or device.type == "cuda":
+        shape = len(pictures), *first.shape[1:], len(first)  # with the channels last, as decoded
+        batch = torch.empty(shape, dtype=first.dtype, pin_memory=device.type == "cuda").permute(0, 3, 1, 2)
+        for row, picture in zip(batch, pictures, strict=True):
+            row.copy_(picture.pixels)
+    valid = [picture.valid for picture in pictures if picture.valid is not None]
+    batch = batch.to(device, non_blocking=True)
+    result = model.analyse(batch, torch.stack(valid)) if valid else model.analyse(batch)
+    if any(picture.shown is not None for picture in pictures):
+        shown = [torch.ones_like(first[:1], dtype=torch.bool) if each.shown is None else each.shown for each in pictures]
+        result = replace(result, maps=result.maps * torch.stack(shown).to(device))
+    parts = [part if part is None else part.to("cpu", non_blocking=True) for part in finish(result)]
+    if device.type == "cuda":
+        torch.cuda.current_stream(device).synchronize()
+    return parts
+
+
+def _for_files(result: SaliencyResult, options: Options) -> Mapped:
+    """No more than the outputs need leaves the device."""
+    maps, extras = result.maps[:, 0], set(options.extras)
+    mask = maps >= options.threshold if extras & {"masks", "json"} else None
+    scores = result.scores[:, 0] if "scores" in extras else None
+    return Mapped(to_levels(maps), mask, scores, result.image_scores, result.degenerate)
+
+
+@torch.inference_mode()
+def _write_batch(model: Saliency, jobs: Iterable[Job], options: Options, device: torch.device) -> int:
+    """Return how many images were written. Every other one is named on stderr."""
+    read, pictures, written = {}, [], 0
+    for job in jobs:
+        try:
+            content = file_digest(job.source)
+            pictures.append(prepared(read_picture(job.source, options.max_pixels), job.source, model))
+        except (ValueError, OSError) as error:
+            report(str(error) if isinstance(error, ValueError) else f"{job.source}: {error.strerror}")
+            continue
+        read[len(pictures) - 1] = job, Stamp(path_digest(job.source), content, "", job.old_scores)
+    try:
+        for place, parts in analyse_alike(model, pictures, device, functools.partial(_for_files, options=options)):
+            written += _write_one(*read.pop(place), pictures[place].pixels, Mapped(*parts), options)
+    except (RuntimeError, MemoryError) as error:
+        for job, _ in read.values():
+            report(f"{job.source}: {error!r}")
+    return written
+
+
+def _write_one(job: Job, stamp: Stamp, image: Tensor, found: Mapped, options: Options) -> bool:
+    if not found.image_score.isfinite():
+        report(f"{job.source}: the model gave NaN, so its weights are probably damaged")
+        return False
+    try:
+        for kind, path in options.paths(job):
+            own = stamp._replace(settings=options.settings(kind))
+            write_atomically(path, stamped(encode(kind, job.source, image, found), path.suffix, own))
+    except OSError as error:
+        report(f"{job.source}: cannot write to {options.out}: {error.strerror or error}")
+        return False
+    if found.degenerate:
+        report(f"{job.source}: its map means little: no low-rank background was found")
+    if job.stem.name != job.source.stem:
+        report(f"{job.source}: its stem is taken, so its map is {options.paths(job)[-1][1]}")
+    return True
+
+
+def write_maps(
+    model: Saliency,
+    jobs: Sequence[Job],
+    options: Options,
+    device: torch.device,
+    advance: Callable[[int], object] = int,
+) -> int:
+    """Do the jobs and return how many failed.
+
+    Each worker takes a batch from decoding to writing, so one decodes while another solves.
+    That keeps a CPU busier than sharing each small product among threads.
+    """
+    batches = by_size([job.source for job in jobs], options.batch_size, device)
+    threads = torch.get_num_threads()
+    # One more than there are cores, since each waits for the disk after every file.
+    workers = max(min(threads + (threads > 1), _MOST_WORKERS, len(batches)), 1)
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)  # the workers' own streams must find the weights there
+
+    def work(indices: list[int]) -> int:
+        with torch.cuda.stream(torch.cuda.Stream(device)) if device.type == "cuda" else nullcontext():
+            return _write_batch(model, (jobs[index] for index in indices), options, device)
+
+    written = 0
+    torch.set_num_threads(max(threads // workers, 1))
+    pool = ThreadPoolExecutor(workers)
+    try:
+        for indices, count in zip(batches, pool.map(work, batches), strict=True):
+            written += count
+            advance(len(indices))
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)
+    return len(jobs) - written

@@ -1,0 +1,40 @@
+"""Finding the image files in a folder."""
+
+import os
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+_ORDINARY = (
+    ".jpg .jpeg .jpe .jfif .mpo .png .apng .tif .tiff .btf .bmp .webp .gif .pgm .ppm .pbm .pnm "
+    ".pfm .avif .heic .heif .hif .jp2 .j2k .jpx .psd .tga .qoi .pcx .sgi .dds"
+)
+RAW_SUFFIXES = frozenset(".dng .cr2 .cr3 .crw .nef .nrw .arw .sr2 .srf .raf .orf .rw2 .pef .srw .3fr .iiq .x3f".split())
+# Pictures that cannot be read are listed too, and then refused by name.
+_PICTURES = RAW_SUFFIXES | frozenset(f"{_ORDINARY} .jxl .svg .exr".split())
+
+
+def list_images(
+    folder: Path, skipped: Path | None = None, *, suffixes: Collection[str] = _PICTURES, recursive: bool = True
+) -> Iterator[Path]:
+    """The pictures under ``folder`` in a fixed order, but for hidden ones and those in ``skipped``.
+
+    A sub-folder that cannot be listed is yielded itself, so that reading it reports the cause.
+    """
+    seen = {skipped.resolve()} if skipped else set()
+
+    def walk(directory: Path) -> Iterator[Path]:
+        seen.add(directory.resolve())  # links may form a loop
+        try:
+            entries = [directory / name for name in sorted(os.listdir(directory)) if name[0] != "."]
+        except OSError:
+            yield directory
+            return
+        # Real folders go before links, which may lead to the same place.
+        for entry in sorted(entries, key=Path.is_symlink):
+            if entry.is_dir():
+                if recursive and entry.resolve() not in seen:
+                    yield from walk(entry)
+            elif entry.suffix.lower() in suffixes:
+                yield entry
+
+    return walk(folder)

@@ -1,0 +1,112 @@
+"""TIFFs as science writes them: any depth, planes, many bands and nodata."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+MAGIC = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
+RAW = "a camera's raw file, of which only the thumbnail could be read: develop it to a TIFF or JPEG"
+_ORIENTATION, _NODATA, _DNG_VERSION = 274, 42113, 50706
+_WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _SENSOR = 0, 1, 2, 3, (32803, 34892)
+_ALPHAS = 1, 2  # premultiplied, and not
+_BAND_AXES, _MOST_TRAILING_BANDS = "SCE", 16
+
+
+class Raster(NamedTuple):
+    values: np.ndarray  # (H, W, bands)
+    frames: int = 1
+    nodata: float | None = None
+    alpha: np.ndarray | None = None  # (H, W) in [0, 1]
+    note: str = ""
+
+
+def _main_page(tiff: Any) -> Any:
+    """The first picture that is no thumbnail."""
+    first = tiff.pages.first
+    pages = [first, *(first.pages or ())]
+    tiff.filehandle.seek(8)
+    is_canon = tiff.filehandle.read(2) == b"CR"
+    if is_canon or any(_DNG_VERSION in page.tags or page.photometric in _SENSOR for page in pages):
+        raise ValueError(RAW)
+    if first.is_reduced:
+        return max([*pages, *(page.aspage() for page in tiff.pages)], key=lambda page: page.size)
+    return first
+
+
+def tiff_size(path: Path) -> tuple[int, int]:
+    import tifffile
+
+    with tifffile.TiffFile(path) as tiff:
+        page = _main_page(tiff)
+        return page.imagewidth, page.imagelength
+
+
+def read_tiff(path: Path, max_pixels: int) -> Raster | str:
+    """The raster, or where Pillow is the one to read it, a note that may be empty."""
+    import tifffile
+
+    with tifffile.TiffFile(path) as tiff:
+        page: Any = _main_page(tiff)
+        whole, axes = _with_bands(tiff, page)
+        pixels = np.prod([side for side, axis in zip(whole.shape, axes, strict=True) if axis in "YX"])
+        if pixels > max_pixels:
+            raise too_large(page.imagewidth, int(pixels) // page.imagewidth, max_pixels)
+        first = page is tiff.pages.first
+        extra = [kind for kind in page.extrasamples if kind not in _ALPHAS]
+        plain = page.bitspersample <= 8 and page.sampleformat == 1 and whole is page and not extra
+        if first and (page.photometric > _RGB or (plain and _NODATA not in page.tags)):
+            return ""
+        try:
+            values = whole.asarray()
+        except (ValueError, ImportError, NotImplementedError) as error:
+            if "imagecodecs" not in str(error):
+                raise
+            remedy = "install torchacos with its extra, as in pip install '.[tiff]'"
+            colour = page.photometric == _RGB and page.dtype.kind == "u" and page.planarconfig == 1
+            if not first or whole is not page or not (colour or page.samplesperpixel == 1):
+                raise ValueError(f"its compression needs the package imagecodecs: {remedy}") from error
+            return f"read at 8 bits. For its full depth, {remedy}" if colour and not plain else ""
+        frames = sum(not each.aspage().subfiletype & 0b101 for each in tiff.pages) if whole is page else 1
+        return _as_raster(values, axes, page)._replace(frames=max(frames, 1))
+
+
+def _with_bands(tiff: Any, page: Any) -> tuple[Any, str]:
+    """The series if its pages are bands, or else the page, and the names of its axes."""
+    series = tiff.series[0]
+    if len(series.shape) == 3 and series.shape != page.shape and series.keyframe is page:
+        if series.axes[0] in _BAND_AXES:
+            return series, "SYX"
+        if series.axes == "QYX" and series.shape[2] <= _MOST_TRAILING_BANDS < min(series.shape[:2]):
+            return series, "YXS"
+    return page, page.axes
+
+
+def _as_raster(values: np.ndarray, axes: str, page: Any) -> Raster:
+    if values.dtype.kind == "c":
+        raise ValueError("its pixels are complex: save their magnitudes")
+    values = values[tuple(slice(None) if axis in "YXS" else 0 for axis in axes)]
+    kept = [axis for axis in axes if axis in "YXS"]
+    values = np.moveaxis(values, kept.index("S"), -1) if "S" in kept else values[..., None]
+    values = values.astype(np.uint8) if values.dtype == bool else values
+    values = upright(values, int(page.tags.valueof(_ORIENTATION, 1)))
+    white, alpha = 2**page.bitspersample - 1 if values.dtype.kind == "u" else 1, None
+    nodata = page.tags.valueof(_NODATA)
+    nodata = None if nodata is None else float(str(nodata).strip("\0 ").replace(",", "."))
+    if page.extrasamples[-1:] and page.extrasamples[-1] in _ALPHAS:
+        values, alpha = values[..., :-1], np.clip(values[..., -1] / np.float32(white), 0, 1)
+    if page.photometric == _PALETTE:
+        values = page.colormap.T[values[..., 0]]
+    elif page.photometric == _WHITE_IS_ZERO:
+        values, nodata = white - values, None if nodata is None else white - nodata
+    return Raster(values, 1, nodata, alpha)
+
+
+def upright(values: np.ndarray, orientation: int) -> np.ndarray:
+    """Undo an EXIF orientation."""
+    values = values.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else values
+    return values[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
+
+
+def too_large(width: int, height: int, max_pixels: int) -> ValueError:
+    return ValueError(f"{width} × {height} is over the limit of {max_pixels:,} pixels: raise --max-pixels")

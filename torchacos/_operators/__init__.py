@@ -1,0 +1,1 @@
+"""Proximal and spectral maps, sketches and compression: pure functions of tensors."""

@@ -1,0 +1,34 @@
+"""How many of a low-rank part's directions make up the subspace."""
+
+import torch
+from torch import Tensor
+
+from .._core.numerics import ROUNDING
+from .spectral import Spectrum
+
+# Singular values this far apart belong to different things, such as signal and noise.
+_GAP = 2.0
+
+
+def rank_by_energy(spectrum: Spectrum, energy: float) -> Tensor:
+    """The fewest directions that hold a share ``energy`` of the nuclear norm."""
+    singular = spectrum.values.flip(-1).relu().sqrt()
+    singular = singular * (singular > ROUNDING * singular[..., :1])
+    totals = singular.cumsum(-1)
+    return ((totals - singular < energy * totals[..., -1:]) & (singular > 0)).sum(-1)
+
+
+def rank_above_noise(spectrum: Spectrum, noise: Tensor, tolerance: float) -> Tensor:
+    """The whole span, less what is noise or the solver's error.
+
+    A pursuit splits noise between L and C. With C's share added back, as the squared singular
+    value ``noise``, (..., 1), it makes a level tail, and the span ends at the last gap before it.
+    """
+    values = spectrum.values.flip(-1).relu()
+    rounding = max(ROUNDING**2, 4 * torch.finfo(values.dtype).eps)
+    error = max(tolerance**2, rounding) * values[..., :1]
+    padded = values + error + noise
+    gaps = padded[..., :-1] > _GAP**2 * padded[..., 1:]
+    places = torch.arange(1, values.shape[-1], device=gaps.device)
+    last = torch.nn.functional.pad(gaps * places, (1, 0)).amax(-1)
+    return torch.where(last > 0, last, (values > error).sum(-1))

@@ -1,0 +1,211 @@
+"""Functions of a Gram matrix, with gradients that stay finite at repeated eigenvalues.
+
+Everything here is float64 if the device has it: a Gram matrix squares the condition number.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.devices import (
+    is_for_onnx,
+    is_recorded,
+    is_remote,
+    lacks_linalg,
+    load_linalg,
+    needs_gradient,
+    widest_float,
+)
+from .._core.draws import random_stream
+from .._core.internals import in_forward_mode, traced_as_constant
+from .._kernels import cpu, gpu
+from .._kernels.route import MOST_CPU_ROWS, MOST_GPU_ROWS, on_cpu, passes_check, triton_serves
+from .linear import flatten_batch
+from .polynomials import eigenpairs, identity_like, inverse_root, matrix_sign
+
+ROUTES = ("eigh", "svd", "matmul")
+
+
+class Spectrum(NamedTuple):
+    """A matrix X, and the detached eigenvalues (ascending) and eigenvectors of X Xᵀ.
+
+    Eigenvalues that should be zero may be negative by a rounding error.
+    """
+
+    matrix: Tensor
+    values: Tensor
+    vectors: Tensor
+
+
+def _times(left: Tensor, right: Tensor) -> Tensor:
+    # On one small matrix, matmul's broadcasting costs as much as the product.
+    return left.bmm(right) if left.ndim == 3 else left @ right
+
+
+def gram_matrix(matrix: Tensor) -> Tensor:
+    # A CPU multiplies three times as fast with the long side outermost.
+    tall = matrix.mT.to(widest_float(matrix.device), memory_format=torch.contiguous_format)
+    return _times(tall.mT, tall)
+
+
+@traced_as_constant
+def gpu_eigh_works(device: torch.device, rows: int) -> bool:
+    def agrees() -> bool:
+        matrix = torch.from_numpy(random_stream(0, "start").standard_normal((2, rows, rows)))
+        gram = matrix @ matrix.mT / rows
+        values, vectors = (part.cpu() for part in gpu.eigh(gram.to(device)))
+        rebuilt = vectors * values[:, None] @ vectors.mT
+        return values.allclose(torch.linalg.eigvalsh(gram), 0, 1e-9) and rebuilt.allclose(gram, 0, 1e-9)
+
+    return passes_check("eigh", device, gpu.block_size(rows), agrees)
+
+
+def _has_gpu_eigh(matrix: Tensor) -> bool:
+    if not triton_serves(matrix.device):
+        return False
+    rows = operator.index(matrix.shape[-2])
+    return rows <= MOST_GPU_ROWS and gpu_eigh_works(matrix.device, rows)
+
+
+def decompose(matrix: Tensor, route: str = "eigh") -> Spectrum:
+    flat, (rows, columns) = flatten_batch(matrix.detach()), matrix.shape[-2:]
+    if lacks_linalg(matrix):
+        values, vectors = eigenpairs(gram_matrix(flat))
+    elif route == "svd":
+        load_linalg(matrix)
+        padded = torch.nn.functional.pad(flat.double(), (0, max(rows - columns, 0)))
+        vectors, singular, _ = torch.linalg.svd(padded, full_matrices=False)
+        values, vectors = singular.flip(-1).square(), vectors.flip(-1)
+    elif on_cpu(flat, differentiable=True) and rows <= MOST_CPU_ROWS:
+        values, vectors = cpu.gram_eigh(flat)
+    elif _has_gpu_eigh(matrix):
+        values, vectors = gpu.eigh(gram_matrix(flat))
+    else:
+        load_linalg(matrix)
+        values, vectors = torch.linalg.eigh(gram_matrix(flat))
+    if matrix.ndim == 3:
+        return Spectrum(matrix, values, vectors)
+    return Spectrum(matrix, values.reshape(matrix.shape[:-1]), vectors.reshape(*matrix.shape[:-1], rows))
+
+
+class _FirstOrderOnly(torch.autograd.Function):
+    """An identity that makes a second derivative an error instead of a wrong number."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(tangent: Tensor) -> Tensor:
+        return tangent.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return _Undifferentiable.apply(gradient)
+
+
+class _Undifferentiable(_FirstOrderOnly):
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        raise RuntimeError(cpu.SECOND_DERIVATIVE)
+
+
+def apply_function(spectrum: Spectrum, outputs: Tensor, slopes: Callable[[], Tensor]) -> Tensor:
+    """Return U diag(outputs) Uᵀ, differentiable in the Gram matrix by Daleckii–Krein.
+
+    ``slopes()`` gives the divided differences (f(a) − f(b)) / (a − b) of each pair of eigenvalues.
+    The derivative enters as a term of value zero, which unlike a custom backward survives export.
+    """
+    matrix, _, vectors = spectrum
+    result = _times(vectors * outputs.unsqueeze(-2), vectors.mT)
+    if is_for_onnx() or not (is_recorded() or needs_gradient(matrix)):
+        return result
+    gram = gram_matrix(matrix)
+    tangent = gram - gram.detach()
+    if not (torch.compiler.is_compiling() or is_recorded() or in_forward_mode()):
+        tangent = _FirstOrderOnly.apply(tangent)
+    return result + vectors @ (slopes() * (vectors.mT @ tangent @ vectors)) @ vectors.mT
+
+
+def clipping_operator(matrix: Tensor, route: str) -> Tensor:
+    """The (B, m, m) matrix T for which T X is X with its singular values lowered to at most 1."""
+    if route == "matmul" or lacks_linalg(matrix):
+        gram = gram_matrix(matrix)
+        identity = identity_like(gram)
+        excess = gram - identity
+        return inverse_root(identity + (excess + matrix_sign(excess) @ excess) / 2)
+    spectrum = decompose(matrix, route)
+    factors = spectrum.values.clamp_min(1).rsqrt()
+
+    def slopes() -> Tensor:
+        # f(a) = 1/√max(a, 1), with the difference a − b cancelled by hand.
+        excess = spectrum.values - 1
+        above = _pair_sums(excess.relu()) / _pair_sums(excess.abs()).clamp_min(1e-300)
+        return -above * _pair_products(factors).square() / _pair_sums(factors)
+
+    return apply_function(spectrum, factors, slopes)
+
+
+def resolvent(matrix: Tensor, shift: Tensor, route: str) -> Tensor:
+    """ε(X Xᵀ + εI)⁻¹ for ε = ``shift``, (..., 1, 1)."""
+    if lacks_linalg(matrix):
+        return _times(*[resolvent_root(matrix, shift)] * 2)
+    if route != "matmul" and is_remote(matrix) and _has_gpu_eigh(matrix):
+        # CUDA's batched inverse may go through MAGMA, which a graph cannot capture.
+        spectrum = decompose(matrix / shift.sqrt())
+        factors = 1 / (1 + spectrum.values.relu())
+        return apply_function(spectrum, factors, lambda: -_pair_products(factors))
+    load_linalg(matrix)
+    gram = gram_matrix(matrix) / shift
+    # The eigenvalues are at least 1, so the inverse exists and there is no status to check.
+    return torch.linalg.inv_ex(gram + identity_like(gram)).inverse
+
+
+def resolvent_root(matrix: Tensor, shift: Tensor) -> Tensor:
+    """The square root of :func:`resolvent`, under which a length is a Mahalanobis distance."""
+    if lacks_linalg(matrix):
+        gram = gram_matrix(matrix) / shift
+        return inverse_root(flatten_batch(gram + identity_like(gram))).view_as(gram)
+    spectrum = decompose(matrix / shift.sqrt().to(matrix.dtype))
+    factors = (1 + spectrum.values.relu()).rsqrt()
+    return apply_function(
+        spectrum, factors, lambda: -_pair_products(factors).square() / _pair_sums(factors)
+    )
+
+
+def complement_projector(spectrum: Spectrum, rank: Tensor) -> Tensor:
+    """The projector off the ``rank`` leading eigenvectors."""
+    values = spectrum.values
+    position = torch.arange(values.shape[-1], 0, -1, device=values.device)
+    dropped = (position > rank[..., None]).to(values.dtype)
+
+    def slopes() -> Tensor:
+        gaps = values[..., None] - values[..., None, :]
+        # A cut between equal eigenvalues has no derivative; zero is the symmetric choice.
+        apart = 1e-13 if values.dtype == torch.float64 else 1e-6
+        distinct = gaps.abs() > apart * values[..., -1:, None]
+        return distinct * (dropped[..., None] - dropped[..., None, :]) / gaps.where(distinct, 1.0)
+
+    return apply_function(spectrum, dropped, slopes)
+
+
+def solve_definite(systems: Tensor, targets: Tensor) -> Tensor:
+    """Solve positive definite systems (..., m, m) for (..., m, k)."""
+    if lacks_linalg(systems):
+        root = inverse_root(flatten_batch(systems)).view_as(systems)
+        return root @ (root @ targets)
+    load_linalg(systems)
+    return torch.linalg.solve_ex(systems, targets).result
+
+
+def _pair_sums(values: Tensor) -> Tensor:
+    return values[..., None] + values[..., None, :]
+
+
+def _pair_products(values: Tensor) -> Tensor:
+    return values[..., None] * values[..., None, :]

@@ -1,0 +1,1 @@
+"""The two pursuits, ADMM and ISTA, with their loops and schedules."""

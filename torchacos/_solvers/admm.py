@@ -1,0 +1,159 @@
+"""ADMM for both pursuits: minimise ‖L‖* + λ‖C‖ subject to Y = L + C where observed.
+
+Y and L are held in units of τ, the inverse of the penalty. With Z the multiplier, one layer is
+
+    R = Y − L + Z                 (zero where unobserved)
+    Z' = R with its columns, or entries, clipped to λ; what is cut off is C
+    X = L + Z + α (Z' − Z)        (α is the relaxation)
+    Z = X with its singular values clipped to 1; what is cut off is L
+
+This is the reference. ``dispatch`` hands the same problems to the kernels where it can.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.numerics import ones_for_zeros, root
+from .._operators.leading import LeadingClip
+from .._operators.prox import clip_singular_values
+from .iterate import run_layers, run_until_done
+from .penalties import Gap, Penalty
+
+# With no singular value above τ, L is zero but for the rounding of X − Z, whose square is less.
+_ABSENT = 1e-10
+# The share of the tolerance that a rough clipping may use up.
+_CLIPPING_SHARE = 0.2
+
+
+class Problem(NamedTuple):
+    data: Tensor  # Y, (B, n1, n2): finite, of moderate size, and zero where unobserved
+    observed: Tensor | None  # ones and zeros
+    lam: Tensor  # (B, 1, 1)
+
+
+class Solution(NamedTuple):
+    low_rank: Tensor
+    objective: Tensor
+    converged: Tensor
+
+
+class State(NamedTuple):
+    data: Tensor  # Y / τ
+    observed: Tensor | None
+    lam: Tensor
+    low_rank: Tensor  # L / τ
+    multiplier: Tensor  # Z
+    unit: Tensor  # τ, (B, 1, 1)
+
+    def lower_threshold(self, factor: Tensor) -> "State":
+        data, observed, lam, low_rank, multiplier, unit = self
+        return State(data * factor, observed, lam, low_rank * factor, multiplier, unit / factor)
+
+    def residual(self) -> Tensor:
+        difference = self.data - self.low_rank
+        return difference if self.observed is None else difference * self.observed
+
+
+def start(problem: Problem, penalty: Penalty, threshold: Tensor | float) -> State:
+    """By column, L = Y takes half as many layers as L = 0. By entry, L = 0 keeps the rank low."""
+    data, observed, lam = problem
+    unit = threshold * ones_for_zeros(root(data.square().sum((1, 2), keepdim=True)))
+    data, zeros = data / unit, torch.zeros_like(data)
+    return State(data, observed, lam, zeros if penalty.by_entry else data, zeros, unit)
+
+
+def _layer(
+    state: State, penalty: Penalty, clip: Callable[[Tensor], Tensor], lam: Tensor, relaxation: Any
+) -> State:
+    data, observed, own_lam, low_rank, multiplier, unit = state
+    rest = (data - low_rank).add_(multiplier)
+    if observed is not None:
+        rest = rest * observed
+    mixed = torch.lerp(multiplier, penalty.clip(rest, lam), relaxation).add_(low_rank)
+    multiplier = clip(mixed)
+    return State(data, observed, own_lam, mixed - multiplier, multiplier, unit)
+
+
+@torch.no_grad()
+def _gap(state: State, penalty: Penalty) -> Gap:
+    return penalty.duality_gap(
+        state.low_rank, state.residual(), state.multiplier, state.observed, state.lam
+    )
+
+
+def _within(found: Gap, tolerance: float) -> Tensor:
+    return found.gap <= found.objective * (tolerance / (1 + tolerance))
+
+
+def finish(state: State, penalty: Penalty, converged: Tensor | float) -> Solution:
+    """``converged`` is who is, or the tolerance by which to judge that."""
+    if not isinstance(converged, Tensor):
+        converged = _within(_gap(state, penalty), converged)
+    low_rank, unit = state.low_rank, state.unit
+    nuclear = (state.multiplier * low_rank).sum((1, 2))
+    objective = nuclear + state.lam[:, 0, 0] * penalty.norm(state.residual())
+    present = low_rank.detach().square().sum((1, 2), keepdim=True) > _ABSENT
+    return Solution(low_rank * (unit * present), objective * unit[:, 0, 0], converged)
+
+
+def threshold_drops(thresholds: Tensor) -> Tensor:
+    return torch.cat([thresholds.new_ones(1), thresholds[:-1] / thresholds[1:]])
+
+
+def solve_unrolled(
+    problem: Problem,
+    penalty: Penalty,
+    steps: tuple[Tensor, Tensor, Tensor],
+    *,
+    tolerance: float,
+    route: str,
+    checkpoint: bool = False,
+) -> Solution:
+    """Run one layer for each (τ/‖Y‖, factor on λ, α) in ``steps``."""
+    thresholds, weights, relaxations = steps
+
+    def clip(matrix: Tensor) -> Tensor:
+        return clip_singular_values(matrix, route)
+
+    def layer(state: State, drop: Tensor, weight: Tensor, relaxation: Tensor) -> State:
+        return _layer(state.lower_threshold(drop), penalty, clip, state.lam * weight, relaxation)
+
+    schedule = threshold_drops(thresholds), weights, relaxations
+    state = run_layers(layer, start(problem, penalty, thresholds[0]), schedule, checkpoint=checkpoint)
+    return finish(state, penalty, tolerance)
+
+
+def solve_to_tolerance(
+    problem: Problem,
+    penalty: Penalty,
+    *,
+    tolerance: float,
+    route: str,
+    limit: int,
+    leading: LeadingClip | None = None,
+) -> Solution:
+    """Run each sample until its duality gap is in tolerance. ``leading`` serves a batch of one."""
+    tuning, clip = penalty.tuning, leading or partial(clip_singular_values, route=route)
+    excess = 0.0 if leading is None else _CLIPPING_SHARE * tolerance
+
+    def layer(state: State) -> State:
+        return _layer(state, penalty, clip, state.lam, tuning.relaxation)
+
+    def review(state: State, count: int) -> tuple[State, Tensor]:
+        found = _gap(state, penalty)
+        done = _within(found, tolerance - excess)
+        if leading is not None and done.all():
+            done &= leading.certifies(state.multiplier, excess)
+        # τ's jumps are fixed, so that it has no gradient, and they fade, as convergence requires.
+        jump = tuning.jump ** (1 / (1 + count / tuning.fade))
+        factor = torch.ones_like(found.gap).masked_fill_(found.closable > tuning.high, jump)
+        factor.masked_fill_(found.closable < tuning.low, 1 / jump)
+        return state.lower_threshold(factor.view(-1, 1, 1)), done
+
+    first = start(problem, penalty, tuning.first_threshold)
+    state, converged = run_until_done(layer, review, first, period=2, limit=limit)
+    return finish(state, penalty, converged)

@@ -1,0 +1,113 @@
+"""FISTA for the (group) LASSO: minimise ½‖Q x − y‖² + t‖x‖₁, where Q has orthonormal rows.
+
+One layer, with step s and momentum β, is
+
+    z = x + β (x − previous x)
+    x = z − s Qᵀ(Q z − y), with each entry shrunk by s t
+
+The penalty t falls from layer to layer to its final value: a small one from the start stalls.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._operators.compression import Compression
+from .iterate import run_layers, run_until_done
+from .._operators.prox import magnitudes, shrink_entries
+
+# The last move bounds how far the optimality conditions are from holding, as a share of t.
+_TOLERANCE = 0.02
+_UNROLLED_TOLERANCE = 0.1
+# The penalty halves once the move is under this share of it.
+_SETTLED = 0.3
+
+
+class Lasso(NamedTuple):
+    """A batch of problems that share Q and the groups."""
+
+    compression: Compression
+    target: Tensor  # y, (B, p)
+    groups: Tensor | None
+
+    def largest_penalty(self) -> Tensor:
+        """The t from which the solution is zero, (B, 1)."""
+        correlations = self.compression.synthesise(self.target)
+        return magnitudes(correlations, self.groups).amax(-1, keepdim=True)
+
+
+class Estimate(NamedTuple):
+    solution: Tensor  # x, (B, n2)
+    converged: Tensor
+
+
+class _State(NamedTuple):
+    target: Tensor
+    solution: Tensor  # x
+    previous: Tensor
+    point: Tensor  # z
+    penalty: Tensor  # t, (B, 1)
+    final: Tensor
+    age: Tensor  # layers since the momentum last restarted
+
+
+def _layer(
+    lasso: Lasso, state: _State, step: Tensor | float, penalty: Tensor, momentum: Tensor
+) -> _State:
+    point = torch.addcmul(state.solution, momentum, state.solution - state.previous)
+    gradient = lasso.compression.synthesise(lasso.compression.analyse(point) - state.target)
+    solution = shrink_entries(point - step * gradient, step * penalty, lasso.groups)
+    return state._replace(
+        solution=solution, previous=state.solution, point=point, age=state.age + 1
+    )
+
+
+def _start(lasso: Lasso, penalty: Tensor, final: Tensor) -> _State:
+    zeros = torch.zeros_like(lasso.compression.synthesise(lasso.target.detach()))
+    return _State(lasso.target, zeros, zeros, zeros, penalty, final, torch.zeros_like(final))
+
+
+def _last_move(state: _State) -> Tensor:
+    """The largest move beyond an entry's own rounding, which at a small p/n2 can exceed t."""
+    solution, point = state.solution.detach(), state.point.detach()
+    rounding = 2 * torch.finfo(solution.dtype).eps * solution.abs()
+    return ((solution - point).abs() - rounding).amax(-1, keepdim=True)
+
+
+def solve_unrolled(
+    lasso: Lasso, final: Tensor, steps: tuple[Tensor, Tensor, Tensor], *, checkpoint: bool
+) -> Estimate:
+    """One layer for each (s, share of the largest t, β)."""
+    sizes, shares, momenta = steps
+    largest = lasso.largest_penalty()
+    schedule = sizes, final + shares[:, None, None] * (largest - final).relu(), momenta
+
+    def layer(state: _State, size: Tensor, penalty: Tensor, momentum: Tensor) -> _State:
+        return _layer(lasso, state, size, penalty, momentum)._replace(penalty=penalty)
+
+    state = run_layers(layer, _start(lasso, largest, final), schedule, checkpoint=checkpoint)
+    settled = _last_move(state) / sizes[-1] + state.penalty - final <= _UNROLLED_TOLERANCE * final
+    return Estimate(state.solution, settled[:, 0])
+
+
+def solve_to_tolerance(lasso: Lasso, final: Tensor, *, limit: int) -> Estimate:
+    """Run each sample until it is optimal for its ``final`` penalty."""
+
+    def layer(state: _State) -> _State:
+        return _layer(lasso, state, 1.0, state.penalty, state.age / (state.age + 3))
+
+    def review(state: _State, count: int) -> tuple[_State, Tensor]:
+        move = _last_move(state)
+        done = (state.penalty <= state.final) & (move <= _TOLERANCE * state.final)
+        lower = torch.maximum(state.penalty / 2, state.final)
+        # O'Donoghue and Candès restart the momentum when it points uphill.
+        slope = (state.point - state.solution) * (state.solution - state.previous)
+        return state._replace(
+            penalty=torch.where(move <= _SETTLED * state.penalty, lower, state.penalty),
+            age=state.age * (slope.sum(-1, keepdim=True) <= 0),
+        ), done[:, 0]
+
+    first = torch.maximum(lasso.largest_penalty() / 4, final)
+    state, done = run_until_done(layer, review, _start(lasso, first, final), period=4, limit=limit)
+    return Estimate(state.solution, done)

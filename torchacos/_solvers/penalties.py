@@ -1,0 +1,108 @@
+"""The two norms of the errors C, each with its proximal map and its duality gap.
+
+Z is a subgradient of ‖L‖*, so its spectral norm is at most 1 and ⟨Z, L⟩ = ‖L‖*. Once it is made
+feasible for the errors' norm too, ⟨Z, Y⟩ bounds the optimum from below.
+"""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from .._core.numerics import column_dots, column_norms
+from .._operators.prox import clip_factors
+from .._operators.spectral import gram_matrix
+
+# Past this side, the Frobenius norm stands in for a tighter bound that costs a Gram matrix.
+LARGEST_GRAM = 160
+
+
+class Gap(NamedTuple):
+    objective: Tensor
+    gap: Tensor
+    closable: Tensor  # the share of the gap that a smaller τ would close
+
+
+class Tuning(NamedTuple):
+    """How τ moves when a solver runs to tolerance."""
+
+    first_threshold: float  # τ/‖Y‖
+    relaxation: float
+    # Every second layer τ may move by `jump`, whose logarithm fades over about `fade` layers,
+    jump: float
+    fade: float
+    # to keep the closable share between these two.
+    low: float
+    high: float
+
+
+def _growth(removed: Tensor, by_entry: bool = False) -> Tensor:
+    """One plus a bound on the spectral norm of what is taken from Z, (B, 1, 1)."""
+    shorter = removed.mT if removed.shape[1] > removed.shape[2] else removed
+    if shorter.shape[1] > LARGEST_GRAM and by_entry:
+        return 1 + removed.square().sum((1, 2), keepdim=True).sqrt()
+    return 1 + (gram_matrix(shorter).square().sum((1, 2), keepdim=True) ** 0.25).to(removed.dtype)
+
+
+class ByColumn:
+    """‖C‖₁,₂, the sum of the columns' lengths: Outlier Pursuit."""
+
+    by_entry = False
+    tuning = Tuning(0.045, 1.6, 1.5, 30, 1 / 3, 2 / 3)
+
+    @staticmethod
+    def clip(rest: Tensor, lam: Any) -> Tensor:
+        return rest * clip_factors(rest, lam)
+
+    @staticmethod
+    def norm(errors: Tensor) -> Tensor:
+        return column_norms(errors).sum(-1)
+
+    @staticmethod
+    def duality_gap(
+        low_rank: Tensor, residual: Tensor, dual: Tensor, observed: Tensor | None, lam: Tensor
+    ) -> Gap:
+        """Shortening Z's columns cannot raise its spectral norm, but masking it can."""
+        nuclear = aligned = column_dots(dual, low_rank)
+        if observed is not None:
+            dual = dual * observed / _growth(dual * (1 - observed))
+            aligned = column_dots(dual, low_rank)
+        factors, lam = clip_factors(dual, lam)[:, 0], lam[:, 0]
+        sparse = column_dots(residual, residual).sqrt() * lam
+        slack = sparse - factors * column_dots(dual, residual)
+        gap = (nuclear + slack - factors * aligned).sum(1)
+        # A smaller τ helps the columns whose residual is short on the scale of λτ, and no others.
+        closable = (slack * lam**2 / (sparse + lam**2)).sum(1)
+        return Gap((nuclear + sparse).sum(1), gap, closable / gap)
+
+
+class ByEntry:
+    """‖C‖₁, the sum of the absolute values: Principal Component Pursuit."""
+
+    by_entry = True
+    tuning = Tuning(0.03, 1.6, 1.5, 30, 0.25, 0.5)
+
+    @staticmethod
+    def clip(rest: Tensor, lam: Any) -> Tensor:
+        return rest.clamp(-lam, lam)
+
+    @staticmethod
+    def norm(errors: Tensor) -> Tensor:
+        return errors.abs().sum((-2, -1))
+
+    @staticmethod
+    def duality_gap(
+        low_rank: Tensor, residual: Tensor, dual: Tensor, observed: Tensor | None, lam: Tensor
+    ) -> Gap:
+        feasible = ByEntry.clip(dual, lam)
+        if observed is not None:
+            feasible = feasible * observed
+        nuclear, aligned, along = (
+            (left * right).sum((1, 2))
+            for left, right in ((dual, low_rank), (feasible, low_rank), (feasible, residual))
+        )
+        sparse = lam[:, 0, 0] * ByEntry.norm(residual)
+        gap = nuclear + sparse - (aligned + along) / _growth(dual - feasible, True)[:, 0, 0]
+        return Gap(nuclear + sparse, gap, (sparse - along) / gap)
+
+
+Penalty = type[ByColumn] | type[ByEntry]

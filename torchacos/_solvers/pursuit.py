@@ -1,0 +1,154 @@
+"""What both pursuits share as modules, and Outlier Pursuit (Xu, Caramanis and Sanghavi)."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._core.checks import as_observed, check_choice, check_count, check_learn, check_positive
+from .._core.naming import public
+from .._core.numerics import column_norms, rescale, result_dtype, to_working, without_autocast
+from .._core.reports import ConvergenceWarning, RankWarning, reporting, warn_where
+from .._core.results import Decomposition
+from .._core.stored import Stored
+from .._operators.linear import flatten_batch
+from .._operators.spectral import ROUTES
+from . import dispatch
+from .admm import Problem, Solution
+from .penalties import ByColumn, Penalty
+from .steps import AdmmSteps
+
+# From λ = 1 on, no column is an outlier.
+_LARGEST_DEFAULT_LAM = 0.75
+
+
+class Pursuit(Stored):
+    """ADMM's settings and steps. A subclass names the errors' norm and the default λ."""
+
+    title: str
+    penalty: Penalty
+    schedule = AdmmSteps
+
+    def __init__(
+        self,
+        *,
+        lam: float | None = None,
+        iterations: int | None = None,
+        learn: Sequence[str] = (),
+        tolerance: float = 1e-4,
+        max_iterations: int = 2000,
+        spectral: str = "eigh",
+        checkpoint: bool = False,
+    ) -> None:
+        super().__init__()
+        self.lam = None if lam is None else check_positive("lam", lam)
+        self.iterations = None if iterations is None else check_count("iterations", iterations)
+        self.tolerance = check_positive("tolerance", tolerance, 1)
+        self.max_iterations = check_count("max_iterations", max_iterations)
+        self.spectral = check_choice("spectral", spectral, ROUTES)
+        self.checkpoint = checkpoint
+        learned = bool(check_learn(learn, ("steps",)))
+        if self.iterations is None and (learned or checkpoint):
+            option = "learn=('steps',)" if learned else "checkpoint=True"
+            raise ValueError(f"{option} needs a fixed number of layers: set iterations, say to 10")
+        self.steps = None if self.iterations is None else self.schedule(self.iterations, learned)
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether it runs to a tolerance, and so may read values, raise errors and warn."""
+        return self.iterations is None
+
+    def default_lam(self, rows: int, columns: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def forward(self, matrix: Tensor, mask: Tensor | None = None) -> Decomposition:
+        """Split ``matrix`` (..., n1, n2), of which the boolean ``mask`` marks what is observed."""
+        matrix, mask = as_observed(matrix, mask)
+        dtype = result_dtype(matrix)
+        with reporting(self.adaptive), without_autocast(matrix.device):
+            data, peak = rescale(to_working(matrix), strict=self.adaptive)
+            low_rank, objective, converged = self.split(data, mask)
+            sparse = data - low_rank if mask is None else (data - low_rank) * mask
+            if self.adaptive:
+                empty = (low_rank.abs().amax((-2, -1)) == 0) & (objective > 0)
+                warn_where(empty, RankWarning, "λ leaves no low-rank part in {}: raise lam")
+            return Decomposition(
+                low_rank=(low_rank * peak[..., None, None]).to(dtype),
+                sparse=(sparse * peak[..., None, None]).to(dtype),
+                scores=(column_norms(sparse) * peak[..., None]).to(dtype),
+                converged=converged & ~peak.isnan(),
+                objective=(objective * peak).to(dtype),
+            )
+
+    def split(self, data: Tensor, mask: Tensor | None) -> Solution:
+        """How ``forward`` finds L, which need not be by one solve of the whole matrix."""
+        return self.solve(data, mask)
+
+    def solve(self, data: Tensor, mask: Tensor | None, count: Tensor | None = None) -> Solution:
+        """Solve for finite data (..., n1, n2) of moderate size, zero where it is not observed.
+
+        ``count`` (...,) is how many columns are real, if the others are zeros that fill it up.
+        """
+        batch, (rows, columns), flat = data.shape[:-2], data.shape[-2:], flatten_batch(data)
+        ones = flat.new_ones(flat.shape[0], 1, 1)
+        if self.lam is not None:
+            lam = self.lam * ones
+        else:
+            real = columns if count is None else count.reshape(-1, 1, 1).clamp_min(1)
+            lam = self.default_lam(rows, real * ones)
+        observed = None if mask is None else flatten_batch(mask).to(flat.dtype)
+        plan = dispatch.Plan(
+            self.penalty, None if self.steps is None else self.steps(flat),
+            self.tolerance, self.max_iterations, self.spectral, self.checkpoint,
+        )  # fmt: skip
+        low_rank, objective, converged = dispatch.solve(Problem(flat.contiguous(), observed, lam), plan)
+        converged = converged.reshape(batch)
+        if self.adaptive:
+            warn_where(
+                ~converged,
+                ConvergenceWarning,
+                f"{self.title} did not reach tolerance={self.tolerance:g} on {{}} in "
+                f"max_iterations={self.max_iterations}: raise either, or use float64",
+            )
+        return Solution(low_rank.reshape(data.shape), objective.reshape(batch), converged)
+
+    def extra_repr(self) -> str:
+        return f"lam={self.lam}, iterations={self.iterations}"
+
+
+@public()
+class OutlierPursuit(Pursuit):
+    """Split Y into low-rank L and column-sparse C: minimise ‖L‖* + λ‖C‖₁,₂ with Y = L + C.
+
+    With a mask the constraint holds on the observed entries alone, which is robust matrix
+    completion (RMC).
+
+    Args:
+        lam: λ. ``None`` takes √(n1/n2), at most 0.75.
+        iterations: ``K`` runs exactly K ADMM layers and never reads a value. ``None`` runs each
+            sample until its duality gap is within ``tolerance``.
+        learn: ``("steps",)`` makes each layer's penalty, λ and relaxation parameters.
+        tolerance: how far the objective may be above the optimum, as a share of it.
+        max_iterations: where ``iterations=None`` gives up, with a warning.
+        spectral: how singular values are thresholded. ``"eigh"`` decomposes the small Gram
+            matrix, ``"svd"`` the matrix itself, and ``"matmul"`` uses products alone.
+        checkpoint: recompute layers in the backward pass, so that memory hardly grows with K.
+
+    Example:
+        >>> from torchacos import OutlierPursuit, planted_matrix
+        >>> planted = planted_matrix(20, 200, rank=3, outliers=10)
+        >>> split = OutlierPursuit()(planted.matrix)
+        >>> (split.scores > 0.1).equal(planted.outliers)
+        True
+    """
+
+    title, penalty = "Outlier Pursuit", ByColumn
+
+    def default_lam(self, rows: int, columns: Tensor) -> Tensor:
+        """About the λ at which columns in general position stop counting as low rank.
+
+        Such unit columns have a spectral norm near √(columns / rows), and are all outliers once λ
+        times that is under 1.
+        """
+        return (rows / columns).sqrt().clamp_max(_LARGEST_DEFAULT_LAM)

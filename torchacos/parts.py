@@ -1,0 +1,36 @@
+"""What detectors are built from, and the smaller types that results and stored models hold.
+
+A detector's ``sampler``, ``learner`` and ``cutoff`` are attributes, and any callable of the same
+form can take their place:
+
+    sampler(n2, seed, device) -> indices
+    learner(solver, Sample) -> Span
+    cutoff(scores, exact) -> threshold
+"""
+
+from ._core.synthetic import Planted
+from ._detectors.parts.learners import PursuitLearner, Sample, Span
+from ._detectors.parts.sample import ColumnSample
+from ._detectors.parts.sketch import Sketch
+from ._detectors.parts.threshold import RobustThreshold
+from ._detectors.planning import Plan, Settings
+from ._operators.compression import DenseCompression, FastCompression
+from ._solvers.steps import AdmmSteps, CompressiveSteps, EntrySteps, IstaSteps
+
+__all__ = [
+    "AdmmSteps",
+    "ColumnSample",
+    "CompressiveSteps",
+    "DenseCompression",
+    "EntrySteps",
+    "FastCompression",
+    "IstaSteps",
+    "Plan",
+    "Planted",
+    "PursuitLearner",
+    "RobustThreshold",
+    "Sample",
+    "Settings",
+    "Sketch",
+    "Span",
+]

@@ -1,0 +1,60 @@
+"""Checkpoints that survive a power cut, and one for Ctrl-C."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from .._core.naming import public
+from .._media.files import replacing
+
+
+@public("torchacos.training")
+class DurableCheckpointIO(TorchCheckpointIO):
+    """A local file is on the disk before it takes its name. The tasks put it in place themselves.
+
+    Example:
+        >>> DurableCheckpointIO().save_checkpoint({"epoch": 3}, getfixture("tmp_path") / "a.ckpt")
+    """
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        if "://" in str(path) or storage_options is not None:
+            return super().save_checkpoint(checkpoint, path, storage_options)
+        with replacing(Path(path)) as partial, partial.open("wb") as file:
+            torch.save(checkpoint, file)
+
+
+class SaveOnInterrupt(Callback):
+    """Ctrl-C waits for the end of the step, when the weights and the optimiser agree."""
+
+    asked = False
+    saved: Path | None = None
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        def ask(*_: Any) -> None:
+            self.asked = True
+            signal.signal(signal.SIGINT, signal.default_int_handler)  # a second one stops at once
+
+        if threading.current_thread() is not threading.main_thread():  # which alone gets signals
+            yield
+            return
+        before = signal.signal(signal.SIGINT, ask)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, before)
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        if trainer.strategy.reduce_boolean_decision(self.asked, all=False):
+            folder = getattr(trainer.checkpoint_callback, "dirpath", None) or trainer.default_root_dir
+            self.asked, path = True, Path(folder, f"interrupted-step={trainer.global_step}.ckpt")
+            trainer.save_checkpoint(path)
+            self.saved = path
+            raise KeyboardInterrupt

@@ -1,0 +1,173 @@
+"""Mapping an image by parts: where its pixels are valid, and tile by tile when it is large."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from .._core.checks import as_mask
+from .._core.devices import is_recorded
+from .._core.naming import public
+from .._core.results import register_result
+from ._images import resize, size_of, to_float
+
+_OVERLAP = 1 / 8  # of a tile
+_STRIP = 256
+_PIXELS_PER_SCORE = 2  # along a side, where tiles' scores are joined
+
+
+@public("torchacos.vision")
+@dataclass(frozen=True)
+class SaliencyResult:
+    """All that :meth:`Saliency.analyse` finds.
+
+    Attributes:
+        maps: (B, 1, H, W) in [0, 1].
+        scores: the detector's, on the grid of the features, (B, 1, h, w).
+        image_scores: each image's highest score inside the margin, (B,).
+        converged, degenerate: as in :class:`torchacos.Detection`, (B,).
+    """
+
+    maps: Tensor
+    scores: Tensor
+    image_scores: Tensor
+    converged: Tensor
+    degenerate: Tensor
+
+
+register_result(SaliencyResult)
+Analyse = Callable[[Tensor, Tensor | None], SaliencyResult]
+
+
+def as_valid(valid: Tensor | None, images: Tensor) -> Tensor | None:
+    if valid is not None and is_recorded():
+        raise ValueError("a model with valid= cannot be exported, since it crops each image")
+    if getattr(valid, "ndim", 0) == 3:
+        valid = valid[:, None]  # type: ignore[index]
+    return None if valid is None else as_mask(valid, images[:, :1])
+
+
+def valid_cells(valid: Tensor, size: tuple[int, int]) -> Tensor:
+    """The cells of a grid that are mostly valid, (1, h, w). There is always one."""
+    shares = functional.adaptive_avg_pool2d(valid.float(), size)[:, 0]
+    return shares >= shares.max() / 2
+
+
+def rim_cells(cells: Tensor, width: int) -> Tensor:
+    """The indices of the valid cells within ``width`` of the outside."""
+    from scipy import ndimage
+
+    valid = cells[0].cpu().numpy()
+    inner = ndimage.binary_erosion(ndimage.binary_fill_holes(valid), iterations=width)
+    return torch.from_numpy(np.flatnonzero(valid & ~inner)).to(cells.device)
+
+
+def mirrored_in(image: Tensor, valid: Tensor) -> Tensor:
+    """Fill in the pixels that are not valid with those across the edge, so that no edge shows."""
+    from scipy import ndimage
+
+    known = valid[0, 0].cpu().numpy()
+    nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
+    holes = np.nonzero(~known)
+    near = np.stack([each[holes] for each in nearest])
+    across = np.clip(2 * near - np.stack(holes), 0, np.array(known.shape)[:, None] - 1)
+    rows, columns = (torch.from_numpy(each[tuple(across)]).to(image.device) for each in nearest)
+    image = to_float(image).clone()
+    image[..., holes[0], holes[1]] = image[..., rows, columns]
+    return image
+
+
+def in_regions(
+    analyse: Analyse, images: Tensor, valid: Tensor | None, tile: int | None, margin: float
+) -> SaliencyResult:
+    if valid is None or len(images) == 0:
+        return _in_tiles(analyse, images, None, tile, margin)
+    found = []
+    for place, (image, own) in enumerate(zip(images.split(1), valid.split(1), strict=True)):
+        if not own.any():
+            raise ValueError(f"sample {place} has no valid pixel")
+        rows, columns = (own[0, 0].any(across).nonzero()[:, 0].tolist() for across in (1, 0))
+        box = ..., slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+        inside = _in_tiles(analyse, image[box], own[box], tile, margin)
+        height, width = size_of(image)
+        edges = columns[0], width - 1 - columns[-1], rows[0], height - 1 - rows[-1]
+        maps = functional.pad(inside.maps * own[box], edges)
+        # The scores' grid is widened in proportion, so that it still lies over the image.
+        density = [a / b for a, b in zip(size_of(inside.scores), size_of(inside.maps), strict=True)]
+        scores = functional.pad(inside.scores, [round(edge * density[at < 2]) for at, edge in enumerate(edges)])
+        scores = resize(scores, size_of(found[0].scores)) if found else scores
+        found.append(replace(inside, maps=maps, scores=scores * valid_cells(own, size_of(scores))))
+    return SaliencyResult(*map(torch.cat, zip(*(vars(each).values() for each in found), strict=True)))
+
+
+def _whole(analyse: Analyse, images: Tensor, valid: Tensor | None) -> SaliencyResult:
+    if valid is None or valid.all():
+        return analyse(images, None)
+    return analyse(mirrored_in(images, valid), valid)
+
+
+def _spans(length: int, tile: int) -> list[slice]:
+    overlap = int(_OVERLAP * tile)
+    count = max(math.ceil((length - overlap) / (tile - overlap)), 1)
+    starts = [(length - overlap) * at // count for at in range(count + 1)]
+    return [slice(a, b + overlap if count > 1 else length) for a, b in itertools.pairwise(starts)]
+
+
+def _fade(span: slice, length: int, tile: int, like: Tensor) -> Tensor:
+    """Weights that add up to 1 with those of the neighbouring tiles."""
+    size = span.stop - span.start
+    rising = ((torch.arange(size).to(like) + 0.5) / int(_OVERLAP * tile)).clamp_max(1)
+    rising = rising.square() * (3 - 2 * rising)
+    return (rising if span.start else torch.ones_like(rising)) * (rising.flip(0) if span.stop < length else 1)
+
+
+def _in_tiles(
+    analyse: Analyse, images: Tensor, valid: Tensor | None, tile: int | None, margin: float
+) -> SaliencyResult:
+    height, width = size_of(images)
+    if tile is None or max(height, width) <= tile:
+        return _whole(analyse, images, valid)
+    step = _PIXELS_PER_SCORE
+    maps = torch.zeros_like(images[:, :1], dtype=to_float(images[..., :1, :1]).dtype)
+    scores, statuses = torch.zeros_like(maps[..., ::step, ::step]), []
+    for down, across in itertools.product(_spans(height, tile), _spans(width, tile)):
+        own = None if valid is None else valid[..., down, across]
+        if own is not None and not own.any():
+            continue
+        found = _whole(analyse, images[..., down, across], own)
+        weights = _fade(down, height, tile, maps)[:, None] * _fade(across, width, tile, maps)
+        maps[..., down, across] += weights * found.maps
+        part = (weights * resize(found.scores, weights.shape))[..., down.start % step :: step, across.start % step :: step]
+        top, left = -(-down.start // step), -(-across.start // step)
+        scores[..., top : top + part.shape[2], left : left + part.shape[3]] += part
+        statuses.append(torch.stack([found.converged, ~found.degenerate]))
+    if min(height, width) > tile:  # a defect that fills its tile shows on a smaller copy
+        smaller = _shrunk(analyse, images, valid, tile, margin)
+        maps = torch.maximum(maps, resize(smaller.maps, (height, width)))
+        scores = torch.maximum(scores, resize(smaller.scores, size_of(scores)))
+    top, left = (int(margin * min(side, tile) / step) for side in (height, width))
+    inner = scores[..., top : scores.shape[2] - top, left : scores.shape[3] - left]
+    converged, sound = torch.stack(statuses).all(0)
+    return SaliencyResult(maps.clamp_(0, 1), scores, inner.amax((1, 2, 3)), converged, ~sound)
+
+
+def _shrunk(
+    analyse: Analyse, images: Tensor, valid: Tensor | None, tile: int, margin: float
+) -> SaliencyResult:
+    """The result for a copy of a quarter of the size, which is made a strip at a time."""
+
+    def quarter(values: Tensor, where: Tensor | None = None) -> Tensor:
+        strips = values.split(_STRIP, 2)
+        masks = [None] * len(strips) if where is None else where.split(_STRIP, 2)
+        parts = (to_float(a) if b is None else to_float(a).where(b, 0) for a, b in zip(strips, masks, strict=True))
+        return torch.cat([functional.avg_pool2d(part, 4, ceil_mode=True) for part in parts], 2)
+
+    if valid is None:
+        return _in_tiles(analyse, quarter(images), None, tile, margin)
+    shares = quarter(valid)
+    return _in_tiles(analyse, quarter(images, valid) / shares.clamp_min(1e-3), shares > 0, tile, margin)

@@ -1,0 +1,122 @@
+"""From a surface's coarse scores to one for each pixel, so that a crack is drawn at its width.
+
+Each cue is a multiple of its usual size in the image. A few hundred weights, the same at every
+pixel, turn the cues into a factor on the detector's score.
+"""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ..._core.naming import public
+from ..._core.numerics import root
+from ..._operators.linear import product
+from ..._operators.statistics import median
+from .._images import blur, closed, resize, size_of, to_grey
+from ._surface import brightness, polished
+
+_FLOOR = 0.002  # of a usual size, in log brightness
+_LINE_REACH, _DIRECTIONS, _VALLEY_REACH = 4, 8, 4
+CUES, _HIDDEN = 17, 16
+
+
+def _typical(values: Tensor) -> Tensor:
+    return median(values[..., ::3, ::3].abs().flatten(2))[..., None] + _FLOOR
+
+
+def _relative(values: Tensor) -> Tensor:
+    return values / _typical(values)
+
+
+def _along(values: Tensor) -> Tensor:
+    """The usual value in a place's row or column, which is high on a part's edges and marks."""
+    return median(values[..., ::3, :], dim=2).maximum(median(values[..., ::3]))
+
+
+def _lines(values: Tensor) -> Tensor:
+    """The highest mean along a short line through each place."""
+    (height, width), reach = size_of(values), _LINE_REACH
+    padded, best = functional.pad(values, (reach,) * 4, "replicate"), values
+    for turn in range(_DIRECTIONS):
+        angle, total = math.pi * turn / _DIRECTIONS, values.clone()
+        for step in (*range(-reach, 0), *range(1, reach + 1)):
+            y, x = reach + round(step * math.sin(angle)), reach + round(step * math.cos(angle))
+            total += padded[..., y : y + height, x : x + width]
+        best = best.maximum(total) if turn else total
+    return best / (2 * reach + 1)
+
+
+def _slopes(values: Tensor) -> Tensor:
+    """Down and across, (B, 2, h, w)."""
+    padded = functional.pad(values, (1, 1, 1, 1), "replicate")
+    return torch.cat([padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1], padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]], 1)
+
+
+def _grain_changes(residual: Tensor) -> Tensor:
+    """How the grain's strength and direction change along the tool marks, (B, 2, h, w)."""
+    strengths = _slopes(residual).abs().clamp_max(8)
+    logs = (blur(resize(strengths, [-(-side // 4) for side in size_of(strengths)]), 1.5) + 0.1).log()
+    down, across = logs.split(1, 1)
+    both, upright = torch.cat([down + across, down - across], 1), (across - down).mean((2, 3), True)
+    usual = torch.lerp(median(both), median(both, dim=2), (20 * upright).sigmoid())
+    return resize(10 * blur((both - usual).abs(), 1.5), size_of(residual))
+
+
+def cues(scores: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
+    """Logarithms of the cues at half of the images' size, the score first, and of each pixel's own."""
+    tones = brightness(to_grey(images.detach())).log()
+    half = resize(tones, [-(-side // 2) for side in size_of(tones)])
+    scores, surround = resize(scores, size_of(half)), blur(half, 6)
+    limit = 2 * _typical(half - surround)  # so that a defect does not darken its own surround
+    surround = surround + blur((half - surround).clamp(-limit, limit), 6)
+    pixels = _relative(blur(tones, 1) - resize(surround, size_of(tones)))
+
+    residual = _relative(half - surround)
+    unmarked, blots = polished(residual, 3), _relative(blur(polished(polished(half, 3), 3), 1))
+    spots, smooth = _relative(blur(unmarked, 1.3)), blur(half, 0.6)
+    both = torch.cat([smooth, -smooth], 1)  # a closing fills valleys, and leaves steps alone
+    valley, ridge = _relative(closed(both, _VALLEY_REACH) - both).split(1, 1)
+    coarse = [
+        scores, blur(scores, 8), _along(scores), (-spots).relu(), spots.relu(), (-blots).relu(),
+        blots.relu(), valley, blur(valley, 3), _along(valley), ridge,
+        _relative(_lines(torch.cat([valley, -unmarked], 1))).relu(), _along(blur(residual.abs(), 1)),
+        _relative(root(_slopes(blur(half, 2.5)).square().sum(1, keepdim=True))), _grain_changes(residual),
+    ]  # fmt: skip
+    return torch.cat(coarse, 1).log1p(), pixels.abs().log1p() * pixels.sign()
+
+
+@public("torchacos.vision.features")
+class PixelEvidence(nn.Module):
+    """Scores (B, 1, h, w), as multiples of their median, and images to scores (B, 1, H, W).
+
+    ``midpoint`` is the score of a pixel that is as likely a defect as not.
+    """
+
+    def __init__(self, midpoint: float = 2.5) -> None:
+        super().__init__()
+        self.midpoint = midpoint
+        self.register_buffer("first", torch.zeros(_HIDDEN, CUES + 1))
+        self.register_buffer("second", torch.zeros(3, _HIDDEN + 1))
+
+    def forward(self, scores: Tensor, images: Tensor) -> Tensor:
+        coarse, pixels = cues(scores, images)
+        terms = weigh(coarse.flatten(2), self.get_buffer("first"), self.get_buffer("second"))
+        terms = resize(terms.unflatten(2, size_of(coarse)), size_of(pixels))
+        return self.midpoint * (log_odds(terms, pixels) / 4).exp()
+
+
+def weigh(cues: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """From cues (B, CUES, n) to the log odds, and its slopes in a pixel's own cue and its size."""
+    first, second = first.to(cues), second.to(cues)
+    hidden = (product(first[:, 1:], cues) + first[:, :1]).relu()
+    level, slopes = (product(second[:, 1:], hidden) + second[:, :1]).split([1, 2], 1)
+    # Where the detector sees nothing at all, as in a flat image, there is no score.
+    score = cues[:, :1]
+    return torch.cat([level + score + (score / (score + 0.1) + 1e-20).log(), slopes], 1)
+
+
+def log_odds(terms: Tensor, pixels: Tensor) -> Tensor:
+    level, slope, bend = terms.split(1, 1)
+    return level.addcmul(slope, pixels).addcmul(bend, pixels.abs()).clamp_max(40)

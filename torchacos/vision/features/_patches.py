@@ -1,0 +1,143 @@
+"""Images as matrices whose columns are patches, and choices of those columns."""
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ..._core.checks import as_tensor, check_count
+from ..._core.draws import device_constants
+from ..._core.naming import public
+from ..._kernels import cpu_images
+from ..._kernels.route import on_cpu
+from ..._operators.linear import product
+from .._images import from_pillow, resize, size_of, size_within, to_float, to_grey
+
+
+def pad_to_patches(images: Tensor, size: int) -> Tensor:
+    """Repeat the last rows and columns of (B, C, H, W) until whole patches cover it."""
+    below, right = (-side % size for side in size_of(images))
+    return functional.pad(images, (0, right, 0, below), "replicate") if below or right else images
+
+
+def patch_grid(images: Tensor, size: int) -> Tensor:
+    """(B, C, H, W) to (B, C·size², rows, columns), ordered as by ``unfold``."""
+    tiles = pad_to_patches(images, size).unflatten(3, (-1, size)).unflatten(2, (-1, size))
+    return tiles.permute(0, 1, 3, 5, 2, 4).flatten(1, 3)
+
+
+@public("torchacos.vision")
+class ToPatchMatrix(nn.Module):
+    """A transform from an image to the matrix of its patches, in reading order.
+
+    It takes a PIL image or a tensor (..., C, H, W) and gives floats (..., size², n2), where
+    n2 = ⌈H/size⌉·⌈W/size⌉: edges are padded, not dropped. With ``grey=False`` a patch keeps its
+    channels and has C·size² rows.
+
+    Example:
+        >>> ToPatchMatrix(10)(torch.zeros(3, 295, 400, dtype=torch.uint8)).shape
+        torch.Size([100, 1200])
+    """
+
+    def __init__(self, size: int = 10, *, grey: bool = True) -> None:
+        super().__init__()
+        self.size, self.grey = check_count("size", size), grey
+
+    def forward(self, image: Tensor | Image.Image) -> Tensor:
+        pixels = from_pillow(image) if isinstance(image, Image.Image) else as_tensor("image", image)
+        pixels = pixels[None] if pixels.ndim == 2 else pixels
+        shape = tuple(pixels.shape)
+        if len(shape) < 3 or 0 in shape[-3:] or (self.grey and shape[-3] not in (1, 3)):
+            raise ValueError(
+                f"expected an image of shape (..., 1 or 3, H, W), got {shape}: if it is "
+                "channels-last, pass image.movedim(-1, -3)"
+            )
+        images = to_float(pixels).reshape(-1, *shape[-3:])
+        matrices = patch_grid(to_grey(images) if self.grey else images, self.size).flatten(2)
+        return matrices.reshape(*shape[:-3], *matrices.shape[1:])
+
+    def extra_repr(self) -> str:
+        return f"{self.size}, grey={self.grey}"
+
+
+@public("torchacos.vision")
+class GreyPatches(nn.Module):
+    """The paper's features: (B, C, H, W) to grey patches, (B, size², ⌈H/size⌉, ⌈W/size⌉).
+
+    An image with more than about ``max_patches`` is reduced first.
+
+    Example:
+        >>> GreyPatches(10)(torch.zeros(2, 3, 300, 400)).shape
+        torch.Size([2, 100, 30, 40])
+    """
+
+    def __init__(self, size: int = 10, *, max_patches: int | None = None) -> None:
+        super().__init__()
+        self.size = check_count("size", size)
+        self.max_patches = None if max_patches is None else check_count("max_patches", max_patches)
+
+    def forward(self, images: Tensor) -> Tensor:
+        return patch_grid(self._grey(images), self.size)
+
+    def _reduces(self, images: Tensor) -> bool:
+        height, width = size_of(images)
+        return self.max_patches is not None and height * width > self.max_patches * self.size**2
+
+    def _grey(self, images: Tensor) -> Tensor:
+        grey = to_grey(images)
+        if self.max_patches is None or not self._reduces(images):
+            return grey
+        rows, columns = size_within(grey, self.max_patches * self.size**2)
+        return resize(grey, (rows + -rows % self.size, columns + -columns % self.size))
+
+    def sketched(self, images: Tensor, phi: Tensor) -> list[Tensor] | None:
+        """Φ times every patch, [(B, m, rows, columns)], without forming the patches."""
+        if type(self).forward is not GreyPatches.forward or phi.shape[1] != self.size**2:
+            return None
+        if self._reduces(images) or images.dtype != torch.uint8:
+            images = self._grey(to_float(images)) if self._reduces(images) else to_float(images)
+        if on_cpu(images, phi, dtypes=(torch.uint8, torch.float32)):
+            return [cpu_images.sketch_patches(images, phi.float(), self.size)]
+        grid = patch_grid(to_grey(to_float(images)), self.size)
+        return [product(phi, grid.flatten(2)).unflatten(2, grid.shape[2:])]
+
+    def enlarged(self, unit: Tensor, height: int, width: int) -> Tensor:
+        """From a value for each patch to one for each pixel. The last patches may overhang."""
+        covered = [side * self.size for side in size_of(unit)]
+        if covered[0] >= height and covered[1] >= width:
+            return resize(unit, covered)[..., :height, :width].contiguous()
+        return resize(unit, (height, width))
+
+    def extra_repr(self) -> str:
+        return f"{self.size}, max_patches={self.max_patches}"
+
+
+@device_constants
+def border_indices(rows: int, columns: int, width: int) -> tuple[np.ndarray]:
+    inside = np.zeros((rows, columns), dtype=bool)
+    inside[width:-width, width:-width] = True
+    return (np.flatnonzero(~inside),)
+
+
+def border_columns(rows: int, columns: int, width: int = 1) -> Tensor:
+    """The indices (n,) of a grid's outer ``width`` cells, for a detector's ``columns``.
+
+    Example:
+        >>> border_columns(3, 3).tolist()
+        [0, 1, 2, 3, 5, 6, 7, 8]
+    """
+    sizes = check_count("rows", rows), check_count("columns", columns), check_count("width", width)
+    return border_indices(torch.device("cpu"), torch.int64, *sizes)[0].clone()
+
+
+def tile_groups(rows: int, columns: int, size: int) -> Tensor:
+    """Labels (rows·columns,) that cut a grid into square tiles, for a detector's ``groups``.
+
+    Example:
+        >>> tile_groups(2, 4, 2).tolist()
+        [0, 0, 1, 1, 0, 0, 1, 1]
+    """
+    down = torch.arange(check_count("rows", rows)) // check_count("size", size)
+    across = torch.arange(check_count("columns", columns)) // size
+    return (down[:, None] * -(-columns // size) + across).flatten()

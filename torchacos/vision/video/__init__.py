@@ -1,0 +1,1 @@
+"""The background of a video, and what moves before it."""
