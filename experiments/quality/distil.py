@@ -86,12 +86,12 @@ def mean_within(images: Tensor, where: Tensor) -> Tensor:
     return (images * where).sum((2, 3), keepdim=True) / (where.sum((2, 3), keepdim=True) + 1)
 
 
-def recolour(images: Tensor, masks: Tensor) -> Tensor:
+def recolour(images: Tensor, masks: Tensor, harsh: float) -> Tensor:
     grey = to_grey(images)
-    dull = images.lerp(grey, chance(0.5) * uniform(0, 0.9, 1, 1, 1) * masks)
+    dull = images.lerp(grey, chance(0.5 * harsh) * uniform(0, 0.9, 1, 1, 1) * masks)
     gap = mean_within(dull, 1 - masks) - mean_within(dull, masks)
-    images = dull + chance(0.5) * uniform(0.2, 0.9, 1, 1, 1) * gap * masks
-    light = resize((0.25 * torch.randn(BATCH, 1, 4, 4) * chance(0.4)).exp(), (SIDE, SIDE))
+    images = dull + chance(0.5 * harsh) * uniform(0.2, 0.9, 1, 1, 1) * gap * masks
+    light = resize((0.25 * torch.randn(BATCH, 1, 4, 4) * chance(0.4 * harsh)).exp(), (SIDE, SIDE))
     order = uniform(0, 1, 3, 1, 1).argsort(1).expand_as(images)
     images = images.lerp(images.gather(1, order), chance(0.3)) * light
     images = to_grey(images).lerp(images, uniform(0.3, 1.3, 1, 1, 1) * chance(0.93))
@@ -99,21 +99,21 @@ def recolour(images: Tensor, masks: Tensor) -> Tensor:
     return (images.log() * uniform(-0.4, 0.4, 1, 1, 1).exp()).exp()
 
 
-def remade(scenes: Scenes) -> tuple[Tensor, Tensor, Tensor]:
+def remade(scenes: Scenes, harsh: float = 1.0) -> tuple[Tensor, Tensor, Tensor]:
     """Images, masks and the teacher's features."""
     chosen, others = torch.randint(len(scenes[0]), (2, BATCH))
     front = seen(scenes, chosen, views(0.55, 1.15, uniform(-0.22, 0.22, 2), 0.3))
     masks = front[0][:, 3:]
-    scene = paste(front, backgrounds(scenes), chance(0.45) * (1 - masks))
+    scene = paste(front, backgrounds(scenes), chance(0.45 * harsh) * (1 - masks))
     # Another background along one side, so that neither contrast nor a pasted edge is an object.
     ramp = torch.linspace(-1, 1, SIDE).expand(BATCH, 1, SIDE, SIDE)
     rough = resize(0.25 * torch.randn(BATCH, 1, 7, 7), (SIDE, SIDE))
     side = ramp.lerp(ramp.mT, chance(0.65)) * uniform(-1, 1, 1, 1, 1).sign() + rough
     side = (30 * (side - uniform(0, 0.7, 1, 1, 1))).sigmoid()
-    scene = paste(scene, backgrounds(scenes), chance(0.4) * side * (1 - masks))
+    scene = paste(scene, backgrounds(scenes), chance(0.4 * harsh) * side * (1 - masks))
     second = seen(scenes, others, views(1.0, 1.7, uniform(-0.6, 0.6, 2), 0.4), "zeros")
-    pairs, taught = paste(scene, second, chance(0.2) * second[0][:, 3:])
-    return recolour(pairs[:, :3], pairs[:, 3:]), pairs[:, 3:], taught
+    pairs, taught = paste(scene, second, chance(0.2 * harsh) * second[0][:, 3:])
+    return recolour(pairs[:, :3], pairs[:, 3:], harsh), pairs[:, 3:], taught
 
 
 @torch.no_grad()
@@ -124,8 +124,11 @@ def max_f(model: nn.Module, images: Tensor, masks: Tensor) -> float:
     return quality.summary()["max_f"]
 
 
-def main(folder: Path, start: Path, out: Path, steps: int = 12000) -> None:
-    """Go on from the weights ``start`` with ``folder``'s images and masks, and write ``out``."""
+def main(folder: Path, start: Path, out: Path, steps: int = 12000, harsh: float = 1.0, rate: float = 3e-3, ridge: float = 0.01, layers: int = 1) -> None:
+    """Go on from the weights ``start`` with ``folder``'s images and masks, and write ``out``.
+
+    ``harsh`` scales how often a scene is remade.
+    """
     torch.manual_seed(0)
     scenes = load(folder)
     order = np.random.RandomState(0).permutation(len(scenes[0]))  # as ImageData splits them
@@ -133,16 +136,16 @@ def main(folder: Path, start: Path, out: Path, steps: int = 12000) -> None:
     hard = [torch.cat(part) for part in zip(*(remade(held) for _ in range(10)), strict=True)]
     features = ObjectFeatures()
     features.load_state_dict(features.state_dict() | torch.load(start, weights_only=True))
-    detector = SACOS(16, 16, sketch="rows", ridge=0.01, iterations=1)
+    detector = SACOS(16, 16, sketch="rows", ridge=ridge, iterations=layers)
     model = Saliency(features, detector, EdgeAware(), border=1)
     average = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(0.998))
     pupil, inner = nn.Conv2d(48, TAUGHT, 1), {}
     features.merge_middle.register_forward_hook(lambda _, __, found: inner.update(middle=found))
     weights = [*model.parameters(), *pupil.parameters()]
     optimizer = torch.optim.AdamW(weights, weight_decay=0.05, fused=True)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 3e-3, steps, pct_start=0.04)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, rate, steps, pct_start=0.04)
     for step in trange(1, steps + 1, mininterval=30):
-        images, masks, taught = remade(train)
+        images, masks, taught = remade(train, harsh)
         loss = overlap_loss(model.scores(images), functional.avg_pool2d(masks, 2))
         (loss + 2 * functional.mse_loss(pupil(inner["middle"]), taught)).backward()
         nn.utils.clip_grad_norm_(weights, 1.0)

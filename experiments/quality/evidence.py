@@ -69,8 +69,10 @@ def blotted(image: Tensor, kind: int) -> tuple[Tensor, Tensor]:
     x = torch.arange(width) - width * (0.03 + 0.94 * across)
     cos, sin, long = (3.14 * turn).cos(), (3.14 * turn).sin(), 4 * 10**size
     short = (long * (thin + 0.1).clamp_max(1) ** 2).clamp_min(1.5)
+    if kind % 4 == 3:  # a long scratch that runs exactly with the rows or the columns
+        cos, sin, long, short = kind // 4 % 2, 1 - kind // 4 % 2, 100 + 200 * size, 1.2 + 2 * thin
     mask = torch.hypot((cos * x + sin * y) / long, (cos * y - sin * x) / short)[None] < 1
-    change = [[-1.0] * 3, [1.0] * 3, [1.0, -0.6, 0.5]][kind % 3]
+    change = [[-1.0] * 3, [1.0] * 3, (torch.randn(3).sign() * torch.tensor([1, -0.5, 0])[torch.randperm(3)]).tolist()][kind % 3]
     strength = (3 + 4 * torch.rand(())) * image.mean(0).std()
     return (image + strength * mask * torch.tensor(change)[:, None, None]).clamp(0, 1), mask
 
@@ -116,7 +118,7 @@ def some(pixels: Pixels, count: int) -> Pixels:
     return Pixels((logs + 0.06 * torch.randn_like(logs[..., :1])).clamp_min(logs.amin(2, True)), *rest)
 
 
-def main(cracks: Path, tiles: Path, out: Path, steps: int = 1200, held_out: int = 0) -> None:
+def main(cracks: Path, tiles: Path, out: Path, steps: int = 1500, held_out: int = 0) -> None:
     """Both folders hold images/ and masks/. Every ``held_out``-th tile is only reported on."""
     torch.manual_seed(0)
     roads, parts = list(MaskFolder(cracks)), list(MaskFolder(tiles))
@@ -126,7 +128,7 @@ def main(cracks: Path, tiles: Path, out: Path, steps: int = 1200, held_out: int 
     planted = [blotted(image, kind) for kind, image in enumerate(surfaces)]
     sound = sample([(image, image[:1] > 9) for image in noise(30)])
     sets = [sample(each) for each in (roads, parts, planted)]
-    wishes = torch.tensor([[0.5, 1.0, 0.4, 0.0], [1.6, 2.5, 0.4, 1.5], [0.3, 0.5, 0.6, 0.0]])
+    wishes = torch.tensor([[1.0, 1.0, 0.5, 0.0], [1.9, 2.8, 0.4, 1.8], [0.3, 0.5, 0.9, 0.0]])
     shapes = {name: value.shape for name, value in PixelEvidence().named_buffers()}
     weights = [scale * torch.randn(shape) for scale, shape in zip((0.3, 0.02), shapes.values(), strict=True)]
     weights[1][0, 0] = -4

@@ -1,6 +1,6 @@
 """Every speed figure, interleaved in one process, with the accuracy that each contender reached.
 
-Needs the ``bench`` extra. Times run from grey 300×400 images to patch scores.
+Needs the ``bench`` extra. Times run from grey 300×400 images to patch scores, unless said.
 """
 
 import statistics
@@ -19,6 +19,7 @@ from torchacos import ACOS, SACOS, OutlierPursuit
 from torchacos.vision import GreyPatches, Saliency, ToPatchMatrix
 
 from . import numpy_loop
+from .release import load_release
 from ..common import print_table, run, seconds
 from ..images import grey_batch
 
@@ -55,9 +56,9 @@ class Bench:
     """Each public method yields the contenders of one group."""
 
     def __init__(
-        self, images: Tensor, training: Tensor, steps: int, presets: tuple[str, ...]
+        self, images: Tensor, training: Tensor, steps: int, presets: tuple[str, ...], release: str | None
     ) -> None:
-        self.preset_names = presets
+        self.preset_names, self.release = presets, release and load_release(release)
         self.images, self.training, self.steps = images, training, steps
         self.count, self.arrays = len(images), images[:, 0].double().cpu().numpy()
         phi, columns = SACOS(100, 20).first_operators(1200)
@@ -101,19 +102,23 @@ class Bench:
         yield Contender(
             base, lambda: list(map(self.loop.sacos, self.arrays)), self.count, None, accuracy
         )
+        sacos = SACOS(100, 20, lam=LAM, energy=0.95).to(self.images.device)
+        patches, singly = ToPatchMatrix(10), self.images.split(1)
+        matrices, name = patches(self.images), "`SACOS(100, 20, lam=0.25, energy=0.95)`"
+        if not sacos(matrices).converged.all():
+            raise SystemExit("a sample was not certified")
+        tasks = {
+            name: lambda: sacos(patches(self.images)),
+            "the same, from the patch matrices": lambda: sacos(matrices),
+            "the same, one image at a time": lambda: [sacos(patches(each)) for each in singly],
+        }
+        yield from (Contender(name, task, self.count, base, self._accuracy(sacos)) for name, task in tasks.items())
         models = {
-            "`paper`": paper(lam=None),
             "`paper` at the loop's λ": paper(),
-            "the same, at tolerance 1e-3": paper(tolerance=1e-3),
-            "`SACOS(100, 20)`, all defaults": Saliency(GreyPatches(), SACOS(100, 20)),
-            "`paper` on `torch.linalg.svd`": paper(spectral="svd"),
-            f"`paper`, {LEARNED_LAYERS[20]} learned layers": self._learned(20),
+            "the same, on `torch.linalg.svd`": paper(spectral="svd"),
+            f"the same, {LEARNED_LAYERS[20]} learned layers": self._learned(20),
         }
         yield from (self._ours(name, model, base) for name, model in models.items())
-        model, singly = paper().to(self.images.device), self.images.split(1)
-        yield Contender(
-            "`paper`, one image at a time", lambda: [*map(model.scores, singly)], self.count, base
-        )
 
         def floor() -> None:
             self.images.sum()
@@ -127,9 +132,11 @@ class Bench:
         yield self._ours(name, self._learned(20), "NumPy SACOS, m = 20", compiled=True)
 
     def acos(self) -> Iterator[Contender]:
-        model = Saliency.from_preset("paper-acos", lam=LAM)
-        acos, few = model.detector, self.arrays[:8]
-        a = acos._compression(1200, torch.zeros(1).double()).to_dense().numpy()
+        acos, few = ACOS(100, 20, 600, lam=LAM, energy=0.95), self.arrays[:8]
+        phi, columns = acos.first_operators(1200)
+        sketch = phi @ ToPatchMatrix(10)(self.images[:8].cpu())
+        subspace = acos.learn_subspace(sketch[..., columns])
+        a, truth = acos.second_operators(subspace, 1200)[1].to_dense().double().numpy(), acos.probed(subspace, sketch).abs()
         operators = acos.probe[0].double().numpy(), a, np.linalg.norm(a, 2) ** -2
 
         def loop() -> list[np.ndarray]:
@@ -137,17 +144,15 @@ class Bench:
 
         def likeness(scores: Any) -> str:
             """Against what step 2 estimates: |φ P⊥ Φ M|, uncompressed."""
-            sketch = acos.sketch.cpu() @ ToPatchMatrix(10)(self.images[:8].cpu())
-            subspace = acos.learn_subspace(sketch[..., self.loop.columns])
-            truth = acos._probed(subspace, sketch, None).abs()
             found = torch.as_tensor(scores).flatten(1).to(truth)
             return f"cosine {torch.cosine_similarity(found, truth).median():.3f}"
 
         base = "NumPy ACOS, m = 20, p = 600"
         yield Contender(base, loop, len(few), None, likeness(np.stack(loop())))
-        ours = self._ours("`paper-acos` at the loop's λ", model, base)
-        ours.accuracy += ", " + likeness(ours.task()[:8])
-        yield ours
+        acos, patches = acos.to(self.images.device), ToPatchMatrix(10)
+        accuracy = f"{self._accuracy(acos)}, {likeness(acos(patches(self.images[:8])).scores)}"
+        name = "`ACOS(100, 20, 600, lam=0.25, energy=0.95)`"
+        yield Contender(name, lambda: acos(patches(self.images)), self.count, base, accuracy)
 
     def pursuit(self) -> Iterator[Contender]:
         matrices, base = ToPatchMatrix(10)(self.images[:4]), "NumPy Outlier Pursuit, 100×1200"
@@ -171,19 +176,23 @@ class Bench:
         )
         pixels = (255 * self.arrays).astype(np.uint8)
         yield Contender(base, lambda: list(map(residual.computeSaliency, pixels)), self.count)
-        yield self._ours("SACOS m = 5, to tolerance", paper(5, None), base)
+        yield self._ours("`paper` at m = 5", small := paper(5, None), base)
+        levels = torch.from_numpy(pixels)[:, None].to(self.images.device)
+        yield Contender("the same, from bytes to full-size maps", partial(small, levels), self.count, base)
         yield self._ours(f"SACOS m = 5, {LEARNED_LAYERS[5]} learned layers", self._learned(5), base)
 
     def backward(self) -> Iterator[Contender]:
         matrices = ToPatchMatrix(10)(self.images).requires_grad_()
-        for label, options in {"to tolerance": {}, "10 layers": {"iterations": 10}}.items():
-            sacos, base = paper(**options).detector.to(matrices.device), f"forward, {label}"
+        for label, depth in {"10 layers": 10, "to tolerance": None}.items():
+            base = f"the last release, forward and backward, {label}"
+            kinds = {base: self.release.SACOS} if self.release else {}
+            for name, kind in (kinds | {f"forward and backward, {label}": SACOS}).items():
+                sacos = kind(100, 20, lam=LAM, energy=0.95, iterations=depth).to(matrices.device)
 
-            def both(sacos: SACOS = sacos) -> Any:
-                return torch.autograd.grad(sacos(matrices).scores.sum(), matrices)
+                def both(sacos: SACOS = sacos) -> Any:
+                    return torch.autograd.grad(sacos(matrices).scores.sum(), matrices)
 
-            yield Contender(base, lambda sacos=sacos: sacos(matrices.detach()), self.count)
-            yield Contender(f"forward and backward, {label}", both, self.count, base)
+                yield Contender(name, both, self.count, base)
 
     def cvxpylayers(self) -> Iterator[Contender]:
         import cvxpy as cp
@@ -217,8 +226,11 @@ class Bench:
         """These run from RGB bytes to the full-size map."""
         images = (255 * self.images[:16]).to(torch.uint8).repeat(1, 3, 1, 1)
         for name in self.preset_names:
-            model = Saliency.from_preset(name).to(images.device)
-            yield Contender(f"the map of `{name}`", partial(model, images), len(images))
+            base = f"the last release's `{name}`"
+            kinds = {base: self.release.vision.Saliency} if self.release else {}
+            for label, kind in (kinds | {f"the map of `{name}`": Saliency}).items():
+                model = kind.from_preset(name).to(images.device)
+                yield Contender(label, partial(model, images), len(images), base)
 
 
 def main(
@@ -229,8 +241,12 @@ def main(
     steps: int = 150,
     groups: tuple[str, ...] = GROUPS,
     presets: tuple[str, ...] = ("paper", "paper-acos", "objects", "defects"),
+    release: str | None = None,
 ) -> None:
-    """Time the first ``count`` images of a folder, or generated ones. The next ones train steps."""
+    """Time the first ``count`` images of a folder, or generated ones. The next ones train steps.
+
+    ``release`` is a commit to compare with.
+    """
     if not set(groups) <= set(GROUPS):
         raise SystemExit(f"groups must be among {', '.join(GROUPS)}, got {', '.join(groups)}")
     images = grey_batch(folder, 2 * count)
@@ -238,7 +254,7 @@ def main(
         raise SystemExit(
             f"need {2 * count} images, half to train steps on, but found {len(images)}"
         )
-    bench = Bench(images[:count].to(device), images[count:], steps, presets)
+    bench = Bench(images[:count].to(device), images[count:], steps, presets, release)
     contenders = [contender for group in groups for contender in getattr(bench, group)()]
     times: dict[str, list[float]] = {contender.name: [] for contender in contenders}
     for _ in tqdm(range(rounds), "timing"):

@@ -21,6 +21,7 @@ def write(path, codec="ffv1", form="yuv444p", frames=FRAMES, times=None, rotatio
         stream = container.add_stream(codec, 25, options={"bf": "0", "crf": "12"} if codec == "h264" else {})
         stream.height, stream.width, stream.pix_fmt = *frames.shape[1:3], form
         stream.codec_context.time_base = Fraction(1, 25 if times is None else 1000)
+        stream.bit_rate = 10**7
         if rotation:
             stream.set_display_rotation(rotation)
         for index, pixels in enumerate(frames):
@@ -61,7 +62,7 @@ def test_containers_depths_and_odd_sizes(name, codec, form, tmp_path, capsys):
     assert "torchacos:" not in capsys.readouterr().err
     assert_found(source)
     out = tmp_path / "out" / source.stem
-    assert Image.open(out / "background.png").size == (83, 61)
+    assert np.array(Image.open(out / "background.png")).shape == (61, 83, 3)
     content = (out / "overlay.mp4").read_bytes()
     assert content.index(b"moov") < content.index(b"mdat")
     with av.open(out / "overlay.mp4") as container:

@@ -73,12 +73,13 @@ def first_models():
 
 def test_whole_pickled_models_give_their_outputs_and_then_name_public_paths_only():
     models = first_models()
-    results, more = models.pop("results"), torch.load(FIRST / "more-outputs.pt", weights_only=True)
+    results = models.pop("results")
     for name, model in models.items():
         assert_as_stored(getattr(model, "model", model), FIRST, name)
-    torch.testing.assert_close(outputs(results["own"]), more["own"], atol=3e-3, rtol=3e-3)
-    results["own"].load_state_dict(results["own state"])
-    torch.testing.assert_close(outputs(results["own"]), more["own"], atol=3e-3, rtol=3e-3)
+    own, matrix, close = results["own"], results["planted"].matrix, {"atol": 3e-3, "rtol": 3e-3}
+    torch.testing.assert_close(own(matrix).scores, results["detection"].scores, **close)
+    own.load_state_dict(results["own state"])
+    torch.testing.assert_close(own(matrix).scores, results["detection"].scores, **close)
     new = [build(0) for build in NEW_MODULES.values()], [Saliency.from_preset(name) for name in PRESETS]
     content = pickle.dumps((models, results, new, vision.Foreground()), 2)
     modules = {name.split()[0] for code, name, _ in pickletools.genops(content) if code.name == "GLOBAL"}

@@ -35,7 +35,7 @@ def test_gradients_scale_and_bad_input():
     torch.testing.assert_close(model(1e-200 * matrix).scores * 1e200, model(matrix).scores)
     assert not CompressivePCP(6, 4, 30)(torch.zeros(6, 12)).scores.any()
     with pytest.warns(ConvergenceWarning):
-        CompressivePCP(6, 4, 30, max_iterations=5)(matrix)
+        CompressivePCP(20, 8, 0.7, max_iterations=10)(planted_matrix(20, 200, 1, 2).matrix)
     with pytest.raises(ValueError, match=r"\(\.\.\., 38\)"):
         model.detect(torch.zeros(5), 12)
     with pytest.raises(ValueError, match="NaN"):

@@ -100,6 +100,7 @@ FORMS = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:Sparse CSC tensor support is in beta")
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("options", [{}, {"center": True, "scale": True}])
 def test_a_sparse_matrix_gives_the_scores_of_the_dense_one(form, options):
@@ -113,9 +114,9 @@ def test_a_sparse_matrix_gives_the_scores_of_the_dense_one(form, options):
 def test_sparse_batches_and_matrices_that_could_never_be_dense():
     batch, sacos = torch.randn(2, 3, 30, 50).relu(), SACOS(30, 10, iterations=3, ridge=0.01, scale=True)
     torch.testing.assert_close(sacos(batch.to_sparse()).scores, sacos(batch).scores, atol=1e-3, rtol=0)
-    n2, kinds = 200_000, np.arange(200_000) % 3
+    n2, kinds = 200_000, np.zeros(200_000, int)
     kinds[[5, 77]] = 900, 901
-    values = np.random.RandomState(0).uniform(1, 2, n2).astype("f4")
+    values = np.random.RandomState(0).uniform(1, 9, n2).astype("f4")
     huge = sparse.coo_array((values, (kinds, np.arange(n2))), (50_000, n2))
     assert SACOS(50_000, 10, max_columns=300)(huge).outliers.nonzero()[:, 0].tolist() == [5, 77]
 

@@ -42,7 +42,7 @@ def test_a_batch_has_a_subspace_for_each_sample():
 
 def test_the_state_dict_is_the_whole_scorer():
     scorer = SACOS(100, 20, center=True, scale=True, sketch="rows").fit(7 + OLD)
-    other = SACOS(100, 20, ridge=0.1, seed=3).fit(torch.randn(100, 50))
+    other = SACOS(100, 20, ridge=0.1, seed=3).fit(OLD.flip(0))
     other.load_state_dict(scorer.state_dict())
     torch.testing.assert_close(vars(other(7 + NEW)), vars(scorer(7 + NEW)))
     assert other(7 + NEW).outliers[TRUTH].all()

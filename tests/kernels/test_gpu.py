@@ -89,6 +89,7 @@ def test_a_kernel_that_fails_its_check_warns_once_and_steps_aside(fault, monkeyp
 
 
 @needs_triton
+@pytest.mark.filterwarnings("ignore::torchacos.DataWarning")
 def test_solving_to_a_tolerance_reads_from_the_device_once(monkeypatch):
     def pursue(data, lam, schedule, settings):
         return torch.ops.torchacos.pursue(data, None, lam, schedule, settings)
@@ -96,8 +97,8 @@ def test_solving_to_a_tolerance_reads_from_the_device_once(monkeypatch):
     monkeypatch.setenv("TORCHACOS_KERNELS", "triton")
     monkeypatch.setattr(route, "_verdicts", {})
     monkeypatch.setattr(gpu, "pursue", pursue)  # stand-ins that need no interpreter
-    monkeypatch.setattr(gpu, "eigh", torch.linalg.eigh)
-    (sacos := SACOS(12, 6, lam=0.6, columns=50))(MATRIX)
+    monkeypatch.setattr(gpu, "eigh", lambda gram: torch.ops.aten._linalg_eigh(gram))
+    (sacos := SACOS(12, 8, columns=50))(MATRIX)
     with Calls() as calls:
         sacos(MATRIX)
     assert sum("scalar_dense" in call or "nonzero" in call for call in calls.names) == 1
@@ -121,8 +122,11 @@ def test_what_a_graph_has_captured_outlives_the_cache(monkeypatch):
 
 def test_allowing_tf32_makes_no_float64_copy_of_the_input(monkeypatch, plain_torch):
     monkeypatch.setattr(linear, "_WIDENED_ENTRIES", 10_000)
-    monkeypatch.setattr(torch.backends.mkldnn.matmul, "fp32_precision", "bf16")
     matrix = planted_matrix(100, 1000, 2, 4).matrix
-    with Calls() as calls:
-        SACOS(100, 5)(matrix)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with Calls() as calls:
+            SACOS(100, 5)(matrix)
+    finally:
+        torch.set_float32_matmul_precision("highest")
     assert 0 < calls.largest_float64 <= matrix.numel() / 10

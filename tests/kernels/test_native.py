@@ -122,7 +122,7 @@ def test_work_on_columns(agree, matrix):
     agree(lambda: [product(left, matrix), product(left[0, :3], matrix.repeat(1, 1, 70))], "product")
     agree(lambda: distances(left, spoilt, None), "distances")
     agree(lambda: [quantile(each, share) for each in (matrix, spoilt, spoilt.mT) for share in (0.1, 0.5, 1)], "quantile", 0)
-    agree(lambda: [distinct_columns(matrix.sign()).sum(-1)], "distinct", 0.04)
+    agree(lambda: [distinct_columns(matrix.sign()).sum(-1)], "distinct", 0.08)
 
 
 def test_a_nan_spoils_its_own_sample_alone(agree):

@@ -44,7 +44,7 @@ def _draw(image: Tensor, title: str, presets: tuple[str, ...], path: Path) -> di
     figure.set_layout_engine("constrained")
     panels = {title: image.permute(1, 2, 0), **{f"preset {name}": maps[name] for name in maps}}
     for axes, (name, pixels) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
-        axes.imshow(pixels, cmap="inferno", vmin=0, vmax=1)
+        axes.imshow(pixels.numpy(), cmap="inferno", vmin=0, vmax=1)
         axes.set_title(name)
         axes.set_axis_off()
     figure.savefig(content := io.BytesIO(), format="png", dpi=90)

@@ -13,7 +13,7 @@ from .internals import is_fake, traced_as_constant
 
 # Stored models depend on this order: only ever append to it.
 _STREAMS = ("sketch", "columns", "probe", "compression", "synthetic", "keys", "rows", "start")
-_CACHED_DRAWS = 16
+_CACHED_DRAWS = 64
 
 
 def random_stream(seed: int, purpose: str) -> np.random.RandomState:

@@ -1,10 +1,12 @@
 """What the modules return. Tensors keep the input's leading batch dimensions, ``...``."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .devices import is_for_onnx
 from .naming import public
 
 
@@ -59,6 +61,11 @@ class Detection:
     def inliers(self) -> Tensor:
         """The columns that are neither outliers nor undecided, (..., n2)."""
         return ~(self.outliers | self.undecided)
+
+
+def as_count(count: int) -> Any:
+    """``count``, or for ONNX, whose outputs are all tensors, a tensor of it."""
+    return torch.full((), count) if is_for_onnx() else count
 
 
 def register_result(kind: type) -> None:

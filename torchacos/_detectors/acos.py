@@ -14,7 +14,7 @@ from .._core.draws import fixed_float, random_stream
 from .._core.naming import public
 from .._core.numerics import MAD_TO_DEVIATION, ROUNDING, rescale, to_working, without_autocast
 from .._core.reports import ConvergenceWarning, reporting, warn_where
-from .._core.results import Detection
+from .._core.results import Detection, as_count
 from .._operators.compression import COMPRESSIONS, Compression, DenseCompression, draw_compression, whitened
 from .._operators.linear import product, take_columns
 from .._operators.prox import magnitudes
@@ -118,7 +118,7 @@ class ACOS(FittingDetector):
         )
         self.penalty = None if penalty is None else check_positive("penalty", penalty, 1)
         probe = random_stream(self.seed, "probe").standard_normal((1, sketch_size))
-        self.register_buffer("probe", torch.tensor(probe).float())
+        self.register_buffer("probe", torch.tensor(probe.astype("f4")))
         self._set_compression(compression)
         self.steps = None
         if ista_iterations is not None or iterations is not None:
@@ -133,9 +133,9 @@ class ACOS(FittingDetector):
         if not isinstance(self.measurements, int):
             raise ValueError("with a compression matrix, measurements must be its number of rows")
         matrix = own_matrix("compression", compression, self.measurements)
-        parts = whitened(matrix.double().cpu().numpy())
+        parts = whitened(matrix.cpu().numpy().astype(float))
         for name, part in zip(_OWN_COMPRESSION, parts, strict=True):
-            self.register_buffer(name, torch.tensor(part).to(matrix))
+            self.register_buffer(name, matrix.new_tensor(part))
 
     def forward(
         self,
@@ -213,7 +213,7 @@ class ACOS(FittingDetector):
             converged=subspace.converged & converged & peak.isfinite(),
             degenerate=subspace.degenerate,
             objective=subspace.objective,
-            measurements=self.sketch_size * subspace.sample.shape[-1] + p,
+            measurements=as_count(self.sketch_size * subspace.sample.shape[-1] + p),
         )
 
     def _solve(self, lasso: Lasso, rounding: Tensor, noise: Tensor) -> Estimate:

@@ -13,7 +13,7 @@ from .._core.draws import fixed_float
 from .._core.naming import public
 from .._core.numerics import column_norms, rescale, result_dtype, root, to_working, without_autocast
 from .._core.reports import ConvergenceWarning, RankWarning, reporting, warn_where
-from .._core.results import Detection
+from .._core.results import Detection, as_count
 from .._core.stored import Seeded
 from .._operators.compression import FastCompression, draw_fast_compression
 from .._operators.linear import flatten_batch, product
@@ -126,7 +126,7 @@ class CompressivePCP(Seeded):
             scores = (scores * peak[..., None]).to(dtype)
         return Detection(
             scores, outliers, scores.isnan(), rank, converged & ~peak.isnan(), degenerate,
-            (objective * peak).to(dtype), count,
+            (objective * peak).to(dtype), as_count(count),
         )  # fmt: skip
 
     def _solve(self, target: Tensor, n2: int) -> Parts:

@@ -9,7 +9,7 @@ from .._core.checks import check_learn
 from .._core.naming import public
 from .._core.numerics import ones_for_zeros
 from .._core.reports import reporting
-from .._core.results import Detection
+from .._core.results import Detection, as_count
 from .._operators.linear import product, take_columns
 from .._operators.prox import magnitudes
 from .._solvers.pursuit import OutlierPursuit
@@ -157,7 +157,7 @@ class SACOS(FittingDetector):
             converged=subspace.converged & ~scores[..., 0].isnan(),
             degenerate=subspace.degenerate,
             objective=subspace.objective,
-            measurements=self.sketch_size * scores.shape[-1],
+            measurements=as_count(self.sketch_size * scores.shape[-1]),
         )
 
     def _detect_chunks(self, subspace: Subspace, sketches: Chunks) -> Detection:

@@ -11,7 +11,7 @@ from .._core.internals import under_transform
 from .._core.naming import public
 from .._core.numerics import ROUNDING, column_peaks, ones_for_zeros, widen, without_autocast
 from .._core.reports import require_finite
-from .._core.results import Detection
+from .._core.results import Detection, as_count
 from .._core.stored import Stored
 from .._operators.linear import product, take_columns
 from .._operators.polynomials import identity_like, trace
@@ -80,7 +80,7 @@ class Scorer(Stored):
         cut = torch.maximum(self.threshold[..., None], self.leak[..., None] * peaks)
         return Detection(
             scores, scores.detach() > cut, undecided, rank, converged > 0, degenerate > 0,
-            self.objective.expand(batch).clone(), sketch.shape[-2] * sketch.shape[-1],
+            self.objective.expand(batch).clone(), as_count(sketch.shape[-2] * sketch.shape[-1]),
         )  # fmt: skip
 
     def explain(self, matrix: Tensor, mask: Tensor | None = None) -> Tensor:

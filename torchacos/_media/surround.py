@@ -127,7 +127,8 @@ def _margin(distance: np.ndarray) -> tuple[int, bool]:
     """How many leading lines are flat, and whether the picture then starts all at once."""
     shares = (distance > _DIFFERENT).mean(1)
     first = int(np.argmax(shares > 0.25))
-    if first == 0 or np.median(distance[: max(first - _RINGING, 1)]) > _FLAT:
+    noise = _FLAT if first > 2 * _RINGING else 0.7 * _DIFFERENT  # a thin margin rings throughout
+    if first == 0 or np.median(distance[: max(first - _RINGING, 1)]) > noise:
         return 0, False
     near = slice(first, first + _RINGING + 1)
     rises = np.diff(np.median(distance[first - 1 : near.stop], 1))

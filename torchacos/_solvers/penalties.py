@@ -79,7 +79,7 @@ class ByEntry:
     """‖C‖₁, the sum of the absolute values: Principal Component Pursuit."""
 
     by_entry = True
-    tuning = Tuning(0.03, 1.6, 1.5, 30, 0.25, 0.5)
+    tuning = Tuning(0.03, 1.6, 1.5, 30, 0.06, 0.2)
 
     @staticmethod
     def clip(rest: Tensor, lam: Any) -> Tensor:
@@ -96,13 +96,13 @@ class ByEntry:
         feasible = ByEntry.clip(dual, lam)
         if observed is not None:
             feasible = feasible * observed
-        nuclear, aligned, along = (
-            (left * right).sum((1, 2))
-            for left, right in ((dual, low_rank), (feasible, low_rank), (feasible, residual))
-        )
-        sparse = lam[:, 0, 0] * ByEntry.norm(residual)
-        gap = nuclear + sparse - (aligned + along) / _growth(dual - feasible, True)[:, 0, 0]
-        return Gap(nuclear + sparse, gap, (sparse - along) / gap)
+        nuclear, aligned = ((each * low_rank).sum((1, 2)) for each in (dual, feasible))
+        sizes, along = residual.abs().mul_(lam), feasible * residual
+        sparse, growth = sizes.sum((1, 2)), _growth(dual - feasible, True)[:, 0, 0]
+        gap = nuclear + sparse - (aligned + along.sum((1, 2))) / growth
+        # As by column, a smaller τ helps only the entries whose residual is short.
+        closable = along.neg_().add_(sizes).div_(sizes.add_(lam**2)).sum((1, 2)) * lam[:, 0, 0] ** 2
+        return Gap(nuclear + sparse, gap, closable / gap)
 
 
 Penalty = type[ByColumn] | type[ByEntry]

@@ -122,6 +122,10 @@ def shrink_by_products(images: Tensor, height: int, width: int) -> Tensor:
         _resampling(images.device, images.dtype, *sides)
         for sides in zip(size_of(images), (height, width), strict=True)
     )
+    return _mixed(images, down, across)
+
+
+def _mixed(images: Tensor, down: Tensor, across: Tensor) -> Tensor:
     with without_autocast(images.device):
         # About a corner's value, so that TF32 leaves a flat image flat.
         corner = images[..., :1, :1].detach()
@@ -160,24 +164,26 @@ def stretched_rgb(images: Tensor, size: tuple[int, int]) -> Tensor:
     return stretch(resize(images, size)).expand(-1, 3, -1, -1)
 
 
+@device_constants
+def _blurring(side: int, sigma: float) -> tuple[np.ndarray]:
+    reach, weights = math.ceil(2.5 * sigma), np.zeros((side, side))
+    for offset in range(-reach, reach + 1):
+        sources = (np.arange(side) + offset).clip(0, side - 1)
+        weights[np.arange(side), sources] += math.exp(-0.5 * (offset / sigma) ** 2)
+    return (weights / weights.sum(1, keepdims=True),)
+
+
 def blur(values: Tensor, sigma: float) -> Tensor:
     """A Gaussian blur of (B, C, H, W) that repeats the edges."""
     if has_kernel(values):
         return cpu_images.blur(values, sigma)
-    reach = math.ceil(2.5 * sigma)
-    weights = [math.exp(-0.5 * (offset / sigma) ** 2) for offset in range(-reach, reach + 1)]
-    padded = functional.pad(values, (reach,) * 4, mode="replicate")
-    for dimension in (-2, -1):
-        side = size_of(values)[dimension]
-        total = torch.zeros_like(padded.narrow(dimension, 0, side))
-        for start, weight in enumerate(weights):
-            total.add_(padded.narrow(dimension, start, side), alpha=weight)
-        padded = total / sum(weights)
-    return padded
+    return _mixed(values, *(_blurring(values.device, values.dtype, side, sigma)[0] for side in size_of(values)))
 
 
 def _dilated(values: Tensor, reach: int) -> Tensor:
-    """The largest value within a square, by doubling the window."""
+    """The largest value within a square. On a CPU, doubling the window is far faster."""
+    if not values.is_cpu or is_recorded():
+        return functional.max_pool2d(values, 2 * reach + 1, 1, reach)
     values = functional.pad(values, (reach,) * 4, "replicate")
     for dimension in (-2, -1):
         width = 1
@@ -190,3 +196,10 @@ def _dilated(values: Tensor, reach: int) -> Tensor:
 def closed(values: Tensor, reach: int) -> Tensor:
     """Valleys narrower than 2·reach + 1 filled in. Steps stay as they are."""
     return -_dilated(-_dilated(values, reach), reach)
+
+
+def windows(values: Tensor, side: int, *, stride: int = 1, spacing: int = 1) -> Tensor:
+    """The square of side² values around pixels, (B, C·side², h, w), with the edges repeated."""
+    padded = functional.pad(values, (side // 2 * spacing,) * 4, "replicate")
+    size = [-(-length // stride) for length in size_of(values)]
+    return functional.unfold(padded, side, spacing, stride=stride).unflatten(2, size)

@@ -81,11 +81,11 @@ class Recipe(NamedTuple):
         return kind(in_features, **{**defaults, **self.options})
 
     def _objects(self, first: bool) -> dict[str, Any]:
-        sizes: dict[str, Any] = {"sketch_size": 8, "iterations": 4}
+        sizes: dict[str, Any] = {"sketch_size": 8, "iterations": 4, "ridge": 0.01}
         if not first:  # the network's sixteen channels are the sketch
             whole = "sketch_size" not in self.options and "sketch" not in self.options.get("learn", ())
-            sizes = {"sketch_size": 16, "iterations": 1, "sketch": "rows" if whole else "fft"}
-        sacos = self._detector(SACOS, ObjectFeatures.channels, ridge=0.01, **sizes)
+            sizes = {"sketch_size": 16, "iterations": 3, "ridge": 0.05, "sketch": "rows" if whole else "fft"}
+        sacos = self._detector(SACOS, ObjectFeatures.channels, **sizes)
         return {"detector": sacos, "refinement": EdgeAware(), "border": 1}
 
     def _defects(self, first: bool) -> dict[str, Any]:

@@ -4,25 +4,17 @@ import math
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from .._core.checks import check_count, check_positive
 from .._core.draws import fixed_float
 from .._core.naming import public
 from .._core.numerics import ones_for_zeros
 from .._kernels import cpu_images
-from ._images import blur, has_kernel, range_of, resize, size_of, size_within
+from ._images import blur, has_kernel, range_of, resize, size_within, windows
 
 _LIKE_COLOUR = 0.06  # the RGB distance at which a neighbour's weight has fallen by e
 _WINDOW, _FLAT = 1.0, 1e-3  # the guided filter's σ in pixels, and the variance that it ignores
 _REACHES = (1, 3, 7)
-_OFFSETS = [(0, 0)] + [
-    (reach * down, reach * across)
-    for reach in _REACHES
-    for down in (-1, 0, 1)
-    for across in (-1, 0, 1)
-    if down or across
-]
 
 
 def sharpen(unit: Tensor, contrast: float) -> Tensor:
@@ -31,21 +23,19 @@ def sharpen(unit: Tensor, contrast: float) -> Tensor:
     return ((contrast * (unit - 0.5)).sigmoid() - low) / (1 - 2 * low)
 
 
-def _neighbours(values: Tensor) -> list[Tensor]:
-    far, (height, width) = max(_REACHES), size_of(values)
-    padded = functional.pad(values, (far,) * 4, "replicate")
-    return [padded[..., far + y : far + y + height, far + x : far + x + width] for y, x in _OFFSETS]
+def _neighbours(values: Tensor) -> Tensor:
+    """Nine for each reach, of which the middle one is the pixel itself, (B, C, 27, h, w)."""
+    return torch.cat([windows(values, 3, spacing=reach).unflatten(1, (-1, 9)) for reach in _REACHES], 2)
 
 
 def spread_by_colour(unit: Tensor, guide: Tensor, rounds: int) -> Tensor:
     """Repeatedly average each pixel of (B, 1, h, w) with its neighbours of like colour."""
-    distances = [(guide - other).square().sum(1, keepdim=True) for other in _neighbours(guide)]
-    weights = (torch.stack(distances).sqrt() / -_LIKE_COLOUR).softmax(0)
+    distances = (_neighbours(guide) - guide[:, :, None]).square().sum(1, keepdim=True).sqrt()
+    places = torch.arange(9 * len(_REACHES), device=guide.device)[:, None, None]
+    again = (places % 9 == 4) & (places > 4)
+    weights = (distances / -_LIKE_COLOUR).masked_fill(again, -torch.inf).softmax(2)
     for _ in range(rounds):
-        total = torch.zeros_like(unit)
-        for weight, neighbour in zip(weights, _neighbours(unit), strict=True):
-            total.addcmul_(weight, neighbour)
-        unit = total
+        unit = (weights * _neighbours(unit)).sum(2)
     return unit
 
 

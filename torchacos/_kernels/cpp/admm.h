@@ -105,13 +105,16 @@ class Admm {
     const T* dual = masked || by_entry ? feasible_dual(lam) : z;
     double sparse = 0, bound = 0, closable = 0;
     if (by_entry) {
+      T *__restrict sizes = sums.data(), *__restrict shares = sizes + width, undone = growth;
+      std::fill_n(factors.data(), width, T(1));
       for (Index i = 0; i < entries; i += width) {
-        T* __restrict part = sums.data();
-        for (Index j = 0; j < width; ++j) part[j] = std::abs(residual[i + j]), factors[j] = lam;
-        sparse += dot(part, factors.data(), width);
+        for (Index j = 0; j < width; ++j) {
+          sizes[j] = lam * std::abs(residual[i + j]);
+          shares[j] = (sizes[j] - undone * dual[i + j] * residual[i + j]) / (sizes[j] + lam * lam);
+        }
+        sparse += dot(sizes, factors.data(), width), closable += lam * lam * dot(shares, factors.data(), width);
       }
       bound = dot(dual, y, entries);
-      closable = sparse - dot(dual, residual, entries) * growth;
     } else {
       T *lengths = sums.data(), *along = lengths + width, *aligned = along + width, *shares = aligned + width;
       clip_factors(dual, lam, factors.data());

@@ -4,12 +4,12 @@ Each cue is a multiple of its usual size in the image. A few hundred weights, th
 pixel, turn the cues into a factor on the detector's score.
 """
 
-import math
-
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ..._core.draws import device_constants
 from ..._core.naming import public
 from ..._core.numerics import root
 from ..._operators.linear import product
@@ -19,7 +19,7 @@ from ._surface import brightness, polished
 
 _FLOOR = 0.002  # of a usual size, in log brightness
 _LINE_REACH, _DIRECTIONS, _VALLEY_REACH = 4, 8, 4
-CUES, _HIDDEN = 17, 16
+CUES, _HIDDEN = 18, 20
 
 
 def _typical(values: Tensor) -> Tensor:
@@ -35,17 +35,27 @@ def _along(values: Tensor) -> Tensor:
     return median(values[..., ::3, :], dim=2).maximum(median(values[..., ::3]))
 
 
+@device_constants
+def _line_kernels() -> tuple[np.ndarray]:
+    steps = np.arange(-_LINE_REACH, _LINE_REACH + 1)
+    kernels = np.zeros((_DIRECTIONS, 1, len(steps), len(steps)))
+    for kernel, angle in zip(kernels, np.arange(_DIRECTIONS) * np.pi / _DIRECTIONS, strict=True):
+        places = (_LINE_REACH + np.round(steps * part(angle)).astype(int) for part in (np.sin, np.cos))
+        np.add.at(kernel[0], tuple(places), 1 / len(steps))
+    return (kernels,)
+
+
 def _lines(values: Tensor) -> Tensor:
-    """The highest mean along a short line through each place."""
-    (height, width), reach = size_of(values), _LINE_REACH
-    padded, best = functional.pad(values, (reach,) * 4, "replicate"), values
-    for turn in range(_DIRECTIONS):
-        angle, total = math.pi * turn / _DIRECTIONS, values.clone()
-        for step in (*range(-reach, 0), *range(1, reach + 1)):
-            y, x = reach + round(step * math.sin(angle)), reach + round(step * math.cos(angle))
-            total += padded[..., y : y + height, x : x + width]
-        best = best.maximum(total) if turn else total
-    return best / (2 * reach + 1)
+    """The highest mean along a short line through each place of (B, 1, h, w)."""
+    (kernels,) = _line_kernels(values.device, values.dtype)
+    padded = functional.pad(values, (_LINE_REACH,) * 4, "replicate")
+    return _relative(functional.conv2d(padded, kernels).amax(1, keepdim=True)).relu()
+
+
+def _colour_changes(images: Tensor, size: tuple[int, int]) -> Tensor:
+    small = brightness(resize(images, [-(-side // 2) for side in size])).expand(-1, 3, -1, -1).log()
+    hues = blur(polished(small[:, ::2] - small[:, 1:2], 3), 0.8).abs().sum(1, keepdim=True)
+    return resize(hues / (_typical(hues) + 5 * _FLOOR), size)
 
 
 def _slopes(values: Tensor) -> Tensor:
@@ -81,10 +91,11 @@ def cues(scores: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
     coarse = [
         scores, blur(scores, 8), _along(scores), (-spots).relu(), spots.relu(), (-blots).relu(),
         blots.relu(), valley, blur(valley, 3), _along(valley), ridge,
-        _relative(_lines(torch.cat([valley, -unmarked], 1))).relu(), _along(blur(residual.abs(), 1)),
+        _lines(valley), _lines(-unmarked), _along(blur(residual.abs(), 1)),
         _relative(root(_slopes(blur(half, 2.5)).square().sum(1, keepdim=True))), _grain_changes(residual),
+        _colour_changes(images.detach(), size_of(half)),
     ]  # fmt: skip
-    return torch.cat(coarse, 1).log1p(), pixels.abs().log1p() * pixels.sign()
+    return (torch.cat(coarse, 1) + 1).log(), (pixels.abs() + 1).log() * pixels.sign()
 
 
 @public("torchacos.vision.features")

@@ -10,7 +10,7 @@ from ..._core.naming import public
 from ..._core.numerics import ones_for_zeros
 from ..._operators.linear import product
 from ..._operators.statistics import median
-from .._images import blur, resize, size_of, size_within, to_grey
+from .._images import blur, resize, size_of, size_within, to_grey, windows
 
 _PATCH = 5
 _COLOUR_WEIGHT = 10  # one colour channel has to hold its own against 25 grey pixels
@@ -36,24 +36,16 @@ def polished(values: Tensor, step: int = 1) -> Tensor:
     return values - median(values[..., ::step])
 
 
-def _patches(grey: Tensor, stride: int) -> Tensor:
-    """The patches around pixels, (B, 25, h, w)."""
-    padded = functional.pad(grey, (_PATCH // 2,) * 4, "replicate")
-    height, width = size_of(grey)
-    corners = [divmod(place, _PATCH) for place in range(_PATCH**2)]
-    return torch.cat([padded[..., y : y + height : stride, x : x + width : stride] for y, x in corners], 1)
-
-
 def _detail(grey: Tensor) -> Tensor:
     """Cracks and pits. Bright specks are damped, since they are mostly glints and grit."""
     surround = blur(grey, 3.0)
-    patches = _patches(surround - functional.leaky_relu(surround - grey, 0.3), 2)
+    patches = windows(surround - functional.leaky_relu(surround - grey, 0.3), _PATCH, stride=2)
     return functional.pad(patches - patches.mean(1, keepdim=True), (0, 0, 0, 0, 0, 2))
 
 
 def _grain(grey: Tensor) -> Tensor:
     """Places that are rougher or smoother: the local strength of each cosine frequency."""
-    patches = _patches(grey, 2)
+    patches = windows(grey, _PATCH, stride=2)
     steps = torch.arange(_PATCH, dtype=grey.dtype, device=grey.device)
     cosines = (math.pi / _PATCH * steps[:, None] * (steps + 0.5)).cos()
     waves = (cosines[:, None, :, None] * cosines[None, :, None, :]).reshape(_PATCH**2, -1)
@@ -67,7 +59,7 @@ def _shade(colours: Tensor) -> Tensor:
     """Stains: broad changes of tone and colour."""
     red, green, blue = colours.log().expand(-1, 3, -1, -1).split(1, 1)
     tones = polished(polished(torch.cat([to_grey(colours).log(), red - green, blue - green], 1)))
-    return torch.cat([_patches(tones[:, :1], 1), _COLOUR_WEIGHT * tones[:, 1:]], 1)
+    return torch.cat([windows(tones[:, :1], _PATCH), _COLOUR_WEIGHT * tones[:, 1:]], 1)
 
 
 @public("torchacos.vision.features")

@@ -9,7 +9,7 @@ from torch.nn import functional
 from ..._core.naming import public
 from ..._core.numerics import ones_for_zeros
 from ..._operators.linear import product
-from .._images import blur, resize, size_of, size_within, to_grey
+from .._images import blur, resize, size_of, size_within, to_grey, windows
 from ._surface import polished
 
 _PATCH = 5
@@ -25,22 +25,16 @@ def _log_tones(images: Tensor, side: float) -> Tensor:
     return torch.cat([to_grey(small).log(), red - green, blue - green], 1)
 
 
-def _patches(grey: Tensor) -> Tensor:
-    """The patch around every pixel, (B, 25, h, w)."""
-    padded = functional.pad(grey, (_PATCH // 2,) * 4, "replicate")[:, 0]
-    return padded.unfold(1, _PATCH, 1).unfold(2, _PATCH, 1).permute(0, 3, 4, 1, 2).flatten(1, 2)
-
-
 def _detail(tones: Tensor) -> Tensor:
     """Cracks and pits. Bright specks are damped, since they are mostly glints and grit."""
     surround = blur(tones[:, :1], 3.0)
-    patches = _patches(surround - functional.leaky_relu(surround - tones[:, :1], 0.3))
+    patches = windows(surround - functional.leaky_relu(surround - tones[:, :1], 0.3), _PATCH)
     return functional.pad(patches - patches.mean(1, keepdim=True), (0, 0, 0, 0, 0, 2))
 
 
 def _grain(tones: Tensor) -> Tensor:
     """Places that are rougher or smoother: the local strength of each cosine frequency."""
-    patches = _patches(tones[:, :1])
+    patches = windows(tones[:, :1], _PATCH)
     steps = torch.arange(_PATCH, dtype=tones.dtype, device=tones.device)
     cosines = (math.pi / _PATCH * steps[:, None] * (steps + 0.5)).cos()
     waves = product(torch.kron(cosines, cosines)[1:], patches.flatten(2)).abs()
@@ -53,7 +47,7 @@ def _grain(tones: Tensor) -> Tensor:
 def _shade(tones: Tensor) -> Tensor:
     """Stains: broad changes of tone and colour."""
     tones = polished(polished(tones))
-    return torch.cat([_patches(tones[:, :1]), _COLOUR_WEIGHT * tones[:, 1:]], 1)
+    return torch.cat([windows(tones[:, :1], _PATCH), _COLOUR_WEIGHT * tones[:, 1:]], 1)
 
 
 @public("torchacos.vision.features")
