@@ -5,10 +5,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchacos.vision import MaskFolder
-from torchacos.vision._images import resize, stretch, to_float, to_grey
 from torchacos._media.listing import list_images
 from torchacos._media.read import read_picture
+from torchacos.vision import MaskFolder
+from torchacos.vision._images import resize, stretch, to_float, to_grey
 
 
 def generated(count: int, size: tuple[int, int] = (300, 400)) -> list[tuple[Tensor, Tensor]]:

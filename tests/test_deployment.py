@@ -10,7 +10,14 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torchacos import ACOS, SACOS, CompressivePCP, OutlierPursuit, PrincipalComponentPursuit, planted_matrix
+from torchacos import (
+    ACOS,
+    SACOS,
+    CompressivePCP,
+    OutlierPursuit,
+    PrincipalComponentPursuit,
+    planted_matrix,
+)
 from torchacos._cli import main
 from torchacos._cli.demo import walker, woven_scene
 from torchacos.vision import Foreground, OutlierAttention, Saliency
@@ -29,11 +36,17 @@ def attention(**options):
 
 CASES = {
     "sacos": (lambda: SACOS(12, 4, iterations=2, columns=40), MATRICES),
-    "acos": (lambda: ACOS(12, 6, 30, iterations=1, ista_iterations=3, ridge=0.01, center=True), MATRICES),
+    "acos": (
+        lambda: ACOS(12, 6, 30, iterations=1, ista_iterations=3, ridge=0.01, center=True),
+        MATRICES,
+    ),
     "scorer": (lambda: SACOS(12, 6, scale=True, ridge=0.01).fit(MATRICES[0]), MATRICES),
     "tokens": (lambda: attention(residual=True, prefix_tokens=1), MATRICES.mT),
     "attention": (attention, MATRICES.view(5, 12, 6, 10)),
-    **{name: (lambda name=name: Saliency.from_preset(name), IMAGES) for name in ("objects", "defects")},
+    **{
+        name: (lambda name=name: Saliency.from_preset(name), IMAGES)
+        for name in ("objects", "defects")
+    },
     "paper": (lambda: Saliency.from_preset("paper", iterations=2, sketch_size=4), IMAGES),
 }
 
@@ -43,18 +56,24 @@ def output(result):
 
 
 def assert_near(found, expected, share=5e-3):
-    torch.testing.assert_close(found, expected.detach(), atol=share * expected.abs().max().item(), rtol=0)
+    torch.testing.assert_close(
+        found, expected.detach(), atol=share * expected.abs().max().item(), rtol=0
+    )
 
 
 @pytest.mark.parametrize("name", ["sacos", "acos", "scorer", "tokens", "defects"])
 def test_onnx_runtime_matches_on_another_batch(name):
     module, inputs = CASES[name][0]().eval(), CASES[name][1].contiguous()
     shapes = ({0: torch.export.Dim.DYNAMIC},)
-    graph = torch.onnx.export(module, (inputs[:2],), input_names=["x"], dynamic_shapes=shapes, verbose=False).model_proto
+    graph = torch.onnx.export(
+        module, (inputs[:2],), input_names=["x"], dynamic_shapes=shapes, verbose=False
+    ).model_proto
     assert {node.domain for node in graph.graph.node} == {""}
     session = onnxruntime.InferenceSession(graph.SerializeToString())
     for batch in (inputs[2:], inputs[4:]):
-        assert_near(torch.from_numpy(session.run(None, {"x": batch.numpy()})[0]), output(module(batch)))
+        assert_near(
+            torch.from_numpy(session.run(None, {"x": batch.numpy()})[0]), output(module(batch))
+        )
 
 
 def test_the_command_exports_checks_and_replaces_only_its_own(tmp_path, capsys):
@@ -91,7 +110,18 @@ def test_solving_to_a_tolerance_cannot_be_exported_and_says_why(export):
 
 class LikeApples(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        if any(part in function.__name__ for part in ("eigh", "svd", "linalg_qr", "linalg_inv", "linalg_solve", "kthvalue", "nanmedian")):
+        if any(
+            part in function.__name__
+            for part in (
+                "eigh",
+                "svd",
+                "linalg_qr",
+                "linalg_inv",
+                "linalg_solve",
+                "kthvalue",
+                "nanmedian",
+            )
+        ):
             raise NotImplementedError(function)
         result = function(*args, **(kwargs or {}))
         if any(getattr(part, "dtype", None) == torch.float64 for part in tree_leaves(result)):

@@ -37,19 +37,26 @@ def test_commands_parse_and_named_files_exist(page):
     paths = [page.parent / link for link in re.findall(r"\]\((?!http)([^)#]+)", text)]
     paths += [ROOT / name for name in re.findall(r"configs/[a-z/-]+\.yaml", text)]
     paths += [
-        ROOT / f"{name.replace('.', '/')}.py" for name in re.findall(r"-m (experiments[a-z_.]+)", text)
+        ROOT / f"{name.replace('.', '/')}.py"
+        for name in re.findall(r"-m (experiments[a-z_.]+)", text)
     ]
     assert [path for path in paths if not path.exists()] == []
 
 
 def examples(path):
-    """Read from the source, since doctest passes over a class that names another module as its own."""
+    """Read from the source, since doctest passes over a class that names another module."""
     nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-    texts = (ast.get_docstring(node) for node in nodes if isinstance(node, ast.ClassDef | ast.FunctionDef))
+    texts = (
+        ast.get_docstring(node)
+        for node in nodes
+        if isinstance(node, ast.ClassDef | ast.FunctionDef)
+    )
     return [text for text in texts if text and ">>>" in text]
 
 
-@pytest.mark.parametrize("path", [p for p in sorted(ROOT.glob("torchacos/**/*.py")) if examples(p)], ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "path", [p for p in sorted(ROOT.glob("torchacos/**/*.py")) if examples(p)], ids=lambda p: p.stem
+)
 def test_docstring_examples(path, request):
     module = import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
     for text in examples(path):

@@ -9,11 +9,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+import torch
 import yaml
+from PIL import Image
 
 from experiments.common import run
 from experiments.paper import phase
-from experiments.quality import resnet_attention
+from experiments.quality import distil, resnet_attention
+from torchacos._cli import demo
+from torchacos.vision.features import PixelEvidence
 
 PHASE = Path(__file__).parents[1] / "configs" / "phase"
 
@@ -43,7 +47,9 @@ def number(cell):
 @pytest.mark.parametrize("config", sorted(PHASE.glob("*.yaml")), ids=lambda path: path.stem)
 def test_phase_diagrams(config, experiment):
     experiment("paper.phase", config=config, size="tiny")
-    easy, hopeless = json.loads(Path(f"runs/{config.stem}-tiny.json").read_text())["results"].values()
+    easy, hopeless = json.loads(Path(f"runs/{config.stem}-tiny.json").read_text())[
+        "results"
+    ].values()
     assert (easy, hopeless[0] < 0.5) == ([1], True)
     assert Path(f"runs/{config.stem}-tiny.png").is_file()
     full = yaml.safe_load(config.read_text())
@@ -93,8 +99,18 @@ def test_learned_sketch(experiment, mask_folder):
 
 def test_attention(experiment, mask_folder, monkeypatch):
     monkeypatch.setattr("experiments.quality.attention.SIDE", 64)
-    rows = experiment("quality.attention", train=mask_folder, labels=[0], steps=25, seeds=1)
-    assert all(float(rows[name][0].split()[0]) > 0.9 for name in ("none", "SE", "CBAM", "default", "residual"))
+    rows = experiment(
+        "quality.attention",
+        train=mask_folder,
+        labels=[0],
+        layers="[none,CBAM,residual in the decoder]",
+        steps=25,
+        seeds=1,
+    )
+    assert all(
+        float(rows[name][0].split()[0]) > 0.9
+        for name in ("none", "CBAM", "residual in the decoder")
+    )
 
 
 def test_the_resnet_example_learns():
@@ -124,7 +140,44 @@ def test_the_benchmark_compares_contenders_that_solve_the_same_problem(experimen
     )
     for name in ("NumPy SACOS, m = 20", "`paper` at the loop's λ"):
         assert abs(rows[name][2]) < 1e-2
-    assert float(rows["`paper-acos` at the loop's λ"][2].split()[-1]) > 0.5
+    assert float(rows["`ACOS(100, 20, 600, lam=0.25, energy=0.95)`"][2].split()[-1]) > 0.5
+
+
+def test_pcp(experiment):
+    rows = experiment("speed.pcp", side=120, rank=2, sampled=60, rounds=1)
+    assert max(rows[name][2] for name in ("NumPy", "whole", "sketched")) < 1e-3
+
+
+def test_tables(experiment, tmp_path):
+    table, odd = np.random.RandomState(0).normal(size=(200, 4)), np.arange(200) < 10
+    scipy.io.savemat(tmp_path / "table.mat", {"X": table + 6 * odd[:, None], "y": odd})
+    assert experiment("quality.tables", folder=tmp_path)["mean"][0] == 1
+
+
+def test_video(experiment, tmp_path):
+    (tmp_path / "ball/masks").mkdir(parents=True)
+    demo.write_film(tmp_path / "ball/video.mp4")
+    Image.fromarray(255 * demo.walker()[1][30, 0].byte().numpy()).save(
+        tmp_path / "ball/masks/30.png"
+    )
+    assert experiment("quality.video", folder=tmp_path, rounds=1)["Foreground"][0] > 0.85
+
+
+def test_the_evidence_is_fitted(experiment, mask_folder):
+    folders = {"cracks": mask_folder, "tiles": mask_folder}
+    assert (
+        experiment("quality.evidence", **folders, out="weights.pt", steps=20, planted=6)["tiles"][1]
+        > 0.9
+    )
+    PixelEvidence().load_state_dict(torch.load("weights.pt", weights_only=True))
+
+
+def test_remade_scenes_keep_their_masks_on_their_objects():
+    pairs = torch.zeros(4, 4, 32, 32)
+    pairs[..., 12:20, 12:20] = 1
+    images, masks, taught = distil.remade((pairs, pairs), harsh=0)
+    assert images.mean(1, True)[masks > 0.99].min() > images.mean(1, True)[masks == 0].max()
+    torch.testing.assert_close(taught.mean(), masks.mean(), atol=0.01, rtol=0)
 
 
 def test_throughput(experiment):
@@ -138,4 +191,4 @@ def test_growth(experiment):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the memory from /proc")
 def test_scale(experiment):
-    assert experiment("speed.scale", only="SACOS, 64 of")["SACOS, 64 of 100 × 1000"][2] == "yes"
+    assert experiment("speed.scale", only="SACOS, 64 of")["SACOS, 64 of 100 × 1000"][3] == "yes"

@@ -22,7 +22,9 @@ def table(rows=1000, features=20, kind="plain"):
         values /= np.sqrt(stream.chisquare(3, (rows, 1)) / 3)
     values[odd] = 1.5 * spread * stream.normal(size=(odd.sum(), features))
     if kind == "alike":
-        values[odd] = spread * stream.choice([-1, 1], features) + stream.normal(0, 0.05, values[odd].shape)
+        values[odd] = spread * stream.choice([-1, 1], features) + stream.normal(
+            0, 0.05, values[odd].shape
+        )
     if kind == "missing":
         values[stream.rand(*values.shape) < 0.1] = np.nan
     if kind == "constant":

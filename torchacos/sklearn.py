@@ -85,7 +85,10 @@ class SubspaceOutliers(OutlierMixin, BaseEstimator):
         """Learn from the rows of ``X``, outliers among them. ``y`` is not used."""
         for name, (kind, holds, wanted) in self._rules.items():
             value = getattr(self, name)
-            if not (isinstance(value, kind) and holds(value)) and (name, value) != ("contamination", "auto"):
+            if not (isinstance(value, kind) and holds(value)) and (name, value) != (
+                "contamination",
+                "auto",
+            ):
                 raise ValueError(f"{name} must be {wanted}, got {value!r}")
         table, stream = self._checked(X, reset=True), check_random_state(self.random_state)
         generator = np.random.default_rng(seed := int(stream.randint(2**31)))
@@ -120,7 +123,9 @@ class SubspaceOutliers(OutlierMixin, BaseEstimator):
         The largest in size make a row an outlier. A DataFrame gives a DataFrame.
         """
         check_is_fitted(self)
-        parts = [self.scorer_.explain(*self._known(part)) for part in _chunks(self._checked(X, False))]
+        parts = [
+            self.scorer_.explain(*self._known(part)) for part in _chunks(self._checked(X, False))
+        ]
         values = torch.cat(parts, 1).T.numpy()
         is_pandas = hasattr(X, "iloc")
         return type(X)(values, index=X.index, columns=X.columns) if is_pandas else values

@@ -21,7 +21,7 @@ Method = Literal["acos", "sacos", "rmc", "compressive"]
 
 @dataclass
 class Panel:
-    """One plot's m, p, σ and share of observed entries, and any outlier counts or method of its own."""
+    """One plot's m, p, σ and share of observed entries, and its own counts or method."""
 
     m: int = N1
     p: int = N2
@@ -111,7 +111,12 @@ def main(
     if size != "paper":
         if size not in (sizes or {}):
             raise SystemExit(f"size must be one of {', '.join(['paper', *(sizes or {})])}")
-        own = {"ranks": ranks, "outliers": outliers, "trials": trials, "max_iterations": max_iterations} | sizes[size]
+        own = {
+            "ranks": ranks,
+            "outliers": outliers,
+            "trials": trials,
+            "max_iterations": max_iterations,
+        } | sizes[size]
         own["panels"] = [Panel(**each) for each in own.get("panels", map(asdict, panels))]
         return main(f"{name}-{size}", method, seed=seed, out=out, **own)
     settings = {"method": method, "panels": [asdict(panel) for panel in panels], "ranks": ranks}
@@ -125,14 +130,23 @@ def main(
             counts, rates = panel.outliers or outliers, []
             for rank in ranks:
                 row = panel.method or method, panel, rank, counts, trials, max_iterations, seed
-                rates.append(results.get(f"{panel.title(panel.method or method)}, r = {rank}", success_rates, *row))
+                rates.append(
+                    results.get(
+                        f"{panel.title(panel.method or method)}, r = {rank}", success_rates, *row
+                    )
+                )
                 bar.update()
             axes = figure.add_subplot(height, min(len(panels), 3), place)
             image = axes.imshow(torch.tensor(rates).T, "gray", vmin=0, vmax=1, origin="lower")
             for axis, ticks in ((axes.xaxis, ranks), (axes.yaxis, counts)):
                 every = math.ceil(len(ticks) / 12)
                 axis.set_ticks(range(0, len(ticks), every), map(str, ticks[::every]))
-            axes.set(title=panel.title(panel.method or method), xlabel="rank", ylabel="outliers", aspect="auto")
+            axes.set(
+                title=panel.title(panel.method or method),
+                xlabel="rank",
+                ylabel="outliers",
+                aspect="auto",
+            )
     figure.colorbar(image, ax=figure.axes, aspect=20 * height)
     results.save_plot(figure)
 

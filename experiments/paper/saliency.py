@@ -17,8 +17,8 @@ from torchacos.vision._images import resize, to_float, to_grey
 from torchacos.vision._metrics import Quality
 
 from ..common import Results, print_table, run
-from .gbvs import gbvs
 from ..images import load_pairs
+from .gbvs import gbvs
 
 # A method does step 1 on a grey image, and returns step 2 as a function that gives the map.
 Method = Callable[[Tensor], Callable[[], Tensor]]

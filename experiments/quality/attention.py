@@ -57,10 +57,14 @@ class Heads(nn.Module):
     def __init__(self, channels: int) -> None:
         super().__init__()
         options = {"residual": True, "iterations": 1, "ridge": 0.1}
-        self.heads = nn.ModuleList(OutlierAttention(channels // 4, 6, seed=at, **options) for at in range(4))
+        self.heads = nn.ModuleList(
+            OutlierAttention(channels // 4, 6, seed=at, **options) for at in range(4)
+        )
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.cat([head(part) for head, part in zip(self.heads, x.chunk(4, 1), strict=True)], 1)
+        return torch.cat(
+            [head(part) for head, part in zip(self.heads, x.chunk(4, 1), strict=True)], 1
+        )
 
 
 LAYERS: dict[str, Callable[[int], nn.Module]] = {
@@ -72,6 +76,14 @@ LAYERS: dict[str, Callable[[int], nn.Module]] = {
     "residual, ridge=0.001": partial(OutlierAttention, residual=True, iterations=1, ridge=0.001),
     "residual, four heads": Heads,
 }
+COMPARED = (
+    "none",
+    "SE",
+    "CBAM",
+    "default",
+    "residual",
+    *(f"{name} in the decoder" for name in ("SE", "CBAM", "residual")),
+)
 
 
 class Decoder(nn.Module):
@@ -91,7 +103,9 @@ class Decoder(nn.Module):
 
     def forward(self, stages: list[Tensor]) -> Tensor:
         parts = zip(self.sides, self.layers, stages, strict=True)
-        return self.head(sum(resize(side(layer(x)), stages[0].shape[2:]) for side, layer, x in parts))
+        return self.head(
+            sum(resize(side(layer(x)), stages[0].shape[2:]) for side, layer, x in parts)
+        )
 
 
 def backbone() -> nn.Module:
@@ -100,7 +114,9 @@ def backbone() -> nn.Module:
 
 
 @torch.no_grad()
-def prepare(network: nn.Module, folder: Path, flips: tuple) -> list[tuple[list[Tensor], Tensor, Tensor]]:
+def prepare(
+    network: nn.Module, folder: Path, flips: tuple
+) -> list[tuple[list[Tensor], Tensor, Tensor]]:
     """Each image's features and small masks under the flips, and its own mask."""
     items = []
     for image, mask in tqdm(MaskFolder(folder), str(folder), mininterval=5):
@@ -112,11 +128,18 @@ def prepare(network: nn.Module, folder: Path, flips: tuple) -> list[tuple[list[T
 
 
 def loss_of(logits: Tensor, masks: Tensor) -> Tensor:
-    shared, both = (logits.sigmoid() * masks).sum((1, 2, 3)), (logits.sigmoid() + masks).sum((1, 2, 3))
-    return functional.binary_cross_entropy_with_logits(logits, masks) + 1 - (2 * shared / both).mean()
+    shared, both = (
+        (logits.sigmoid() * masks).sum((1, 2, 3)),
+        (logits.sigmoid() + masks).sum((1, 2, 3)),
+    )
+    return (
+        functional.binary_cross_entropy_with_logits(logits, masks) + 1 - (2 * shared / both).mean()
+    )
 
 
-def trial(layer: str, train: list, test: list, labels: int, steps: int, seed: int) -> dict[str, float]:
+def trial(
+    layer: str, train: list, test: list, labels: int, steps: int, seed: int
+) -> dict[str, float]:
     torch.manual_seed(seed)
     train = [train[at] for at in torch.randperm(len(train))[: labels or None]]
     picks = torch.randint(len(train) * len(FLIPS), (steps, BATCH)).tolist()
@@ -145,7 +168,7 @@ def step_seconds(network: nn.Module, layer: str, frozen: bool) -> float:
 def main(
     train: Path,
     test: Path | None = None,
-    layers: tuple[str, ...] = ("none", "SE", "CBAM", "default", "residual"),
+    layers: tuple[str, ...] = COMPARED,
     labels: tuple[int, ...] = (10, 0),
     steps: int = 200,
     seeds: int = 3,
@@ -155,7 +178,10 @@ def main(
     """Train on so many ``labels``, 0 for all. With no ``test``, a third of ``train`` stands in."""
     network = backbone()
     if time:
-        rows = [[layer, *(step_seconds(network, layer, frozen) for frozen in (True, False))] for layer in layers]
+        rows = [
+            [layer, *(step_seconds(network, layer, frozen) for frozen in (True, False))]
+            for layer in layers
+        ]
         rows = [[name, frozen / rows[0][1], tuned / rows[0][2]] for name, frozen, tuned in rows]
         print_table(["time of a step", "frozen ResNet", "fine-tuned ResNet"], rows)
         return
@@ -167,12 +193,23 @@ def main(
         rows.append([layer])
         for count in labels:
             runs = [
-                results.get(f"{layer}, {count} labels, seed {seed}", trial, layer, items, held, count, steps, seed)
+                results.get(
+                    f"{layer}, {count} labels, seed {seed}",
+                    trial,
+                    layer,
+                    items,
+                    held,
+                    count,
+                    steps,
+                    seed,
+                )
                 for seed in range(seeds)
             ]
             peaks = [each["max_f"] for each in runs]
             area = statistics.mean(each["auc"] for each in runs)
-            rows[-1].append(f"{area:.3f} / {statistics.mean(peaks):.3f} ± {statistics.pstdev(peaks):.3f}")
+            rows[-1].append(
+                f"{area:.3f} / {statistics.mean(peaks):.3f} ± {statistics.pstdev(peaks):.3f}"
+            )
     print_table(["AUC / max F", *(f"{count or 'all'} labels" for count in labels)], rows)
 
 

@@ -124,7 +124,16 @@ def max_f(model: nn.Module, images: Tensor, masks: Tensor) -> float:
     return quality.summary()["max_f"]
 
 
-def main(folder: Path, start: Path, out: Path, steps: int = 12000, harsh: float = 1.0, rate: float = 3e-3, ridge: float = 0.01, layers: int = 1) -> None:
+def main(
+    folder: Path,
+    start: Path,
+    out: Path,
+    steps: int = 12000,
+    harsh: float = 1.0,
+    rate: float = 3e-3,
+    ridge: float = 0.01,
+    layers: int = 1,
+) -> None:
     """Go on from the weights ``start`` with ``folder``'s images and masks, and write ``out``.
 
     ``harsh`` scales how often a scene is remade.

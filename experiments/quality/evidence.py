@@ -44,7 +44,9 @@ def sample(pairs: list[tuple[Tensor, Tensor]]) -> Pixels:
         chances = torch.where(marked, 300 / marked.sum(), sound).clamp_max(1)
         kept = (torch.rand(len(marked)) / chances).topk(PIXELS, largest=False).indices
         top, left = (int(model.margin * side) + 1 for side in mask.shape[1:])
-        inner = functional.pad(torch.ones_like(mask)[:, top:-top, left:-left], (left, left, top, top))
+        inner = functional.pad(
+            torch.ones_like(mask)[:, top:-top, left:-left], (left, left, top, top)
+        )
         far = blur(mask[None].float(), 5) == 0
         parts = logs[0].flatten(1), marked, 1 / chances, inner.flatten(), far.flatten()
         found.append([part[..., kept] for part in parts])
@@ -72,7 +74,11 @@ def blotted(image: Tensor, kind: int) -> tuple[Tensor, Tensor]:
     if kind % 4 == 3:  # a long scratch that runs exactly with the rows or the columns
         cos, sin, long, short = kind // 4 % 2, 1 - kind // 4 % 2, 100 + 200 * size, 1.2 + 2 * thin
     mask = torch.hypot((cos * x + sin * y) / long, (cos * y - sin * x) / short)[None] < 1
-    change = [[-1.0] * 3, [1.0] * 3, (torch.randn(3).sign() * torch.tensor([1, -0.5, 0])[torch.randperm(3)]).tolist()][kind % 3]
+    change = [
+        [-1.0] * 3,
+        [1.0] * 3,
+        (torch.randn(3).sign() * torch.tensor([1, -0.5, 0])[torch.randperm(3)]).tolist(),
+    ][kind % 3]
     strength = (3 + 4 * torch.rand(())) * image.mean(0).std()
     return (image + strength * mask * torch.tensor(change)[:, None, None]).clamp(0, 1), mask
 
@@ -105,7 +111,9 @@ def figures(pixels: Pixels, weights: list[Tensor]) -> Tensor:
     unit = unit / unit.amax(1, True)
     marked, sound = counts(pixels, 1 + ((unit + 0.002) / 1.002).log() / 6.2166, 24)
     auc = (sound * (marked.cumsum(1) - marked / 2)).sum(1) / marked.sum(1) / sound.sum(1)
-    whole, rest = (odds.masked_fill(~at, -30).amax(1) for at in (pixels.inner, pixels.inner & pixels.far))
+    whole, rest = (
+        odds.masked_fill(~at, -30).amax(1) for at in (pixels.inner, pixels.inner & pixels.far)
+    )
     apart = (3 * (whole[:, None] - rest)).sigmoid().mean()
     half = f_curve(pixels, odds.sigmoid(), 10)[4]
     return torch.stack([f_curve(pixels, unit, 16).max(), auc.mean(), half, apart])
@@ -115,22 +123,29 @@ def some(pixels: Pixels, count: int) -> Pixels:
     chosen = torch.randperm(len(pixels.logs))[:count]
     logs, *rest = (part[chosen] for part in pixels)
     # Each image's cues are shifted a little, so that no weight learns one image.
-    return Pixels((logs + 0.06 * torch.randn_like(logs[..., :1])).clamp_min(logs.amin(2, True)), *rest)
+    return Pixels(
+        (logs + 0.06 * torch.randn_like(logs[..., :1])).clamp_min(logs.amin(2, True)), *rest
+    )
 
 
-def main(cracks: Path, tiles: Path, out: Path, steps: int = 1500, held_out: int = 0) -> None:
+def main(
+    cracks: Path, tiles: Path, out: Path, steps: int = 1500, held_out: int = 0, planted: int = 90
+) -> None:
     """Both folders hold images/ and masks/. Every ``held_out``-th tile is only reported on."""
     torch.manual_seed(0)
     roads, parts = list(MaskFolder(cracks)), list(MaskFolder(tiles))
     held = parts[::held_out] if held_out else parts
     parts = [pair for at, pair in enumerate(parts) if not held_out or at % held_out]
-    surfaces = [*noise(90), *(image for image, _ in roads[:30] + parts[::4])]
-    planted = [blotted(image, kind) for kind, image in enumerate(surfaces)]
-    sound = sample([(image, image[:1] > 9) for image in noise(30)])
-    sets = [sample(each) for each in (roads, parts, planted)]
+    surfaces = [*noise(planted), *(image for image, _ in roads[:30] + parts[::4])]
+    blots = [blotted(image, kind) for kind, image in enumerate(surfaces)]
+    sound = sample([(image, image[:1] > 9) for image in noise(planted // 3)])
+    sets = [sample(each) for each in (roads, parts, blots)]
     wishes = torch.tensor([[1.0, 1.0, 0.5, 0.0], [1.9, 2.8, 0.4, 1.8], [0.3, 0.5, 0.9, 0.0]])
     shapes = {name: value.shape for name, value in PixelEvidence().named_buffers()}
-    weights = [scale * torch.randn(shape) for scale, shape in zip((0.3, 0.02), shapes.values(), strict=True)]
+    weights = [
+        scale * torch.randn(shape)
+        for scale, shape in zip((0.3, 0.02), shapes.values(), strict=True)
+    ]
     weights[1][0, 0] = -4
     optimizer = torch.optim.Adam([each.requires_grad_() for each in weights], 0.03, (0.9, 0.95))
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.02, steps)
@@ -144,8 +159,13 @@ def main(cracks: Path, tiles: Path, out: Path, steps: int = 1500, held_out: int 
         optimizer.step()
         schedule.step()
     names = "cracks", "tiles", "planted", "tiles held out"
-    rows = [[name, *figures(each, weights).tolist()] for name, each in zip(names, [*sets, sample(held)], strict=True)]
-    print_table(["smoothed", "max F", "AUC", "F at a half", "image AUC"], rows[: 3 + bool(held_out)])
+    rows = [
+        [name, *figures(each, weights).tolist()]
+        for name, each in zip(names, [*sets, sample(held)], strict=True)
+    ]
+    print_table(
+        ["smoothed", "max F", "AUC", "F at a half", "image AUC"], rows[: 3 + bool(held_out)]
+    )
     torch.save({name: each.detach() for name, each in zip(shapes, weights, strict=True)}, out)
 
 

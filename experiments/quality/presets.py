@@ -75,7 +75,12 @@ def variants(preset: str, probe_folder: Path | None, probe_images: int) -> dict[
     features, own = Remembered(model.features), model.detector
 
     def variant(**changes: Any) -> Saliency:
-        parts = {"detector": own, "refinement": model.refinement, "border": model.border, "evidence": model.evidence}
+        parts = {
+            "detector": own,
+            "refinement": model.refinement,
+            "border": model.border,
+            "evidence": model.evidence,
+        }
         scale = {"midpoint": model.midpoint, "noise": model.noise, "margin": model.margin}
         return Saliency(**{"features": features} | parts | changes, **scale)
 

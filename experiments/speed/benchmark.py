@@ -16,12 +16,12 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchacos import ACOS, SACOS, OutlierPursuit
-from torchacos.vision import GreyPatches, Saliency, ToPatchMatrix
+from torchacos.vision import Saliency, ToPatchMatrix
 
-from . import numpy_loop
-from .release import load_release
 from ..common import print_table, run, seconds
 from ..images import grey_batch
+from . import numpy_loop
+from .release import load_release
 
 GROUPS = ("sacos", "compiled", "acos", "pursuit", "small", "backward", "cvxpylayers", "presets")
 LAM = 0.25
@@ -56,7 +56,12 @@ class Bench:
     """Each public method yields the contenders of one group."""
 
     def __init__(
-        self, images: Tensor, training: Tensor, steps: int, presets: tuple[str, ...], release: str | None
+        self,
+        images: Tensor,
+        training: Tensor,
+        steps: int,
+        presets: tuple[str, ...],
+        release: str | None,
     ) -> None:
         self.preset_names, self.release = presets, release and load_release(release)
         self.images, self.training, self.steps = images, training, steps
@@ -112,7 +117,10 @@ class Bench:
             "the same, from the patch matrices": lambda: sacos(matrices),
             "the same, one image at a time": lambda: [sacos(patches(each)) for each in singly],
         }
-        yield from (Contender(name, task, self.count, base, self._accuracy(sacos)) for name, task in tasks.items())
+        yield from (
+            Contender(name, task, self.count, base, self._accuracy(sacos))
+            for name, task in tasks.items()
+        )
         models = {
             "`paper` at the loop's λ": paper(),
             "the same, on `torch.linalg.svd`": paper(spectral="svd"),
@@ -136,7 +144,10 @@ class Bench:
         phi, columns = acos.first_operators(1200)
         sketch = phi @ ToPatchMatrix(10)(self.images[:8].cpu())
         subspace = acos.learn_subspace(sketch[..., columns])
-        a, truth = acos.second_operators(subspace, 1200)[1].to_dense().double().numpy(), acos.probed(subspace, sketch).abs()
+        a, truth = (
+            acos.second_operators(subspace, 1200)[1].to_dense().double().numpy(),
+            acos.probed(subspace, sketch).abs(),
+        )
         operators = acos.probe[0].double().numpy(), a, np.linalg.norm(a, 2) ** -2
 
         def loop() -> list[np.ndarray]:
@@ -178,7 +189,9 @@ class Bench:
         yield Contender(base, lambda: list(map(residual.computeSaliency, pixels)), self.count)
         yield self._ours("`paper` at m = 5", small := paper(5, None), base)
         levels = torch.from_numpy(pixels)[:, None].to(self.images.device)
-        yield Contender("the same, from bytes to full-size maps", partial(small, levels), self.count, base)
+        yield Contender(
+            "the same, from bytes to full-size maps", partial(small, levels), self.count, base
+        )
         yield self._ours(f"SACOS m = 5, {LEARNED_LAYERS[5]} learned layers", self._learned(5), base)
 
     def backward(self) -> Iterator[Contender]:

@@ -32,6 +32,22 @@ def pursue(data: np.ndarray, lam: float) -> tuple[np.ndarray, np.ndarray, np.nda
     return low_rank, basis, values
 
 
+def pursue_entries(data: np.ndarray) -> np.ndarray:
+    """L under scattered errors, by the same method."""
+    threshold, goal = np.linalg.norm(data, 2) / 1.25, 1e-6 * np.linalg.norm(data)
+    sparse = scaled_dual = np.zeros_like(data)
+    for _ in range(500):
+        shifted = data + scaled_dual
+        basis, values, rows = np.linalg.svd(shifted - sparse, full_matrices=False)
+        low_rank = basis * (values - threshold).clip(0) @ rows
+        cut = threshold / max(data.shape) ** 0.5
+        kept = (shifted - low_rank).clip(-cut, cut)
+        if np.linalg.norm(kept - scaled_dual) < goal:
+            break
+        sparse, scaled_dual, threshold = shifted - low_rank - kept, kept / 1.5, threshold / 1.5
+    return low_rank
+
+
 def _complement(sample: np.ndarray, lam: float) -> np.ndarray:
     _, basis, values = pursue(sample, lam)
     return basis[:, np.count_nonzero(values.cumsum() < 0.95 * values.sum()) + 1 :].T

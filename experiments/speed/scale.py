@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 from tqdm import tqdm
 
@@ -59,6 +60,19 @@ def streamed(method: str, path: Path) -> Work:
     return work
 
 
+def sparse_matrix(n1: int, n2: int, each: int) -> Work:
+    """Columns of ``each`` entries: multiples of five patterns, but for every thousandth."""
+    stream = np.random.default_rng(0)
+    kinds = np.arange(n2) % 5
+    rows = stream.integers(n1, size=(5, each), dtype=np.int32)[kinds]
+    rows[::1000] = stream.integers(n1, size=rows[::1000].shape)
+    values = stream.uniform(1, 2, (n2, 1)).astype("f4").repeat(each, 1)
+    matrix = scipy.sparse.csc_array(
+        (values.ravel(), rows.ravel(), each * np.arange(n2 + 1)), (n1, n2)
+    )
+    return lambda: torch.equal(SACOS(n1, 20)(matrix).outliers, torch.arange(n2) % 1000 == 0)
+
+
 def training(layers: int, checkpoint: bool) -> Work:
     matrix = planted_matrix(20, 240, 3, 20, batch=64, noise=0.1).matrix.requires_grad_()
     pursuit = OutlierPursuit(iterations=layers, learn=("steps",), checkpoint=checkpoint)
@@ -89,7 +103,12 @@ def _measure(case: Callable[..., Work], *args: Any) -> list:
     times = [seconds(lambda: answers.append(work()))]
     peak = _megabytes("VmHWM") - before
     times += [seconds(work) for _ in range(2 if times[0] < 2 else 0)]
-    return [min(times), round(peak), {True: "yes", False: "no", None: ""}[answers[0]]]
+    return [
+        min(times),
+        round(peak),
+        round(before + peak),
+        {True: "yes", False: "no", None: ""}[answers[0]],
+    ]
 
 
 def measure(case: Callable[..., Work], *args: Any) -> list:
@@ -110,6 +129,7 @@ CASES: dict[str, tuple] = {
     "SACOS, 640 of 100 × 1000": (in_memory, "sacos", 100, 1000, 640, 50),
     "SACOS, 500,000 × 200": (in_memory, "sacos", 500_000, 200, 1, 5),
     "OutlierPursuit, 500,000 × 50": (in_memory, "pursuit", 500_000, 50, 1, 3),
+    "sparse SACOS, 100,000 × 1,000,000": (sparse_matrix, 100_000, 10**6, 10),
     "streamed SACOS, 100 × 1,000,000": (streamed, "sacos", 10**6),
     "streamed SACOS, 100 × 10,000,000": (streamed, "sacos", 10**7),
     "streamed fast ACOS, 100 × 1,000,000": (streamed, "acos", 10**6),
@@ -130,7 +150,9 @@ def main(only: str = "", out: Path = Path("runs")) -> None:
     results = Results(out, "scale", {})
     names = [name for name in CASES if only in name]
     rows = [[name, *results.get(name, measure, *CASES[name])] for name in tqdm(names)]
-    print_table(["case", "seconds", "peak MB beyond the input", "planted answer found"], rows)
+    print_table(
+        ["case", "seconds", "peak MB beyond the input", "in all", "planted answer found"], rows
+    )
 
 
 if __name__ == "__main__":

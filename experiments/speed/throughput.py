@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import shutil
 import statistics
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +13,7 @@ import torch
 from PIL import Image
 
 from torchacos import _cli
+from torchacos._media.files import write_atomically
 from torchacos._media.outputs import encode_png
 
 from ..common import print_table, run, seconds
@@ -31,6 +33,7 @@ def main(
             Image.fromarray(pixels).save(root / "in" / f"{index}.jpg", quality=90)
 
         def command() -> None:
+            shutil.rmtree(root / "out", ignore_errors=True)
             with contextlib.redirect_stdout(io.StringIO()):
                 if _cli.main(
                     ["saliency", f"{root}/in", "--out", f"{root}/out", "--preset", preset]
@@ -43,17 +46,19 @@ def main(
         def copy(index: int, level: int) -> None:
             np.array(Image.open(root / "in" / f"{index}.jpg"))
             if level == 1:
-                (root / "out" / f"{index}.png").write_bytes(encode_png(maps[index]))
+                write_atomically(root / "copy" / f"{index}.png", encode_png(maps[index]))
             else:
-                Image.fromarray(maps[index]).save(root / "out" / f"{index}.png")
+                Image.fromarray(maps[index]).save(root / "copy" / f"{index}.png")
 
         def alone(level: int) -> None:
+            shutil.rmtree(root / "copy", ignore_errors=True)
+            (root / "copy").mkdir()
             with ThreadPoolExecutor(torch.get_num_threads()) as pool:
                 list(pool.map(copy, range(count), [level] * count))
 
         tasks = {
             f"torchacos saliency --preset {preset}": command,
-            "decoding and writing alone, our PNG settings": lambda: alone(1),
+            "decoding and writing alone, as the command does them": lambda: alone(1),
             "decoding and writing alone, Pillow's defaults": lambda: alone(6),
         }
         times = zip(

@@ -79,7 +79,9 @@ def test_mixed_sizes_get_the_maps_of_the_module(tmp_path, device):
     sizes = [(120, 90), (77, 90), (120, 90), (120, 51), (120, 90)]
     for index, size in enumerate(sizes):
         save(
-            tmp_path / "in", f"{index}.png", image=RGB.crop((0, 0, *size)).rotate(180 * (index // 2))
+            tmp_path / "in",
+            f"{index}.png",
+            image=RGB.crop((0, 0, *size)).rotate(180 * (index // 2)),
         )
     threads = torch.get_num_threads()
     flags = "--out", tmp_path / "out", "--batch-size", 2, "--device", device

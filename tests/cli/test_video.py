@@ -18,7 +18,9 @@ FRAMES, MASKS = (255 * FRAMES).to(torch.uint8).permute(0, 2, 3, 1).numpy(), MASK
 
 def write(path, codec="ffv1", form="yuv444p", frames=FRAMES, times=None, rotation=0, **options):
     with av.open(path, "w", options=options) as container:
-        stream = container.add_stream(codec, 25, options={"bf": "0", "crf": "12"} if codec == "h264" else {})
+        stream = container.add_stream(
+            codec, 25, options={"bf": "0", "crf": "12"} if codec == "h264" else {}
+        )
         stream.height, stream.width, stream.pix_fmt = *frames.shape[1:3], form
         stream.codec_context.time_base = Fraction(1, 25 if times is None else 1000)
         stream.bit_rate = 10**7
@@ -54,11 +56,18 @@ def times_of(path):
 
 @pytest.mark.parametrize(
     ("name", "codec", "form"),
-    [("a.mp4", "h264", "yuv444p"), ("a.mov", "h264", "yuv444p10le"), ("a.avi", "mjpeg", "yuvj444p"), ("a.mkv", "ffv1", "gray"), ("b.mkv", "ffv1", "gray16le")],
+    [
+        ("a.mp4", "h264", "yuv444p"),
+        ("a.mov", "h264", "yuv444p10le"),
+        ("a.avi", "mjpeg", "yuvj444p"),
+        ("a.mkv", "ffv1", "gray"),
+        ("b.mkv", "ffv1", "gray16le"),
+    ],
 )
 def test_containers_depths_and_odd_sizes(name, codec, form, tmp_path, capsys):
     frames = np.where(MASKS[..., None], 255, FRAMES).astype("u1") if "gray" in form else FRAMES
-    assert run(source := write(tmp_path / name, codec, form, frames)) == 0
+    source = write(tmp_path / name, codec, form, frames)
+    assert run(source) == 0
     assert "torchacos:" not in capsys.readouterr().err
     assert_found(source)
     out = tmp_path / "out" / source.stem
@@ -67,15 +76,26 @@ def test_containers_depths_and_odd_sizes(name, codec, form, tmp_path, capsys):
     assert content.index(b"moov") < content.index(b"mdat")
     with av.open(out / "overlay.mp4") as container:
         stream = container.streams.video[0]
-        assert (stream.name, stream.pix_fmt, stream.width, stream.frames) == ("h264", "yuv420p", 84, 30)
+        assert (stream.name, stream.pix_fmt, stream.width, stream.frames) == (
+            "h264",
+            "yuv420p",
+            84,
+            30,
+        )
 
 
 def test_a_phones_rotation_and_variable_frame_rate(tmp_path):
     times = np.cumsum([0, *[20, 70, 33] * 10])[:30].tolist()
-    source = write(tmp_path / "a.mp4", "h264", frames=np.rot90(FRAMES, 1, (1, 2)), times=times, rotation=-90)
+    source = write(
+        tmp_path / "a.mp4", "h264", frames=np.rot90(FRAMES, 1, (1, 2)), times=times, rotation=-90
+    )
     assert run(source) == 0
     assert_found(source)
-    assert times_of(tmp_path / "out/a/overlay.mp4") == times_of(source) == [time / 1000 for time in times]
+    assert (
+        times_of(tmp_path / "out/a/overlay.mp4")
+        == times_of(source)
+        == [time / 1000 for time in times]
+    )
 
 
 def test_numbered_frames_keep_their_order(tmp_path):
@@ -88,7 +108,9 @@ def test_numbered_frames_keep_their_order(tmp_path):
 
 @pytest.mark.parametrize("name", ["a.mkv", "a.avi", "a.mp4"])
 def test_a_truncated_file_gives_what_can_be_read(name, tmp_path, capsys):
-    options = {"codec": "mjpeg", "form": "yuvj444p"} | ({"movflags": "faststart"} if name == "a.mp4" else {})
+    options = {"codec": "mjpeg", "form": "yuvj444p"} | (
+        {"movflags": "faststart"} if name == "a.mp4" else {}
+    )
     content = (source := write(tmp_path / name, **options)).read_bytes()
     source.write_bytes(content[: 2 * len(content) // 3])
     assert run(source) == 0
@@ -101,7 +123,8 @@ def test_a_truncated_file_gives_what_can_be_read(name, tmp_path, capsys):
 def test_a_long_videos_background_may_drift(tmp_path, monkeypatch):
     monkeypatch.setattr(video, "STRETCH", 30)
     frames = np.concatenate([FRAMES, FRAMES[..., ::-1] // 2 + 20, FRAMES[..., [1, 2, 0]]])
-    assert run(source := write(tmp_path / "a.mkv", frames=frames)) == 0
+    source = write(tmp_path / "a.mkv", frames=frames)
+    assert run(source) == 0
     assert_found(source, np.concatenate([MASKS] * 3))
 
 

@@ -7,7 +7,14 @@ import numpy as np
 import torch
 from lightning.pytorch import Trainer
 
-from torchacos import ACOS, SACOS, CompressivePCP, OutlierPursuit, PrincipalComponentPursuit, planted_matrix
+from torchacos import (
+    ACOS,
+    SACOS,
+    CompressivePCP,
+    OutlierPursuit,
+    PrincipalComponentPursuit,
+    planted_matrix,
+)
 from torchacos._cli.demo import woven_scene
 from torchacos.training import ImageData, MatrixTask, PlantedData, SaliencyTask
 from torchacos.vision import OutlierAttention, Saliency
@@ -32,10 +39,16 @@ MODULES = {
 }
 # Those that format 2 was the first to have.
 NEW_MODULES = {
-    "pcp": lambda seed: PrincipalComponentPursuit(columns=30, iterations=8, learn=("steps",), seed=seed),
+    "pcp": lambda seed: PrincipalComponentPursuit(
+        columns=30, iterations=8, learn=("steps",), seed=seed
+    ),
     "compressive": lambda seed: CompressivePCP(12, 6, 0.7, seed=seed, **FIXED),
-    "scorer": lambda seed: SACOS(12, 6, center=True, scale=True, ridge=0.01, seed=seed).fit(planted_matrix(12, 90, 2, 4, noise=0.1).matrix),
-    "own columns": lambda seed: SACOS(12, 6, sketch="rows", columns=range(1, 60, 2), seed=seed, **FIXED),
+    "scorer": lambda seed: SACOS(12, 6, center=True, scale=True, ridge=0.01, seed=seed).fit(
+        planted_matrix(12, 90, 2, 4, noise=0.1).matrix
+    ),
+    "own columns": lambda seed: SACOS(
+        12, 6, sketch="rows", columns=range(1, 60, 2), seed=seed, **FIXED
+    ),
     "residual attention": lambda seed: OutlierAttention(12, 6, seed=seed, residual=True),
 }
 PRESETS = ("paper", "paper-acos", "objects", "defects")

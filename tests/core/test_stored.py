@@ -80,9 +80,14 @@ def test_whole_pickled_models_give_their_outputs_and_then_name_public_paths_only
     torch.testing.assert_close(own(matrix).scores, results["detection"].scores, **close)
     own.load_state_dict(results["own state"])
     torch.testing.assert_close(own(matrix).scores, results["detection"].scores, **close)
-    new = [build(0) for build in NEW_MODULES.values()], [Saliency.from_preset(name) for name in PRESETS]
+    new = (
+        [build(0) for build in NEW_MODULES.values()],
+        [Saliency.from_preset(name) for name in PRESETS],
+    )
     content = pickle.dumps((models, results, new, vision.Foreground()), 2)
-    modules = {name.split()[0] for code, name, _ in pickletools.genops(content) if code.name == "GLOBAL"}
+    modules = {
+        name.split()[0] for code, name, _ in pickletools.genops(content) if code.name == "GLOBAL"
+    }
     assert {name for name in modules if name.startswith("torchacos") and "._" in name} == set()
     assert_as_stored(pickle.loads(content)[0]["defects"], FIRST, "defects")
 
@@ -99,7 +104,10 @@ def test_checkpoints_of_the_first_release_give_their_old_outputs(name):
 def test_a_numpy_scalar_cannot_carry_an_object(tmp_path):
     class Disguised:
         def __reduce__(self):
-            return np.float64(0).__reduce__()[0], (np.dtype("O"), pickle.dumps(MakesAFolder(tmp_path / "made")))
+            return np.float64(0).__reduce__()[0], (
+                np.dtype("O"),
+                pickle.dumps(MakesAFolder(tmp_path / "made")),
+            )
 
     torch.save(changed(extra=Disguised()), tmp_path / "bad.ckpt")
     with pytest.raises(ValueError, match="plain values"):
@@ -116,11 +124,17 @@ def test_the_newer_modules_restore_their_outputs(name):
 
 @pytest.mark.parametrize("name", [*MODULES, *NEW_MODULES])
 def test_averages_over_a_whole_state_dict_keep_the_model(name):
-    module, average, soup = ((MODULES | NEW_MODULES)[name](seed) for seed in (2**31 + 5, 2**31 + 5, 0))
+    module, average, soup = (
+        (MODULES | NEW_MODULES)[name](seed) for seed in (2**31 + 5, 2**31 + 5, 0)
+    )
     for _ in range(50):
-        for kept, new in zip(average.state_dict().values(), module.state_dict().values(), strict=True):
+        for kept, new in zip(
+            average.state_dict().values(), module.state_dict().values(), strict=True
+        ):
             kept.copy_(0.9999 * kept + (1 - 0.9999) * new)
-    soup.load_state_dict({key: torch.stack([value] * 3).mean(0) for key, value in module.state_dict().items()})
+    soup.load_state_dict(
+        {key: torch.stack([value] * 3).mean(0) for key, value in module.state_dict().items()}
+    )
     for other in (average, soup):
         torch.testing.assert_close(outputs(other), outputs(module), atol=3e-3, rtol=3e-3)
 
@@ -232,4 +246,6 @@ def test_each_signature_of_the_first_release_has_only_grown():
     now = [words(line) for line in public_surface()]
     for line in (FIRST / "api.txt").read_text().splitlines():
         old = words(line)
-        assert any(new[0] == old[0] and [word for word in new if word in old] == old for new in now), line
+        assert any(
+            new[0] == old[0] and [word for word in new if word in old] == old for new in now
+        ), line

@@ -8,7 +8,10 @@ from torchacos import CompressivePCP, ConvergenceWarning, planted_matrix
 
 
 def test_it_finds_the_planted_set_from_the_measurements_alone(device):
-    planted, model = planted_matrix(100, 1000, 2, 10, batch=10), CompressivePCP(100, 15, 6300).to(device)
+    planted, model = (
+        planted_matrix(100, 1000, 2, 10, batch=10),
+        CompressivePCP(100, 15, 6300).to(device),
+    )
     phi, compress = model.operators(1000)
     measured = compress((phi @ planted.matrix.to(device)).flatten(1))
     found = model.detect(measured, 1000)
@@ -21,7 +24,11 @@ def test_it_reaches_cvxpys_optimum():
     matrix = planted_matrix(8, 20, 1, 2, noise=0.05, dtype=torch.float64).matrix
     model = CompressivePCP(8, 5, 70, lam=0.6).double()
     phi, compress = model.operators(20)
-    operator, low_rank, errors = compress.to_dense().numpy(), cp.Variable((5, 20)), cp.Variable((5, 20))
+    operator, low_rank, errors = (
+        compress.to_dense().numpy(),
+        cp.Variable((5, 20)),
+        cp.Variable((5, 20)),
+    )
     agrees = operator @ cp.vec(low_rank + errors - (phi @ matrix).numpy(), order="C") == 0
     cost = cp.normNuc(low_rank) + 0.6 * cp.sum(cp.norm(errors, axis=0))
     optimum = cp.Problem(cp.Minimize(cost), [agrees]).solve(cp.CLARABEL)
@@ -31,7 +38,9 @@ def test_it_reaches_cvxpys_optimum():
 def test_gradients_scale_and_bad_input():
     matrix = planted_matrix(6, 12, 1, 2, noise=0.1, dtype=torch.float64).matrix
     model = CompressivePCP(6, 4, 0.8, iterations=5).double()
-    assert torch.autograd.gradcheck(lambda x: model(x).scores, matrix.clone().requires_grad_(), fast_mode=True)
+    assert torch.autograd.gradcheck(
+        lambda x: model(x).scores, matrix.clone().requires_grad_(), fast_mode=True
+    )
     torch.testing.assert_close(model(1e-200 * matrix).scores * 1e200, model(matrix).scores)
     assert not CompressivePCP(6, 4, 30)(torch.zeros(6, 12)).scores.any()
     with pytest.warns(ConvergenceWarning):

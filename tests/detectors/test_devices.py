@@ -8,7 +8,14 @@ import torch
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchacos import ACOS, SACOS, CompressivePCP, OutlierPursuit, PrincipalComponentPursuit, planted_matrix
+from torchacos import (
+    ACOS,
+    SACOS,
+    CompressivePCP,
+    OutlierPursuit,
+    PrincipalComponentPursuit,
+    planted_matrix,
+)
 from torchacos.vision import OutlierAttention, Saliency
 
 BOTH = ("steps", "sketch")
@@ -130,7 +137,11 @@ class Recorder(TorchDispatchMode):
 
 MATMUL = {"iterations": 3, "ridge": 1e-3, "spectral": "matmul"}
 CAPTURABLE = [SACOS(12, 6, **MATMUL), ACOS(12, 6, 30, ista_iterations=3, **MATMUL)]
-GRAPHED = [*CAPTURABLE, SACOS(12, 6, iterations=3), ACOS(12, 6, 30, iterations=3, ista_iterations=3)]
+GRAPHED = [
+    *CAPTURABLE,
+    SACOS(12, 6, iterations=3),
+    ACOS(12, 6, 30, iterations=3, ista_iterations=3),
+]
 
 
 @pytest.mark.parametrize("module", CAPTURABLE)

@@ -79,14 +79,18 @@ def test_a_warning_names_the_option_that_mends(kind, spoil, option):
     spoil(matrix, truth, inliers)
     with pytest.warns(UserWarning) as caught:
         kind(100, 20)(matrix)
-    assert any(each.category is DataWarning and f"{option}=True" in str(each.message) for each in caught)
+    assert any(
+        each.category is DataWarning and f"{option}=True" in str(each.message) for each in caught
+    )
     assert_found(kind(100, 20, **{option: True})(matrix), truth)
 
 
 @pytest.mark.parametrize("kind", [SACOS(100, 30, sketch="rows"), ACOS(100, 30, 300, sketch="rows")])
 def test_a_masked_array_keeps_its_mask(kind):
     planted = planted_matrix(100, 400, 2, 10, observed=0.8)
-    array = np.ma.masked_array(planted.matrix.where(planted.mask, -999).numpy(), ~planted.mask.numpy())
+    array = np.ma.masked_array(
+        planted.matrix.where(planted.mask, -999).numpy(), ~planted.mask.numpy()
+    )
     assert torch.equal(kind(array).scores, kind(planted.matrix, planted.mask).scores)
     with pytest.raises(ValueError, match="sketch='rows'"):
         SACOS(100, 30)(array)
@@ -105,15 +109,26 @@ FORMS = [
 @pytest.mark.parametrize("options", [{}, {"center": True, "scale": True}])
 def test_a_sparse_matrix_gives_the_scores_of_the_dense_one(form, options):
     matrix = noisy()[0].relu()
-    for detector in (SACOS(100, 20, ridge=1e-3, **options), ACOS(100, 20, 300, iterations=5, ridge=1e-3, **options)):
+    for detector in (
+        SACOS(100, 20, ridge=1e-3, **options),
+        ACOS(100, 20, 300, iterations=5, ridge=1e-3, **options),
+    ):
         expected = detector(matrix).scores
-        for found in (detector(form(matrix)), detector.stream(iter(map(form, matrix.split(400, 1))), progress=False)):
+        for found in (
+            detector(form(matrix)),
+            detector.stream(iter(map(form, matrix.split(400, 1))), progress=False),
+        ):
             torch.testing.assert_close(found.scores, expected, atol=0.02, rtol=0)
 
 
 def test_sparse_batches_and_matrices_that_could_never_be_dense():
-    batch, sacos = torch.randn(2, 3, 30, 50).relu(), SACOS(30, 10, iterations=3, ridge=0.01, scale=True)
-    torch.testing.assert_close(sacos(batch.to_sparse()).scores, sacos(batch).scores, atol=1e-3, rtol=0)
+    batch, sacos = (
+        torch.randn(2, 3, 30, 50).relu(),
+        SACOS(30, 10, iterations=3, ridge=0.01, scale=True),
+    )
+    torch.testing.assert_close(
+        sacos(batch.to_sparse()).scores, sacos(batch).scores, atol=1e-3, rtol=0
+    )
     n2, kinds = 200_000, np.zeros(200_000, int)
     kinds[[5, 77]] = 900, 901
     values = np.random.RandomState(0).uniform(1, 9, n2).astype("f4")
@@ -126,7 +141,9 @@ def test_each_part_can_be_replaced(kind):
     def plain_pca(solver, sample):
         basis = torch.linalg.svd(sample.data).U[:, :5]
         yes = torch.tensor(True)
-        return Span(torch.eye(20) - basis @ basis.T, torch.tensor(5), ~yes, yes, ~yes, torch.tensor(0.0))
+        return Span(
+            torch.eye(20) - basis @ basis.T, torch.tensor(5), ~yes, yes, ~yes, torch.tensor(0.0)
+        )
 
     matrix, truth, inliers = noisy(0.002)
     kind.sampler, kind.learner = lambda n2, seed, device: inliers[:50], plain_pca

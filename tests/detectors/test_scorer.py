@@ -11,7 +11,9 @@ BOTH = planted_matrix(100, 2000, 5, 60, noise=0.02)
 OLD, NEW, TRUTH = BOTH.matrix[:, :1000], BOTH.matrix[:, 1000:], BOTH.outliers[1000:]
 
 
-@pytest.mark.parametrize("detector", [SACOS(100, 20), ACOS(100, 20, 300), SACOS(100, 20, iterations=30)])
+@pytest.mark.parametrize(
+    "detector", [SACOS(100, 20), ACOS(100, 20, 300), SACOS(100, 20, iterations=30)]
+)
 def test_new_columns_are_judged_alone_by_the_fit(detector):
     before = {name: value.clone() for name, value in detector.state_dict().items()}
     scorer = detector.fit(OLD)
@@ -27,8 +29,13 @@ def test_new_columns_are_judged_alone_by_the_fit(detector):
 def test_scores_are_distances_from_the_planted_subspace_and_differentiable():
     planted = planted_matrix(30, 300, 3, 10, dtype=torch.float64)
     scorer, columns = SACOS(30, 10).fit(planted.matrix), torch.randn(30, 4, dtype=torch.float64)
-    basis, sketch = torch.linalg.svd(scorer.sketch @ planted.low_rank).U[:, :3], scorer.sketch @ columns
-    torch.testing.assert_close(scorer(columns).scores, (sketch - basis @ basis.T @ sketch).norm(dim=0))
+    basis, sketch = (
+        torch.linalg.svd(scorer.sketch @ planted.low_rank).U[:, :3],
+        scorer.sketch @ columns,
+    )
+    torch.testing.assert_close(
+        scorer(columns).scores, (sketch - basis @ basis.T @ sketch).norm(dim=0)
+    )
     assert not scorer(1e6 * planted.low_rank).outliers.any()
     assert torch.autograd.gradcheck(lambda x: scorer(x).scores, columns.requires_grad_())
 
@@ -78,7 +85,11 @@ def test_it_names_the_features_that_are_off(masked):
 
 def test_bad_columns_name_the_remedy():
     scorer = SACOS(100, 20).fit(OLD)
-    for arguments, message in [((NEW.T,), "transposed"), ((NEW / 0,), "NaN"), ((NEW, NEW > 0), "sketch='rows'")]:
+    for arguments, message in [
+        ((NEW.T,), "transposed"),
+        ((NEW / 0,), "NaN"),
+        ((NEW, NEW > 0), "sketch='rows'"),
+    ]:
         with pytest.raises(ValueError, match=message):
             scorer(*arguments)
 
@@ -88,8 +99,12 @@ def test_two_dask_workers_give_the_scores_of_one_process():
     from distributed import Client
 
     scorer = SACOS(100, 20).fit(OLD)
-    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client:
+    with Client(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as client:
         blocks = dask.array.from_array(NEW.numpy(), chunks=(100, 100))
-        found = blocks.map_blocks(lambda block: scorer(block).scores.numpy(), drop_axis=0, meta=np.zeros(0, "f4")).compute()
+        found = blocks.map_blocks(
+            lambda block: scorer(block).scores.numpy(), drop_axis=0, meta=np.zeros(0, "f4")
+        ).compute()
         assert len(client.nthreads()) == 2
     np.testing.assert_allclose(found, scorer(NEW).scores, atol=1e-4)

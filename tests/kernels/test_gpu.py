@@ -48,12 +48,20 @@ def test_the_kernels_compile(name, architecture, tmp_path, monkeypatch):
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     kernel = getattr(gpu._kernels(), name)
-    fixed = {"SIZE": 32} | ({"ADAPTIVE": architecture == 80, "WIDTH": gpu.STRIP} if name == "pursue" else {})
-    kinds = dict.fromkeys(("rows", "columns", "layers"), "i32") | dict.fromkeys(("allowance", "low", "high"), "fp32")
+    fixed = {"SIZE": 32} | (
+        {"ADAPTIVE": architecture == 80, "WIDTH": gpu.STRIP} if name == "pursue" else {}
+    )
+    kinds = dict.fromkeys(("rows", "columns", "layers"), "i32") | dict.fromkeys(
+        ("allowance", "low", "high"), "fp32"
+    )
     kinds |= dict.fromkeys(fixed, "constexpr")
-    signature = {each: kinds.get(each, "*fp64" if name == "eigh" else "*fp32") for each in kernel.arg_names}
+    signature = {
+        each: kinds.get(each, "*fp64" if name == "eigh" else "*fp32") for each in kernel.arg_names
+    }
     source = triton.compiler.ASTSource(kernel, signature, fixed)
-    built = triton.compile(source, GPUTarget("cuda", architecture, 32), {"num_warps": gpu.warps(32)})
+    built = triton.compile(
+        source, GPUTarget("cuda", architecture, 32), {"num_warps": gpu.warps(32)}
+    )
     assert f"sm_{architecture}" in built.asm["ptx"]
     assert "tf32" not in built.asm["ptx"]
     assert built.metadata.shared <= 48 * 1024
@@ -62,7 +70,10 @@ def test_the_kernels_compile(name, architecture, tmp_path, monkeypatch):
 @needs_triton
 @pytest.mark.parametrize("name", ["objects", "defects", "attention", "sacos"])
 def test_fixed_depth_calls_nothing_that_waits_or_is_not_deterministic(name):
-    own = {"attention": lambda: OutlierAttention(3, residual=True), "sacos": lambda: SACOS(90, 8, iterations=2)}
+    own = {
+        "attention": lambda: OutlierAttention(3, residual=True),
+        "sacos": lambda: SACOS(90, 8, iterations=2),
+    }
     module = own.get(name, lambda: Saliency.from_preset(name))().to("meta")
     images = torch.empty(2, 3, 90, 120, device="meta", requires_grad=True)
     module(images.detach())

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -17,7 +18,7 @@ from torchacos._kernels import native, route
 from torchacos._operators.linear import product
 from torchacos._operators.spectral import decompose
 from torchacos._operators.statistics import quantile
-from torchacos.vision import EdgeAware, GreyPatches, _images
+from torchacos.vision import EdgeAware, GreyPatches, Saliency, _images
 
 pytestmark = pytest.mark.skipif(
     native.library().run is None and not os.environ.get("TORCHACOS_STRICT_BUILD"),
@@ -48,7 +49,9 @@ class Kernels(TorchDispatchMode):
         self.used = set()
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.used |= {function.overloadpacket.__name__} if function.namespace == "torchacos" else set()
+        self.used |= (
+            {function.overloadpacket.__name__} if function.namespace == "torchacos" else set()
+        )
         return function(*args, **(kwargs or {}))
 
 
@@ -65,7 +68,9 @@ def agree(request, monkeypatch):
             assert kernel is None or (kernel in seen.used) == (setting != "off")
         for got, expected in zip(*results, strict=True):
             size = expected.double().nan_to_num(0).abs().max().item()
-            torch.testing.assert_close(got, expected, atol=share * size + 1e-37, rtol=0, equal_nan=True)
+            torch.testing.assert_close(
+                got, expected, atol=share * size + 1e-37, rtol=0, equal_nan=True
+            )
 
     return check
 
@@ -74,7 +79,10 @@ def agree(request, monkeypatch):
 @pytest.mark.parametrize("kind", [OutlierPursuit, PrincipalComponentPursuit])
 @pytest.mark.parametrize("masked", [False, True])
 def test_fixed_depth_with_learned_steps(agree, matrix, kind, masked):
-    pursuit, mask = kind(iterations=5, learn=("steps",)), torch.rand(matrix.shape) < 0.9 if masked else None
+    pursuit, mask = (
+        kind(iterations=5, learn=("steps",)),
+        torch.rand(matrix.shape) < 0.9 if masked else None,
+    )
     for weights in pursuit.requires_grad_(False).parameters():
         weights.normal_(0, 0.2)
 
@@ -100,7 +108,9 @@ def test_gradients(agree, name, kind, masked):
 
     def call():
         split = pursuit(matrix, mask)
-        first, *rest = torch.autograd.grad((split.low_rank * pull).sum() + split.objective.sum(), [matrix, *pursuit.parameters()])
+        first, *rest = torch.autograd.grad(
+            (split.low_rank * pull).sum() + split.objective.sum(), [matrix, *pursuit.parameters()]
+        )
         return first, torch.cat(rest)
 
     agree(call, "unroll_backward", 3e-3)
@@ -121,8 +131,55 @@ def test_work_on_columns(agree, matrix):
     spoilt[0, 0, ::3] = torch.nan
     agree(lambda: [product(left, matrix), product(left[0, :3], matrix.repeat(1, 1, 70))], "product")
     agree(lambda: distances(left, spoilt, None), "distances")
-    agree(lambda: [quantile(each, share) for each in (matrix, spoilt, spoilt.mT) for share in (0.1, 0.5, 1)], "quantile", 0)
+    agree(
+        lambda: [
+            quantile(each, share) for each in (matrix, spoilt, spoilt.mT) for share in (0.1, 0.5, 1)
+        ],
+        "quantile",
+        0,
+    )
     agree(lambda: [distinct_columns(matrix.sign()).sum(-1)], "distinct", 0.08)
+
+
+@hard
+@pytest.mark.filterwarnings("ignore::torchacos.RankWarning", "ignore::torchacos.DataWarning")
+@pytest.mark.parametrize("iterations", [None, 4])
+def test_all_of_sacos_at_once(agree, matrix, iterations):
+    sacos = SACOS(
+        matrix.shape[1], min(matrix.shape[1], 7), energy=0.9, column_rate=0.7, iterations=iterations
+    )
+
+    def call():
+        found, measured = sacos(matrix), sacos.measure(sacos.sketch.to(matrix) @ matrix)
+        size = matrix.abs().max().expand(len(matrix), 1)
+        return (
+            torch.cat([found.scores, measured.scores, size], 1),
+            found.rank,
+            found.objective,
+            found.degenerate,
+        )
+
+    agree(call, "sacos", 2e-3)
+
+
+@pytest.mark.parametrize("count", [0, 60, 200, 240])
+@pytest.mark.parametrize("filler", [0.0, 1.0, -999.0, None])
+def test_the_fused_sacos_screens_columns_and_warns_as_the_general_one(agree, count, filler):
+    matrix = planted_matrix(30, 300, 3, 9, noise=0.05).matrix
+    matrix[:, :count] = matrix[:, -1:] if filler is None else filler
+
+    def call():
+        found = []
+        for given in (matrix, matrix + 1e4, matrix * torch.logspace(-6, 6, 30)[:, None]):
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                found += [
+                    SACOS(30, 10, energy=0.95, column_rate=0.5)(given).outliers.float(),
+                    torch.tensor(len(caught)),
+                ]
+        return found[0], *found[1::2]
+
+    agree(call, "sacos", 0)
 
 
 def test_a_nan_spoils_its_own_sample_alone(agree):
@@ -149,13 +206,38 @@ def test_work_on_images(agree, size, layout):
         "grey": images[:, :1].contiguous(),
         "strided": images,
     }[layout]
-    levels, phi, scores = (255 * images).to(torch.uint8), torch.randn(7, 100), torch.rand(2, 1, 5, 6)
-    agree(lambda: [GreyPatches().sketched(each, phi)[0] for each in (images, levels)], "sketch_patches")
-    agree(lambda: [_images.resize(images, new) for new in ((9, 13), (20, 200), (100, 101))], "resize")
+    levels, phi, scores = (
+        (255 * images).to(torch.uint8),
+        torch.randn(7, 100),
+        torch.rand(2, 1, 5, 6),
+    )
+    agree(
+        lambda: [GreyPatches().sketched(each, phi)[0] for each in (images, levels)],
+        "sketch_patches",
+    )
+    agree(
+        lambda: [_images.resize(images, new) for new in ((9, 13), (20, 200), (100, 101))], "resize"
+    )
     agree(lambda: [_images.shrunk(levels, (9, 13))], None)
     agree(lambda: [_images.blur(images, sigma) for sigma in (0.6, 8)], "blur")
     for refinement in (EdgeAware(30), EdgeAware(30, 0, None)):
         agree(lambda refinement=refinement: [refinement(scores, images)], "refine", 5e-3)
+
+
+@pytest.mark.parametrize("shape", [(2, 3, 61, 83), (1, 1, 16, 301), (1, 3, 120, 17)])
+def test_the_evidence_for_defects(agree, shape):
+    evidence, images, coarse = (
+        Saliency.from_preset("defects").evidence,
+        torch.rand(shape),
+        3 * torch.rand(shape[0], 1, 9, 9),
+    )
+    images[..., 5:9, 3:14] -= 1
+    agree(
+        lambda: [evidence(coarse, images).log(), evidence(0 * coarse, 0 * images) + 1],
+        "evidence",
+        1e-3,
+    )
+    assert evidence(coarse, images * torch.nan).isnan().all()
 
 
 def scores(_=None):
@@ -173,9 +255,13 @@ def test_threads_and_forks_agree_and_denormals_survive():
     torch.set_num_threads(3)
     try:
         with ThreadPoolExecutor(4) as pool:
-            assert all(torch.equal(found, expected) for found in [scores(), *pool.map(scores, range(8))])
+            assert all(
+                torch.equal(found, expected) for found in [scores(), *pool.map(scores, range(8))]
+            )
         ours, theirs = multiprocessing.Pipe()
-        (child := multiprocessing.get_context("fork").Process(target=send_scores, args=(theirs,))).start()
+        (
+            child := multiprocessing.get_context("fork").Process(target=send_scores, args=(theirs,))
+        ).start()
         assert ours.poll(60)
         assert ours.recv() == expected.tolist()
         child.join()
@@ -186,7 +272,9 @@ def test_threads_and_forks_agree_and_denormals_survive():
 
 def test_vmap_and_its_gradients_match_a_batch():
     sacos = SACOS(13, 7, iterations=3, ridge=0.01)
-    torch.testing.assert_close(torch.vmap(lambda x: sacos(x).scores)(NOISY), sacos(NOISY).scores, atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(
+        torch.vmap(lambda x: sacos(x).scores)(NOISY), sacos(NOISY).scores, atol=1e-4, rtol=1e-4
+    )
     matrix = NOISY.clone().requires_grad_()
     (expected,) = torch.autograd.grad(sacos(matrix).scores.sum(), matrix)
     found = torch.vmap(torch.func.grad(lambda x: sacos(x).scores.sum()))(NOISY)

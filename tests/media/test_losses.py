@@ -21,7 +21,9 @@ OUTPUTS = "0.png", "masks/0.png", "overlays/0.png", "json/0.json", "scores/0.npy
 @pytest.fixture
 def saliency(mask_folder, tmp_path, capsys):
     def call(*flags, source=mask_folder / "images/0.png"):
-        status = main(["saliency", str(source), "--out", str(tmp_path / "out"), "--preset", "paper", *flags])
+        status = main(
+            ["saliency", str(source), "--out", str(tmp_path / "out"), "--preset", "paper", *flags]
+        )
         return status, "".join(capsys.readouterr())
 
     return call
@@ -38,7 +40,9 @@ def write_own(path):
     elif path.suffix == ".npy":
         np.save(path, np.ones((6, 8), "f4"))
     else:
-        path.write_text(json.dumps((json.loads(path.read_text()) if path.exists() else {}) | {"label": "cat"}))
+        path.write_text(
+            json.dumps((json.loads(path.read_text()) if path.exists() else {}) | {"label": "cat"})
+        )
 
 
 @pytest.mark.parametrize("name", OUTPUTS)
@@ -58,7 +62,9 @@ def test_the_first_releases_outputs_are_ours(saliency, tmp_path):
     shutil.copytree(FIRST, tmp_path / "out")
     assert "1 written" in saliency("--skip-existing")[1]
     assert saliency(*EVERYTHING)[0] == 0
-    assert all((tmp_path / "out" / name).read_bytes() != (FIRST / name).read_bytes() for name in OUTPUTS)
+    assert all(
+        (tmp_path / "out" / name).read_bytes() != (FIRST / name).read_bytes() for name in OUTPUTS
+    )
 
 
 def test_only_the_same_input_with_the_same_settings_is_skipped(saliency, mask_folder, tmp_path):

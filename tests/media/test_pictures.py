@@ -27,7 +27,9 @@ ROAD = ROAD.astype(np.uint8)
 
 def mapped(folder, preset):
     assert main(["saliency", str(folder), "--out", str(folder / "out"), "--preset", preset]) == 0
-    return {path.stem: np.array(Image.open(path)).astype(float) for path in folder.glob("out/*.png")}
+    return {
+        path.stem: np.array(Image.open(path)).astype(float) for path in folder.glob("out/*.png")
+    }
 
 
 def test_sensors_and_scientific_tiffs(tmp_path):
@@ -39,10 +41,16 @@ def test_sensors_and_scientific_tiffs(tmp_path):
         "kelvin": (290 + ROAD.astype("f4") / 50, {}),
         "float64": (ROAD * 1e-60, {}),
         "signed": (ROAD.astype("i2") - 200, {"compression": "lzw"}),
-        "planes": (colour.transpose(2, 0, 1) + np.uint16(3000), {"photometric": "rgb", "planarconfig": "separate"}),
+        "planes": (
+            colour.transpose(2, 0, 1) + np.uint16(3000),
+            {"photometric": "rgb", "planarconfig": "separate"},
+        ),
         "float colour": (colour / np.float32(255), {"photometric": "rgb", "tile": (32, 32)}),
         "white is zero": (65535 - deep * 257, {"photometric": "miniswhite"}),
-        "alike bands": (np.dstack([ROAD] * 6), {"photometric": "minisblack", "planarconfig": "contig"}),
+        "alike bands": (
+            np.dstack([ROAD] * 6),
+            {"photometric": "minisblack", "planarconfig": "contig"},
+        ),
         "turned": (np.rot90(deep), {"extratags": [(274, "H", 1, 6)], "bigtiff": True}),
         "nodata": (holes, nodata),
         "nan": (np.where(holes < 0, np.nan, holes), {}),
@@ -68,9 +76,16 @@ def test_a_cubes_bands_are_its_features(tmp_path, capsys):
     cube[4, 5:9] += 0.2 * (-1) ** np.arange(30)  # no change of brightness
     cube[..., 7] = np.nan
     tifffile.imwrite(tmp_path / "cube.tif", cube, photometric="minisblack", planarconfig="contig")
-    tifffile.imwrite(tmp_path / "pages.tif", cube.transpose(2, 0, 1).astype("f4"), imagej=True, metadata={"axes": "CYX"})
+    tifffile.imwrite(
+        tmp_path / "pages.tif",
+        cube.transpose(2, 0, 1).astype("f4"),
+        imagej=True,
+        metadata={"axes": "CYX"},
+    )
     maps = mapped(tmp_path, "defects")
-    assert [np.argwhere(found > 200).tolist() for found in maps.values()] == [[[4, x] for x in range(5, 9)]] * 2
+    assert [np.argwhere(found > 200).tolist() for found in maps.values()] == [
+        [[4, x] for x in range(5, 9)]
+    ] * 2
     assert "29 bands" in capsys.readouterr().err
 
 
@@ -95,7 +110,13 @@ def test_refusals_give_the_true_reason(tmp_path, monkeypatch):
     tifffile.imwrite(tmp_path / "large.tif", np.zeros((300, 300)))
     (tmp_path / "a.heic").write_bytes(b"\0\0\0\x18ftypheic")
     monkeypatch.setattr("torchacos._media.read._formats", lambda: ["PNG"])
-    reasons = {"a.nef": "raw file", "dng.tif": "raw file", "complex.tif": "complex", "large.tif": "--max-pixels", "a.heic": r"\[heic\]"}
+    reasons = {
+        "a.nef": "raw file",
+        "dng.tif": "raw file",
+        "complex.tif": "complex",
+        "large.tif": "--max-pixels",
+        "a.heic": r"\[heic\]",
+    }
     for name, reason in reasons.items():
         with pytest.raises(ValueError, match=f"{name}: .*{reason}"):
             read_picture(tmp_path / name, 50_000)
@@ -119,11 +140,17 @@ def valid_part(image, preset, tmp_path):
 
 
 @pytest.mark.parametrize("preset", ["objects", "defects"])
-@pytest.mark.parametrize("margins", [(21, 21, 21, 21), (0, 27, 0, 27), (35, 0, 35, 0), (9, 9, 9, 40)])
+@pytest.mark.parametrize(
+    "margins", [(21, 21, 21, 21), (0, 27, 0, 27), (35, 0, 35, 0), (9, 9, 9, 40)]
+)
 @pytest.mark.parametrize("fill", ["white", "black", "#d02060", "clear"])
 def test_frames_and_letterboxes_are_left_out_even_after_jpeg(preset, margins, fill, tmp_path):
     expected = np.array(ImageOps.expand(Image.new("1", SCENE.size, 1), margins))
-    framed = ImageOps.expand(SCENE.convert("RGBA"), margins) if fill == "clear" else ImageOps.expand(SCENE, margins, fill)
+    framed = (
+        ImageOps.expand(SCENE.convert("RGBA"), margins)
+        if fill == "clear"
+        else ImageOps.expand(SCENE, margins, fill)
+    )
     assert np.array_equal(valid_part(framed, preset, tmp_path), expected)
     if fill != "clear":
         assert (valid_part(jpeg(framed), preset, tmp_path) != expected).mean() < 0.02
@@ -133,7 +160,10 @@ def test_frames_and_letterboxes_are_left_out_even_after_jpeg(preset, margins, fi
 @pytest.mark.parametrize("lossy", [False, True])
 def test_a_part_of_any_shape_on_a_flat_fill(lossy, tmp_path):
     part = Image.fromarray(ROAD).rotate(25, expand=True)
-    inside, valid = np.array(part) > 0, valid_part(jpeg(part) if lossy else part, "defects", tmp_path)
+    inside, valid = (
+        np.array(part) > 0,
+        valid_part(jpeg(part) if lossy else part, "defects", tmp_path),
+    )
     assert not (valid & ~inside).any()
     assert valid[ndimage.binary_erosion(inside, iterations=6)].all()
 

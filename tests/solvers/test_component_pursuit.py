@@ -20,27 +20,40 @@ def test_it_reaches_cvxpys_optimum(shape, masked, kernels, device, monkeypatch):
     mask, lam = torch.rand(shape) < (0.85 if masked else 2), max(shape) ** -0.5
     split = PrincipalComponentPursuit()(matrix.to(device), mask if masked else None)
     low_rank = cp.Variable(shape)
-    cost = cp.normNuc(low_rank) + lam * cp.sum(cp.abs(cp.multiply(mask.numpy(), matrix.numpy() - low_rank)))
+    cost = cp.normNuc(low_rank) + lam * cp.sum(
+        cp.abs(cp.multiply(mask.numpy(), matrix.numpy() - low_rank))
+    )
     optimum = cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL)
     reached = torch.linalg.svdvals(split.low_rank.double()).sum() + lam * split.sparse.abs().sum()
     assert [reached.item(), split.objective.item()] == pytest.approx([optimum] * 2, rel=1.1e-4)
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"columns": 80, "rows": 80}, {"columns": 80}, {"rows": 80}, {"columns": 80, "rows": 80, "iterations": 30}]
+    "options",
+    [
+        {},
+        {"columns": 80, "rows": 80},
+        {"columns": 80},
+        {"rows": 80},
+        {"columns": 80, "rows": 80, "iterations": 30},
+    ],
 )
 @pytest.mark.parametrize("observed", [1.0, 0.9])
 def test_it_recovers_the_low_rank_part(options, observed, device):
     planted = planted_matrix(200, 240, 4, 0, errors=0.05, observed=observed, batch=2)
     split = PrincipalComponentPursuit(**options)(planted.matrix.to(device), planted.mask)
     assert error(split, planted) < 1e-3
-    reached = torch.linalg.svdvals(split.low_rank).sum(1) + split.sparse.abs().sum((1, 2)) / 240**0.5
+    reached = (
+        torch.linalg.svdvals(split.low_rank).sum(1) + split.sparse.abs().sum((1, 2)) / 240**0.5
+    )
     torch.testing.assert_close(split.objective, reached, rtol=1e-3, atol=0)
 
 
 def test_under_noise_the_sketched_one_is_nearer_than_the_noise():
     planted = planted_matrix(200, 240, 4, 0, errors=0.05, noise=0.1)
-    assert error(PrincipalComponentPursuit(columns=80, rows=80)(planted.matrix), planted) < 0.1 / 2 / 2
+    assert (
+        error(PrincipalComponentPursuit(columns=80, rows=80)(planted.matrix), planted) < 0.1 / 2 / 2
+    )
 
 
 @pytest.mark.parametrize("options", [{"columns": 30, "rows": 150}, {"columns": 150, "rows": 30}])
@@ -53,7 +66,9 @@ def test_a_sample_too_small_for_the_rank_is_called_so(options):
 def test_gradients(options):
     matrix = planted_matrix(12, 14, 1, 0, noise=0.05, errors=0.05, dtype=torch.float64).matrix
     pursuit = PrincipalComponentPursuit(iterations=8, learn=("steps",), **options).double()
-    assert torch.autograd.gradcheck(lambda x: pursuit(x).low_rank, matrix.requires_grad_(), fast_mode=True, atol=1e-3)
+    assert torch.autograd.gradcheck(
+        lambda x: pursuit(x).low_rank, matrix.requires_grad_(), fast_mode=True, atol=1e-3
+    )
     for flat in (torch.zeros(12, 14), torch.ones(12, 14), torch.eye(12)):
         pursuit(flat.requires_grad_()).scores.sum().backward()
         assert all(each.grad.isfinite().all() for each in (flat, *pursuit.parameters()))

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchacos import ACOS, SACOS, ConvergenceWarning, OutlierPursuit, planted_matrix
-from torchacos._solvers import ista
 from torchacos._operators.prox import clip_factors, clip_singular_values, shrink_entries
 from torchacos._operators.spectral import ROUTES
+from torchacos._solvers import ista
 
 seeds = st.integers(0, 2**31)
 sides = st.integers(1, 12)

@@ -203,15 +203,21 @@ def test_a_users_own_config_is_kept_and_checkpoints_reach_the_disk_first(tmp_pat
     text, events, rename = (CONFIGS / "planted-steps.yaml").read_text(), [], os.replace
     (config := tmp_path / "config.yaml").write_text(text)
     monkeypatch.setattr(os, "fsync", lambda _: events.append("flushed"))
-    monkeypatch.setattr(os, "replace", lambda old, new: (events.append(Path(new).suffix), rename(old, new)))
-    assert fit(config, tmp_path, *SHORT, "--trainer.max_epochs", 1, "--trainer.logger", "false") == 0
+    monkeypatch.setattr(
+        os, "replace", lambda old, new: (events.append(Path(new).suffix), rename(old, new))
+    )
+    assert (
+        fit(config, tmp_path, *SHORT, "--trainer.max_epochs", 1, "--trainer.logger", "false") == 0
+    )
     assert config.read_text() == text
     assert events == ["flushed", ".ckpt"]
 
 
 def trained(task, data, folder, **options):
     quiet = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}
-    trainer = Trainer(accelerator="cpu", max_epochs=1, enable_checkpointing=False, **quiet, **options)
+    trainer = Trainer(
+        accelerator="cpu", max_epochs=1, enable_checkpointing=False, **quiet, **options
+    )
     trainer.fit(task, data)
     trainer.save_checkpoint(folder / "last.ckpt")
     return trainer
@@ -226,24 +232,44 @@ def test_numpy_arguments_are_stored_plain_and_lightnings_own_are_taken(tmp_path)
     load = MatrixTask.load_from_checkpoint
     assert load(path, "cpu", tmp_path / "hparams.yaml", True).learning_rate == 0.25
     with path.open("rb") as file:
-        assert load(file, map_location=lambda storage, _: storage, weights_only=None).learning_rate == 0.5
+        assert (
+            load(file, map_location=lambda storage, _: storage, weights_only=None).learning_rate
+            == 0.5
+        )
     with pytest.raises(ValueError, match="do not fit"):
         load(path, learn=["sketch"])
-    assert torch.equal(load(path, {"cuda:0": "cpu"}, strict=False, learn=["sketch"]).model.sketch, task.model.sketch)
+    assert torch.equal(
+        load(path, {"cuda:0": "cpu"}, strict=False, learn=["sketch"]).model.sketch,
+        task.model.sketch,
+    )
 
 
 @pytest.mark.parametrize("precision", ["64-true", "bf16-mixed", "bf16-true", "16-true"])
-def test_each_precision_trains_with_a_full_loss_and_predicts_the_same_maps(precision, mask_folder, monkeypatch):
+def test_each_precision_trains_with_a_full_loss_and_predicts_the_same_maps(
+    precision, mask_folder, monkeypatch
+):
     losses, checked = [], Task._checked
-    monkeypatch.setattr(Task, "_checked", lambda task, loss, size: losses.append(loss) or checked(task, loss, size))
+    monkeypatch.setattr(
+        Task, "_checked", lambda task, loss, size: losses.append(loss) or checked(task, loss, size)
+    )
     images = ImageData(mask_folder, size=(60, 80), batch_size=3, augment=True)
     for task, data in (
-        (MatrixTask("acos", iterations=2, ista_iterations=4), PlantedData(batch_size=1, batches=2, validation_batches=1)),
-        (SaliencyTask("objects", learn=["features", "steps"], loss="overlap", learning_rate=1e-3), images),
+        (
+            MatrixTask("acos", iterations=2, ista_iterations=4),
+            PlantedData(batch_size=1, batches=2, validation_batches=1),
+        ),
+        (
+            SaliencyTask(
+                "objects", learn=["features", "steps"], loss="overlap", learning_rate=1e-3
+            ),
+            images,
+        ),
     ):
         trainer = trained(task, data, mask_folder, precision=precision)
         assert all(weights.isfinite().all() for weights in task.parameters())
-    assert {loss.dtype for loss in losses} == {torch.float64 if precision == "64-true" else torch.float32}
+    assert {loss.dtype for loss in losses} == {
+        torch.float64 if precision == "64-true" else torch.float32
+    }
     model = Saliency.from_preset("objects")
     expected = 255 * model(MaskFolder(mask_folder)[0][0][None])[0, 0]
     assert predict_files(trainer, model, [mask_folder / "images"], mask_folder / "out") == 0

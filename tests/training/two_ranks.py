@@ -47,7 +47,9 @@ def main(folder):
     torch.manual_seed(RANK)
     model, matrix = acos(), planted_matrix(20, 90, 2, 5).matrix
     first = model.sketch.detach().clone()
-    trainer().fit(MatrixTask(model), PlantedData(20, 100, rank=2, outliers=5, batch_size=2, batches=2))
+    trainer().fit(
+        MatrixTask(model), PlantedData(20, 100, rank=2, outliers=5, batch_size=2, batches=2)
+    )
     state = {"first": first, "state": model.state_dict(), "scores": model(matrix).scores}
 
     wrapped = DistributedDataParallel(acos())  # with a seed for each rank
@@ -56,11 +58,15 @@ def main(folder):
     state |= {"gradient": wrapped.module.sketch.grad, "plain": wrapped.module(matrix).scores}
 
     # One image to train on and one to map, and a loss that has no use for ISTA's steps.
-    task = SaliencyTask("paper-acos", learn=["steps"], loss="objective", iterations=2, ista_iterations=2)
+    task = SaliencyTask(
+        "paper-acos", learn=["steps"], loss="objective", iterations=2, ista_iterations=2
+    )
     trainer().fit(task, ImageData([MaskFolder(folder / "data")[0]] * 2, size=(60, 80)))
-    inputs = [folder / "data/images/0.png"]
-    assert predict_files(last := trainer(), Saliency.from_preset("paper"), inputs, folder / "maps") == 0
-    torch.save(state | sharded_and_whole() | {"steps": task.model.state_dict()}, folder / f"{RANK}.pt")
+    inputs, last = [folder / "data/images/0.png"], trainer()
+    assert predict_files(last, Saliency.from_preset("paper"), inputs, folder / "maps") == 0
+    torch.save(
+        state | sharded_and_whole() | {"steps": task.model.state_dict()}, folder / f"{RANK}.pt"
+    )
     last.strategy.barrier()
 
 

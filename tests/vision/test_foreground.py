@@ -16,14 +16,24 @@ def film(trouble):
         top, left = torch.randint(2, 15, (2,)).tolist() if trouble == "shake" else (8, 8)
         frame = scene[:, top : top + HEIGHT, left : left + WIDTH].clone()
         if trouble == "trees":
-            frame[:, :30] = frame[:, :30].roll(int(torch.randint(-4, 5, ())), 2) + 0.1 * torch.randn(3, 30, WIDTH)
+            frame[:, :30] = frame[:, :30].roll(
+                int(torch.randint(-4, 5, ())), 2
+            ) + 0.1 * torch.randn(3, 30, WIDTH)
         x = time + 10
         if trouble.startswith("still"):
-            x = 5 * min(time, 8) + 4 * max(time - 56, 0) if trouble == "still" else 50 + 999 * (time < COUNT // 2)
+            x = (
+                5 * min(time, 8) + 4 * max(time - 56, 0)
+                if trouble == "still"
+                else 50 + 999 * (time < COUNT // 2)
+            )
         masks[time, :, 45:80, x : x + 18] = True
         frame = torch.tensor([0.9, 0.15, 0.1])[:, None, None].where(masks[time], frame)
         if trouble == "light":
-            frame = frame * (0.6 if time > 50 else 1) * (1 - 0.4 * time / COUNT * torch.linspace(0, 1, WIDTH))
+            frame = (
+                frame
+                * (0.6 if time > 50 else 1)
+                * (1 - 0.4 * time / COUNT * torch.linspace(0, 1, WIDTH))
+            )
         frames.append(frame + 0.01 * torch.randn_like(frame))
     return torch.stack(frames).clamp(0, 1), masks, scene[None, :, 8:-8, 8:-8]
 

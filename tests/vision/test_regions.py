@@ -28,7 +28,9 @@ def test_what_is_not_valid_has_no_effect_and_no_score(name):
     y, x = torch.meshgrid(torch.arange(120.0), torch.arange(160.0), indexing="ij")
     valid = (torch.hypot(y - 60, x - 80) < 80) & (torch.hypot(y - 80, x - 40) > 12)
     model, images = Saliency.from_preset(name), SCENE.expand(2, -1, -1, -1)
-    maps = model(images.where(valid, torch.tensor([0, torch.inf])[:, None, None, None]), valid)[:, 0]
+    maps = model(images.where(valid, torch.tensor([0, torch.inf])[:, None, None, None]), valid)[
+        :, 0
+    ]
     assert torch.equal(maps[0], maps[1])
     assert not maps[0][~valid].any()
     assert maps[0][DISC].mean() > 1.5 * maps[0][valid & ~DISC].mean()
@@ -39,7 +41,9 @@ def test_what_is_not_valid_has_no_effect_and_no_score(name):
 def test_a_crack_is_drawn_at_its_width_whatever_the_sensors_range():
     image, crack = surface(200, 300), torch.zeros(200, 300, dtype=torch.bool)
     for step in range(3):
-        crack[torch.arange(30, 170), 100 + step + (20 * (torch.arange(140) / 25).sin()).long()] = True
+        crack[torch.arange(30, 170), 100 + step + (20 * (torch.arange(140) / 25).sin()).long()] = (
+            True
+        )
     model = Saliency.from_preset("defects")
     mask = (saliency := model(image - 0.15 * crack))[0, 0] >= 0.5
     assert (mask & crack).sum() / (mask | crack).sum() > 0.5

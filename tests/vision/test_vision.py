@@ -203,13 +203,17 @@ def test_the_deep_preset_loads_a_folder(tmp_path):
 def test_the_deep_preset_keeps_a_backbones_registers(tmp_path):
     from transformers import Dinov2WithRegistersConfig, Dinov2WithRegistersModel
 
-    network = Dinov2WithRegistersModel(Dinov2WithRegistersConfig(hidden_size=32, num_hidden_layers=2, num_attention_heads=2))
+    network = Dinov2WithRegistersModel(
+        Dinov2WithRegistersConfig(hidden_size=32, num_hidden_layers=2, num_attention_heads=2)
+    )
     maps = []
     for size in (0.0, 3.0):
         nn.init.normal_(network.embeddings.register_tokens, std=size)
         network.save_pretrained(tmp_path / str(size))
         model = Saliency.from_preset("objects-deep", backbone=tmp_path / str(size))
-        assert torch.equal(model.features.network.embeddings.register_tokens, network.embeddings.register_tokens)
+        assert torch.equal(
+            model.features.network.embeddings.register_tokens, network.embeddings.register_tokens
+        )
         maps.append(model(SCENE[None]))
     assert auc(maps[0], DISC) > 0.9
     assert not torch.equal(*maps)
@@ -301,7 +305,9 @@ def test_tokens_are_treated_as_the_map_that_they_came_from(prefix, residual):
         assert not torch.allclose(layer(features), trained_attention()(features))
     result = layer(torch.cat([leading, features.flatten(2).mT], 1))
     assert torch.equal(result[:, :prefix], leading)
-    torch.testing.assert_close(result[:, prefix:], layer(features).flatten(2).mT, atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(
+        result[:, prefix:], layer(features).flatten(2).mT, atol=1e-4, rtol=1e-4
+    )
 
 
 def test_any_features_can_offer_their_sketch():
@@ -309,7 +315,9 @@ def test_any_features_can_offer_their_sketch():
         def sketched(self, images, phi):
             return [torch.einsum("mc,bchw->bmhw", phi, nn.functional.avg_pool2d(images, 4))]
 
-    quick, plain = (Saliency(features, SACOS(3, 3, ridge=1e-3)) for features in (Pooled(99), nn.AvgPool2d(4)))
+    quick, plain = (
+        Saliency(features, SACOS(3, 3, ridge=1e-3)) for features in (Pooled(99), nn.AvgPool2d(4))
+    )
     torch.testing.assert_close(quick(SCENE[None]), plain(SCENE[None]), atol=1e-3, rtol=0)
 
 
@@ -320,5 +328,8 @@ def test_a_detector_of_ones_own_is_called():
             return dataclasses.replace(found, scores=2 * found.scores)
 
     images = torch.rand(1, 1, 100, 100)
-    own, plain = (Saliency(GreyPatches(), kind(100, 20, energy=0.9)).scores(images) for kind in (Doubled, SACOS))
+    own, plain = (
+        Saliency(GreyPatches(), kind(100, 20, energy=0.9)).scores(images)
+        for kind in (Doubled, SACOS)
+    )
     torch.testing.assert_close(own, 2 * plain, atol=1e-3, rtol=1e-3)

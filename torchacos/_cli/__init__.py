@@ -33,17 +33,23 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_device(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--device", metavar="D", help="cpu, cuda, cuda:N or mps; default: CUDA if there is one")
+    parser.add_argument(
+        "--device", metavar="D", help="cpu, cuda, cuda:N or mps; default: CUDA if there is one"
+    )
 
 
 def _add_overwrite(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--overwrite", action="store_true", help="replace files that torchacos did not write")
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace files that torchacos did not write"
+    )
 
 
 def _add_batch_options(parser: argparse.ArgumentParser) -> None:
     _add_model_options(parser)
     _add_device(parser)
-    parser.add_argument("--batch-size", type=_count, default=32, metavar="N", help="default: %(default)s")
+    parser.add_argument(
+        "--batch-size", type=_count, default=32, metavar="N", help="default: %(default)s"
+    )
     parser.add_argument(
         "--max-pixels",
         type=_count,
@@ -55,10 +61,22 @@ def _add_batch_options(parser: argparse.ArgumentParser) -> None:
 
 def _add_video_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("inputs", type=Path, nargs="+", metavar="FILE_OR_FOLDER", help="videos, or folders of numbered frames")
+    add(
+        "inputs",
+        type=Path,
+        nargs="+",
+        metavar="FILE_OR_FOLDER",
+        help="videos, or folders of numbered frames",
+    )
     add("--out", type=Path, required=True, metavar="DIR", help="outputs go to DIR/STEM/")
     add("--masks", action="store_true", help="write each frame's mask to DIR/STEM/masks")
-    add("--pixels", type=_count, default=9000, metavar="N", help="the working size; default: %(default)s")
+    add(
+        "--pixels",
+        type=_count,
+        default=9000,
+        metavar="N",
+        help="the working size; default: %(default)s",
+    )
     _add_device(parser)
     _add_overwrite(parser)
 
@@ -67,8 +85,20 @@ def _add_export_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", type=Path, required=True, metavar="FILE", help="such as model.onnx")
     _add_model_options(parser)
-    add("--size", type=_count, nargs=2, default=(300, 400), metavar=("H", "W"), help="of the images; default: 300 400")
-    add("--iterations", type=_count, metavar="K", help="a fixed depth, which the paper's presets lack")
+    add(
+        "--size",
+        type=_count,
+        nargs=2,
+        default=(300, 400),
+        metavar=("H", "W"),
+        help="of the images; default: 300 400",
+    )
+    add(
+        "--iterations",
+        type=_count,
+        metavar="K",
+        help="a fixed depth, which the paper's presets lack",
+    )
     _add_overwrite(parser)
 
 
@@ -82,7 +112,9 @@ def _add_saliency_options(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="write boxes and image scores to DIR/json")
     add("--scores", action="store_true", help="write raw scores as .npy to DIR/scores")
     add("--threshold", type=_level, default=0.5, help="for masks and boxes; default: %(default)s")
-    add("--skip-existing", action="store_true", help="leave out images whose outputs are up to date")
+    add(
+        "--skip-existing", action="store_true", help="leave out images whose outputs are up to date"
+    )
     add("--devices", type=_count, default=1, metavar="N", help="processes or GPUs on each node")
     add("--nodes", type=_count, default=1, metavar="N", help="machines that share the work")
     _add_overwrite(parser)
@@ -90,7 +122,9 @@ def _add_saliency_options(parser: argparse.ArgumentParser) -> None:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        "torchacos", description="Saliency and foreground by sketched robust PCA.", allow_abbrev=False
+        "torchacos",
+        description="Saliency and foreground by sketched robust PCA.",
+        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"torchacos {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

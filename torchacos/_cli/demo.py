@@ -18,11 +18,11 @@ from .._media.files import write_atomically
 from .._media.frames import Frame
 from .._media.outputs import to_levels, viewable
 from .._media.provenance import Stamp, read_stamp, refuse_to_replace, stamped
+from .._media.read import read_picture
 from .._media.video import foreign_files, is_our_video, video_writer, write_video
 from ..vision import Foreground, Saliency
 from ..vision._images import to_float
 from ..vision._metrics import Quality
-from .._media.read import read_picture
 
 _FIRST_SIZES = (864, 373), (864, 252)
 
@@ -55,20 +55,24 @@ def _draw(image: Tensor, title: str, presets: tuple[str, ...], path: Path) -> di
 
 def walker(count: int = 60, height: int = 120, width: int = 160) -> tuple[Tensor, Tensor]:
     """A ball that crosses a cloth while the light changes: frames (T, 3, H, W) and their masks."""
-    y, x, time = torch.arange(height)[:, None], torch.arange(width), torch.linspace(0, 1, count)[:, None, None, None]
+    y, x, time = (
+        torch.arange(height)[:, None],
+        torch.arange(width),
+        torch.linspace(0, 1, count)[:, None, None, None],
+    )
     cloth = woven_scene(height, width)[0] * (0.8 + 0.2 * (math.tau * time).sin() * x / width)
-    masks = torch.hypot(y - height * (0.5 + 0.2 * (9 * time).sin()), x - width * time) < 0.12 * height
+    masks = (
+        torch.hypot(y - height * (0.5 + 0.2 * (9 * time).sin()), x - width * time) < 0.12 * height
+    )
     return torch.tensor([0.85, 0.2, 0.5])[:, None, None].where(masks, cloth), masks
 
 
-def _film(out: Path) -> None:
+def write_film(path: Path) -> None:
     frames, step = walker()[0], Fraction(1, 20)
     pixels = to_levels(frames)
-    with video_writer(source := out / "ball.mp4", Frame(0, pixels[0], 0 * step, step)) as write:
+    with video_writer(path, Frame(0, pixels[0], 0 * step, step)) as write:
         for index, each in enumerate(pixels):
             write(viewable(each), Frame(index, each, index * step, step))
-    write_video(Foreground(), source, out / "ball", False, torch.device("cpu"), print)
-    print(f"wrote {(out / 'ball' / 'overlay.mp4').resolve()}")
 
 
 def _is_ours(path: Path) -> bool:
@@ -81,19 +85,28 @@ def _is_ours(path: Path) -> bool:
 
 def run(flags: argparse.Namespace) -> int:
     pictures, film = [flags.out / "photograph.png", flags.out / "scene.png"], flags.out / "ball.mp4"
-    foreign, has_video = [path for path in pictures if os.path.lexists(path) and not _is_ours(path)], find_spec("av")
+    foreign, has_video = (
+        [path for path in pictures if os.path.lexists(path) and not _is_ours(path)],
+        find_spec("av"),
+    )
     if has_video:
-        foreign += foreign_files(flags.out / "ball", False) + [film] * (os.path.lexists(film) and not is_our_video(film))
+        foreign += foreign_files(flags.out / "ball", False) + [film] * (
+            os.path.lexists(film) and not is_our_video(film)
+        )
     refuse_to_replace([] if flags.overwrite else foreign)
     if has_video:
-        _film(flags.out)
+        write_film(film)
+        write_video(Foreground(), film, flags.out / "ball", False, torch.device("cpu"), print)
+        print(f"wrote {(flags.out / 'ball' / 'overlay.mp4').resolve()}")
     else:
         print("left out the video, which needs torchacos's extra, as in pip install '.[video]'")
     source = Path(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))
     photograph = to_float(read_picture(source).pixels)
     _draw(photograph, "Grace Hopper (US Navy)", ("objects", "paper"), pictures[0])
     scene, disc = woven_scene()
-    for name, saliency in _draw(scene, "generated scene", ("objects", "paper"), pictures[1]).items():
+    for name, saliency in _draw(
+        scene, "generated scene", ("objects", "paper"), pictures[1]
+    ).items():
         quality = Quality()
         quality.add(saliency, disc)
         print(f"{name} finds the scene's planted disc with AUC {quality.summary()['auc']:.3f}")

@@ -5,9 +5,9 @@ import argparse
 import torch
 from tqdm import tqdm
 
-from ..vision import MaskFolder
 from .._media.batch import analyse_alike, by_size, prepared, report
 from .._media.read import read_picture
+from ..vision import MaskFolder
 from ..vision._metrics import Quality
 from .model import choose_device, load_model
 
@@ -27,7 +27,9 @@ def run(flags: argparse.Namespace) -> int:
                     pictures.append(prepared(picture, source, model))
                 except ValueError as error:
                     report(str(error))
-            for place, (saliency,) in analyse_alike(model, pictures, device, lambda found: [found.maps]):
+            for place, (saliency,) in analyse_alike(
+                model, pictures, device, lambda found: [found.maps]
+            ):
                 quality.add(saliency, masks[place])
                 scored, empty = scored + 1, empty + (not masks[place].any())
             bar.update(len(indices))

@@ -52,7 +52,10 @@ def _error(path: Path, model: Saliency, size: tuple[int, int]) -> float:
 @torch.no_grad()
 def run(flags: argparse.Namespace) -> int:
     if not all(map(find_spec, ("onnx", "onnxscript", "onnxruntime"))):
-        raise ImportError("export needs the ONNX packages: install torchacos with its extra, as in pip install '.[onnx]'")
+        raise ImportError(
+            "export needs the ONNX packages: install torchacos with its extra, as in "
+            "pip install '.[onnx]'"
+        )
     if os.path.lexists(flags.out) and not flags.overwrite and not _is_ours(flags.out):
         refuse_to_replace([flags.out])
     depth = {} if flags.iterations is None else {"iterations": flags.iterations}
@@ -60,7 +63,9 @@ def run(flags: argparse.Namespace) -> int:
         raise ValueError("a checkpoint has the depth that it was trained with: drop --iterations")
     model, size = load_model(flags, **depth), tuple(flags.size)
     if isinstance(model.detector, Detector) and model.detector.pursuit.adaptive:
-        raise ValueError("this model solves to a tolerance, which a graph cannot: pass --iterations, say 10")
+        raise ValueError(
+            "this model solves to a tolerance, which a graph cannot: pass --iterations, say 10"
+        )
     print(f"exporting for images of {size[0]} × {size[1]}, which can take a minute")
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings():
@@ -74,6 +79,8 @@ def run(flags: argparse.Namespace) -> int:
     with replacing(flags.out) as partial:
         partial.write_bytes(program.model_proto.SerializeToString())
         if not (error := _error(partial, model, size)) <= _ALLOWED_ERROR:
-            raise ValueError(f"ONNX Runtime's maps are {error:.2g} from torch's, so nothing was written")
+            raise ValueError(
+                f"ONNX Runtime's maps are {error:.2g} from torch's, so nothing was written"
+            )
     print(f"wrote {flags.out}; ONNX Runtime's maps are within {error:.1g} of torch's on average")
     return 0

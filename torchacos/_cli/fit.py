@@ -52,7 +52,9 @@ def run(arguments: Sequence[str]) -> int:
     cli.trainer.callbacks.append(interrupt := SaveOnInterrupt())  # type: ignore[attr-defined]
     try:
         with interrupt.listening():
-            cli.trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=resume, weights_only=True)
+            cli.trainer.fit(
+                cli.model, datamodule=cli.datamodule, ckpt_path=resume, weights_only=True
+            )
     except SystemExit:  # as Lightning ends after Ctrl-C
         if not interrupt.asked:
             raise

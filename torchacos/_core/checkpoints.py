@@ -46,7 +46,9 @@ def numpy_scalars() -> list[Any]:
     return [each for each in [*names, *kinds] if each not in allowed]
 
 
-def read_checkpoint(path: str | PathLike[str] | IO[bytes], *tasks: str, rebuild: bool) -> dict[str, Any]:
+def read_checkpoint(
+    path: str | PathLike[str] | IO[bytes], *tasks: str, rebuild: bool
+) -> dict[str, Any]:
     """Check that the file is of a named task, and if it must be rebuilt, that it says how."""
     start = None if isinstance(path, str | PathLike) else path.tell()
     if isinstance(path, str | PathLike) and not Path(path).is_file():
@@ -81,12 +83,15 @@ def read_checkpoint(path: str | PathLike[str] | IO[bytes], *tasks: str, rebuild:
     return checkpoint
 
 
-def load_weights(model: nn.Module, checkpoint: dict[str, Any], path: object, strict: bool = True) -> None:
+def load_weights(
+    model: nn.Module, checkpoint: dict[str, Any], path: object, strict: bool = True
+) -> None:
     """Load the weights of a task's ``model``."""
     weights = checkpoint["state_dict"].items()
     try:
-        model.load_state_dict({name[6:]: value for name, value in weights if name[:6] == "model."}, strict)
+        model.load_state_dict(
+            {name[6:]: value for name, value in weights if name[:6] == "model."}, strict
+        )
     except RuntimeError as error:
         detail = " ".join(str(error).split())
         raise ValueError(f"the weights in {path} do not fit the model: {detail}") from error
-

@@ -142,5 +142,3 @@ def as_indices(name: str, value: object, count: int, device: torch.device) -> Te
         if low < 0 or high >= count:
             raise ValueError(f"{name} must lie in 0..{count - 1}, got values from {low} to {high}")
     return indices.to(device, torch.int64)
-
-

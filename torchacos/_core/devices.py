@@ -82,7 +82,7 @@ def lacks_linalg(tensor: Tensor) -> bool:
 
 
 def load_linalg(tensor: Tensor) -> None:
-    """torch loads CUDA's linear algebra on first use, and fails if two threads get there at once."""
+    """torch loads CUDA's linear algebra on first use, and fails if two threads race to it."""
     if not tensor.is_cuda or not readable(tensor) or _linalg_loaded.is_set():
         return
     with _linalg_lock:

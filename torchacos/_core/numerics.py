@@ -40,7 +40,9 @@ def to_working(tensor: Tensor) -> Tensor:
 
     Widening leaves the global flags alone, so it is thread-safe and holds in the backward pass.
     """
-    return widen(tensor) if products_are_lossy(tensor.device.type) else tensor.to(result_dtype(tensor))
+    return (
+        widen(tensor) if products_are_lossy(tensor.device.type) else tensor.to(result_dtype(tensor))
+    )
 
 
 def widen(tensor: Tensor) -> Tensor:

@@ -78,7 +78,9 @@ def warn_where(flags: Tensor, category: type[Warning], message: str) -> None:
     _report(flags, lambda names: warnings.warn(message.format(names), category, stacklevel=5))
 
 
-def require_finite(finite: Tensor, remedy: str = "mark them as missing with mask=") -> None:
+def require_finite(
+    finite: Tensor, remedy: str = "mark them as missing with mask= (valid= for images)"
+) -> None:
     def refuse(names: str) -> None:
         raise ValueError(f"NaN or infinity in {names}: remove those values, or {remedy}")
 

@@ -117,7 +117,11 @@ class Seeded(Stored):
         bits = self.seed_bits
         waiting = self._writes_seen is not None and torch.distributed.is_available()
         shared = waiting and torch.distributed.is_initialized() and type(bits) is Tensor
-        if shared and not bits.is_meta and (bits.is_cpu or times_written(bits) != self._writes_seen):
+        if (
+            shared
+            and not bits.is_meta
+            and (bits.is_cpu or times_written(bits) != self._writes_seen)
+        ):
             *marks, check = bits.tolist()
             if set(marks) <= {0, 1} and check == _SEED_MARK:  # memory from to_empty() holds no seed
                 self._seed = sum(int(mark) << place for place, mark in enumerate(marks))

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .checks import check_count, check_positive
-from .naming import public
 from .draws import random_stream
+from .naming import public
 
 
 @public("torchacos.parts")
@@ -81,7 +81,9 @@ def planted_matrix(
     if noise:
         matrix = matrix + noise * normal(n1, n2)
     if errors != 0:
-        wrong = torch.from_numpy(stream.random_sample(matrix.shape) < check_positive("errors", errors, 1))
+        wrong = torch.from_numpy(
+            stream.random_sample(matrix.shape) < check_positive("errors", errors, 1)
+        )
         sizes = torch.from_numpy(stream.uniform(-10, 10, matrix.shape))
         matrix = matrix + wrong * sizes * matrix.square().mean().sqrt()
     mask = None

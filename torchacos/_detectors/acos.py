@@ -15,7 +15,13 @@ from .._core.naming import public
 from .._core.numerics import MAD_TO_DEVIATION, ROUNDING, rescale, to_working, without_autocast
 from .._core.reports import ConvergenceWarning, reporting, warn_where
 from .._core.results import Detection, as_count
-from .._operators.compression import COMPRESSIONS, Compression, DenseCompression, draw_compression, whitened
+from .._operators.compression import (
+    COMPRESSIONS,
+    Compression,
+    DenseCompression,
+    draw_compression,
+    whitened,
+)
 from .._operators.linear import product, take_columns
 from .._operators.prox import magnitudes
 from .._operators.sketches import own_matrix

@@ -81,7 +81,9 @@ class CompressivePCP(Seeded):
         self.max_iterations = check_count("max_iterations", max_iterations)
         self.steps = None
         if iterations is not None:
-            self.steps = CompressiveSteps(check_count("iterations", iterations), "steps" in self.learn)
+            self.steps = CompressiveSteps(
+                check_count("iterations", iterations), "steps" in self.learn
+            )
         elif "steps" in self.learn:
             raise ValueError("learn=('steps',) needs a fixed number of layers: set iterations")
         if "sketch" in self.learn:
@@ -93,7 +95,9 @@ class CompressivePCP(Seeded):
         """Measure ``matrix``, (..., n1, n2), and score its columns."""
         given = as_given(matrix, None, self.in_features)
         if given.mask is not None:
-            raise ValueError("every measurement mixes all entries, so none may be masked: fill them in")
+            raise ValueError(
+                "every measurement mixes all entries, so none may be masked: fill them in"
+            )
         sketch = product(self.sketch.clone(), given.matrix)
         n2 = sketch.shape[-1]
         return self.detect(self._compression(n2, sketch)(sketch.flatten(-2)), n2)
@@ -106,7 +110,9 @@ class CompressivePCP(Seeded):
         """Score all n2 columns from the measurements alone, (..., p)."""
         measured, count = as_tensor("measured", measured), self._count(n2)
         if measured.shape[-1:] != (count,):
-            raise ValueError(f"expected measured of shape (..., {count}), got {tuple(measured.shape)}")
+            raise ValueError(
+                f"expected measured of shape (..., {count}), got {tuple(measured.shape)}"
+            )
         adaptive, dtype = self.steps is None, result_dtype(measured)
         with reporting(adaptive), without_autocast(measured.device):
             target, peak = rescale(to_working(measured).unsqueeze(-2), strict=adaptive)

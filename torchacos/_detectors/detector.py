@@ -28,6 +28,7 @@ from .subspace import Subspace
 
 # Whole columns that give each feature's centre and scale, and that are looked at for a warning.
 _STANDARD_COLUMNS, _INSPECTED_COLUMNS = 2000, 15
+_LEAK = 10  # times the tolerance
 
 
 class Measured(NamedTuple):
@@ -248,8 +249,10 @@ class Detector(ReleasedNames):
 
     def _leak(self, subspace: Subspace) -> Tensor:
         """The share of a column's peak that the solver's own error may add to its score."""
-        error = torch.where(subspace.exact, ROUNDING, max(self.pursuit.tolerance, ROUNDING))
-        return 10 * self.sketch_size**0.25 * error
+        return torch.where(subspace.exact, self._leak_of(0), self._leak_of(self.pursuit.tolerance))
+
+    def _leak_of(self, tolerance: float) -> float:
+        return _LEAK * max(tolerance, ROUNDING) * self.sketch_size**0.25
 
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.sketch_size}, learn={self.learn}, seed={self.seed}"

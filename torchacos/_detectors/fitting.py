@@ -54,7 +54,9 @@ class FittingDetector(Detector):
             given = standard(given) if self.center or self.scale else given
             sketch, observed = product(phi, given.matrix), self.sketcher().observed(given.mask)
             sampled = self._refill(self._sampled(n2, None), sketch)
-            subspace = self.learn_subspace(take_columns(sketch, sampled), take_columns(observed, sampled))
+            subspace = self.learn_subspace(
+                take_columns(sketch, sampled), take_columns(observed, sampled)
+            )
             self._inspect(given, sampled, subspace.counted)
             pool = Given(*(take_columns(part, self._pool(n2)) for part in given))
             return self._scorer(subspace, self._score(subspace, sketch, observed), pool, standard)
@@ -63,7 +65,9 @@ class FittingDetector(Detector):
             subspace = self.learn_subspace(sketches.gather(self._sampled(chunks.n2, None)))
             return self._scorer(subspace, self._score_chunks(subspace, sketches), pool, standard)
 
-    def _scorer(self, subspace: Subspace, scored: Scored, pool: Given, standard: Standard) -> Scorer:
+    def _scorer(
+        self, subspace: Subspace, scored: Scored, pool: Given, standard: Standard
+    ) -> Scorer:
         """``pool`` is some whole columns, whose inliers show what a sketch stands for."""
         sketcher, projector = self.sketcher(), subspace.projector
         level, leak = self._level(subspace, scored), self._leak(subspace).to(projector)
@@ -73,6 +77,7 @@ class FittingDetector(Detector):
         if observed is not None:
             sketch = filled_in(projector, sketch, observed).to(sketch)
             inliers = inliers & ~undecided_columns(subspace.rank, observed).unsqueeze(-2)
+        assert isinstance(pool.matrix, Tensor)
         lift = fit_lift(pool.matrix * inliers, pool.mask, sketch * inliers, projector)
         status = subspace.rank, subspace.converged, subspace.degenerate
         return Scorer(

@@ -56,7 +56,9 @@ class ReleasedNames(Seeded):
         indices = {}
         if "sampler" not in state:  # format 1
             take = state.pop
-            state["sampler"] = ColumnSample(take("column_rate"), take("column_count"), take("max_columns"))
+            state["sampler"] = ColumnSample(
+                take("column_rate"), take("column_count"), take("max_columns")
+            )
             state["learner"] = learner = PursuitLearner()
             learner.energy, learner.ridge = take("energy"), take("ridge")
             state |= {"cutoff": RobustThreshold(take("threshold")), "center": False, "scale": False}

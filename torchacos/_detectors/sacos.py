@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._core.checks import check_learn
+from .._core.checks import as_matrix, check_learn
 from .._core.naming import public
 from .._core.numerics import ones_for_zeros
 from .._core.reports import reporting
@@ -13,6 +13,7 @@ from .._core.results import Detection, as_count
 from .._operators.linear import product, take_columns
 from .._operators.prox import magnitudes
 from .._solvers.pursuit import OutlierPursuit
+from . import fused
 from .detector import Measured, as_groups
 from .fitting import FittingDetector, Scored
 from .parts.learners import PursuitLearner
@@ -116,6 +117,8 @@ class SACOS(FittingDetector):
             columns: the indices that step 1 sees, in place of the module's own choice.
             groups: a label below n2 for each column, (n2,). A group shares one score.
         """
+        if mask is None and groups is None and (found := self._fused(matrix, columns)):
+            return found
         with reporting(self.pursuit.adaptive):
             given = self.accept(matrix, mask)
             observed = self.sketcher().observed(given.mask)
@@ -142,9 +145,39 @@ class SACOS(FittingDetector):
             scored = self._score(subspace, sketch, observed)
         return self._decide(subspace, scored if labels is None else _grouped(scored, labels))
 
+    def measure(
+        self, sketch: Tensor, columns: Indices | None = None, valid: Tensor | None = None
+    ) -> Measured:
+        if valid is None and fused.suits(self.learner, self.pursuit, sketch, self.sketch):
+            sampled = self._sampled(sketch.shape[-1], columns)
+            if found := fused.detect(self.pursuit, sketch, None, sampled, self.energy, 0, 0):
+                return Measured(found.scores, found.converged, found.degenerate, found.objective)
+        return super().measure(sketch, columns, valid)
+
+    def _fused(self, matrix: Tensor, columns: Indices | None) -> Detection | None:
+        """What ``forward`` would find, by one call to a kernel, if that serves these parts."""
+        stock = type(self) is SACOS and type(self.cutoff) is RobustThreshold
+        plain = not (self.center or self.scale or getattr(self.sampler, "capped", False))
+        if not (stock and plain and fused.suits(self.learner, self.pursuit, matrix, self.sketch)):
+            return None
+        n2 = as_matrix(matrix, self.in_features).shape[-1]
+        settings = self.energy, self.threshold, self._leak_of(self.pursuit.tolerance)
+        found = fused.detect(
+            self.pursuit, matrix, self.sketcher().phi(), self._sampled(n2, columns), *settings
+        )
+        if found is None:
+            return None
+        return Detection(
+            **found._asdict(),
+            undecided=torch.zeros_like(found.outliers),
+            measurements=self.sketch_size * n2,
+        )
+
     def _measure(self, subspace: Subspace, sketch: Tensor) -> Measured:
         scores = self._distances(subspace, sketch, None).scores
-        return Measured(scores, subspace.converged, subspace.degenerate, subspace.objective, subspace.projector)
+        return Measured(
+            scores, subspace.converged, subspace.degenerate, subspace.objective, subspace.projector
+        )
 
     def _decide(self, subspace: Subspace, scored: Scored) -> Detection:
         scores, peaks, undecided, _ = scored

@@ -24,7 +24,7 @@ from .subspace import distances, filled_in, undecided_columns
 
 @public()
 class Scorer(Stored):
-    """Judges each column by itself, with the subspace and threshold that a detector's ``fit`` found.
+    """Judges each column by itself, by the subspace and threshold of a detector's ``fit``.
 
     Everything is in the ``state_dict``, which loads into any scorer of the same sizes. One that
     was fitted on a batch has a subspace for each sample.
@@ -61,7 +61,9 @@ class Scorer(Stored):
         super().__init__()
         for name, value in fitted.items():
             with torch.inference_mode(False):
-                self.register_buffer(name, value.detach().clone(memory_format=torch.contiguous_format))
+                self.register_buffer(
+                    name, value.detach().clone(memory_format=torch.contiguous_format)
+                )
 
     def forward(self, matrix: Tensor, mask: Tensor | None = None) -> Detection:
         """Score columns (..., n1, n), or one column (n1,). ``mask`` needs ``sketch="rows"``."""

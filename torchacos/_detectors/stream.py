@@ -70,7 +70,9 @@ def _pieces(block: Any, rows: int, width: int, device: torch.device) -> Iterator
             f"got {getattr(block, 'shape', type(block).__name__)}"
         )
     if sparse is not None:
-        yield Sparse(sparse.rows.to(device), sparse.places.to(device), sparse.values.to(device), sparse.shape)
+        yield Sparse(
+            sparse.rows.to(device), sparse.places.to(device), sparse.values.to(device), sparse.shape
+        )
         return
     for start in range(0, block.shape[1], width):
         yield as_matrix(block[:, start : start + width], rows, "source").to(device)
@@ -109,7 +111,8 @@ def in_chunks(
         yield Chunks(source.shape[1], lambda: _checked([source], phi, width, sketched), progress)
         return
     with tempfile.TemporaryDirectory() as folder:
-        paths, n2 = [], 0
+        paths: list[Path] = []
+        n2 = 0
         for chunk in _counted(_checked(source, phi, width, sketched), "reading", None, progress):
             paths.append(Path(folder, str(len(paths))))
             torch.save(tuple(chunk) if isinstance(chunk, Sparse) else chunk.clone(), paths[-1])

@@ -48,13 +48,22 @@ def fit_table(columns: Tensor, sketch_size: int, keep: float, ridge: float, seed
     centre, scale = _centre_and_scale(columns)
     standard = ((columns - centre) / scale).nan_to_num(0)
     whole = rows <= sketch_size
-    phi = identity_like(columns[:, :1].T.expand(rows, rows)) if whole else _mixing(rows, sketch_size, seed)
-    sketch, observed = standard if whole else phi @ standard, mask if whole and not mask.all() else None
+    phi = (
+        identity_like(columns[:, :1].T.expand(rows, rows))
+        if whole
+        else _mixing(rows, sketch_size, seed)
+    )
+    sketch, observed = (
+        standard if whole else phi @ standard,
+        mask if whole and not mask.all() else None,
+    )
 
     shape = _concentrate(sketch, _first_scores(sketch, keep, ridge), keep, ridge)
     if observed is not None:
         middle = (sketch @ shape.weights)[:, None]
-        standard = sketch = middle + filled_in(shape.projector, (sketch - middle) * observed, observed)
+        standard = sketch = middle + filled_in(
+            shape.projector, (sketch - middle) * observed, observed
+        )
         shape = _concentrate(sketch, shape.scores, keep, ridge)
     middle, core = (standard @ shape.weights)[:, None], shape.weights > 0
     ordinary = standard[:, core] - middle
@@ -95,7 +104,9 @@ def _centre_and_scale(columns: Tensor) -> tuple[Tensor, Tensor]:
     centre = median(columns).nan_to_num(0)
     deviations = (columns - centre).abs()
     usual = ones_for_zeros(median(deviations, deviations > 0))
-    scale = usual * (deviations / usual).clamp_max(_FURTHEST).square().nanmean(1, keepdim=True).sqrt()
+    scale = (
+        usual * (deviations / usual).clamp_max(_FURTHEST).square().nanmean(1, keepdim=True).sqrt()
+    )
     return centre, scale.where(scale > 0, ones_for_zeros(centre.abs()))
 
 
@@ -123,7 +134,9 @@ def _concentrate(sketch: Tensor, scores: Tensor, keep: float, ridge: float) -> _
 def _first_scores(sketch: Tensor, keep: float, ridge: float) -> Tensor:
     """A tight group of outliers may be short, but it stands out along some direction."""
     lengths, standing = column_dots(sketch, sketch).sqrt(), _outlyingness(sketch, ridge)
-    return torch.maximum(*(each / ones_for_zeros(quantile(each, keep)) for each in (lengths, standing)))
+    return torch.maximum(
+        *(each / ones_for_zeros(quantile(each, keep)) for each in (lengths, standing))
+    )
 
 
 def _outlyingness(sketch: Tensor, ridge: float) -> Tensor:

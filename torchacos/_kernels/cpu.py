@@ -117,3 +117,18 @@ def distinct(*tensors: Tensor) -> None:
 def row_lengths(table: Tensor, centre: Tensor, gain: Tensor, factor: Tensor, out: Tensor) -> None:
     padded = torch.nn.functional.pad(factor.float(), (0, -factor.shape[1] % _ROW_MULTIPLE))
     run("row_lengths", [table, centre.contiguous(), gain.contiguous(), padded.contiguous(), out])
+
+
+def _new_detection(matrix: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
+    scores = matrix.new_empty(matrix.shape[0], matrix.shape[2])
+    return scores, torch.empty_like(scores, dtype=torch.bool), matrix.new_empty(matrix.shape[0], 5)
+
+
+@operator(
+    "sacos(Tensor matrix, Tensor? phi, Tensor sampled, Tensor weights, Tensor? schedule,"
+    " float[] settings) -> (Tensor, Tensor, Tensor)",
+    _new_detection,
+    shared=[1, 2, 3, 4],
+)
+def sacos(*arguments: Any) -> None:
+    run("sacos", [*arguments[:5], *arguments[6:]], *arguments[5])

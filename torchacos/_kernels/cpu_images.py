@@ -41,3 +41,14 @@ def blur(images: Tensor, sigma: float, out: Tensor) -> None:
 def refine(unit: Tensor, guide: Tensor, images: Tensor, *rest: Any) -> None:
     stretch, settings, out = rest
     run("refine", [unit.contiguous(), guide.contiguous(), images, stretch, out], *settings)
+
+
+@operator(
+    "evidence(Tensor bright, Tensor scores, Tensor colours, Tensor first, Tensor second,"
+    " float midpoint) -> Tensor",
+    lambda bright, *_: fresh(bright),
+    shared=[3, 4],
+)
+def evidence(*arguments: Any) -> None:
+    *tensors, midpoint, out = arguments
+    run("evidence", [*(tensor.contiguous() for tensor in tensors), out], midpoint)

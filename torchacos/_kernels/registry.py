@@ -53,7 +53,9 @@ def _vmap_rule(call: Any, shared: Collection[int]) -> Callable[..., Any]:
         }
 
         def run(take: Callable[[Tensor], Tensor]) -> tuple[Tensor, ...]:
-            found = call(*(take(mapped[at]) if at in mapped else x for at, x in enumerate(arguments)))
+            found = call(
+                *(take(mapped[at]) if at in mapped else x for at, x in enumerate(arguments))
+            )
             return found if isinstance(found, tuple) else (found,)
 
         if mapped.keys().isdisjoint(shared):

@@ -1,9 +1,11 @@
 """The GPU's kernels, a program for each sample. They loop on the device, and so never wait."""
 
+from typing import TypeAlias
+
 import triton
 import triton.language as tl
 
-Block = tl.tensor
+Block: TypeAlias = tl.tensor
 
 
 @triton.jit
@@ -95,7 +97,10 @@ def pursue(
         gram = tl.zeros((SIZE, SIZE), tl.float64)
         for start in range(0, columns, WIDTH):
             at, inside = first + start, (index[:, None] < rows) & (start + strip[None, :] < columns)
-            kept, dual = tl.load(low_rank + at, inside, 0.0) * drop, tl.load(multiplier + at, inside, 0.0)
+            kept, dual = (
+                tl.load(low_rank + at, inside, 0.0) * drop,
+                tl.load(multiplier + at, inside, 0.0),
+            )
             rest = tl.load(data + at, inside, 0.0) * scale - kept + dual
             mixed = kept + dual + relaxation * (rest * _clip_factors(rest, own_lam)[None, :] - dual)
             tl.debug_barrier()  # several threads may hold one entry
@@ -130,7 +135,9 @@ def pursue(
         if ADAPTIVE:
             reviewed, closable = count % 2 == 0, tl.sum(shares) * lam * lam
             last = tl.where(reviewed & (gap <= allowance * objective), count, last)
-            drop = tl.where(closable > high * gap, step, tl.where(closable < low * gap, 1 / step, 1.0))
+            drop = tl.where(
+                closable > high * gap, step, tl.where(closable < low * gap, 1 / step, 1.0)
+            )
             drop = tl.where(reviewed, drop, 1.0)
     tl.store(results + 3 * sample, scale)
     tl.store(results + 3 * sample + 1, objective)

@@ -58,16 +58,20 @@ def prepared(picture: Picture, source: Path, model: Saliency) -> Prepared:
         notes.append(f"used the first of its {picture.frames} frames")
     picture = picture._replace(pixels=as_picture(picture.pixels))
     if len(picture.pixels) not in (1, 3):
-        notes.append(f"mapped by the spectra of its {len(picture.pixels)} bands, in place of the model")
+        notes.append(
+            f"mapped by the spectra of its {len(picture.pixels)} bands, in place of the model"
+        )
     for note in notes:
         report(f"{source}: {note}")
-    return prepare(picture, model if len(picture.pixels) in (1, 3) else band_saliency(len(picture.pixels)))
+    return prepare(
+        picture, model if len(picture.pixels) in (1, 3) else band_saliency(len(picture.pixels))
+    )
 
 
 def analyse_alike(
     model: Saliency, pictures: Sequence[Prepared], device: torch.device, finish: Finish
 ) -> Iterator[tuple[int, list[Any]]]:
-    """Run the pictures of each shape together. Yield each one's place and its part of ``finish``."""
+    """Run the pictures of each shape together. Yield each place and its part of ``finish``."""
     alike = defaultdict(list)
     for place, (pixels, valid, _) in enumerate(pictures):
         alike[pixels.shape, pixels.dtype, valid is None].append(place)
@@ -77,7 +81,9 @@ def analyse_alike(
         try:
             parts = _analyse(model, [pictures[place] for place in places], device, finish)
         except (RuntimeError, MemoryError) as error:
-            exhausted = isinstance(error, torch.OutOfMemoryError | MemoryError) or "allocate memory" in str(error)
+            exhausted = isinstance(
+                error, torch.OutOfMemoryError | MemoryError
+            ) or "allocate memory" in str(error)
             if len(places) == 1 or not exhausted:
                 raise
             waiting += places[len(places) // 2 :], places[: len(places) // 2]
@@ -86,20 +92,27 @@ def analyse_alike(
             yield place, [part if part is None else part[row] for part in parts]
 
 
-def _analyse(model: Saliency, pictures: list[Prepared], device: torch.device, finish: Finish) -> list[Any]:
+def _analyse(
+    model: Saliency, pictures: list[Prepared], device: torch.device, finish: Finish
+) -> list[Any]:
     first = pictures[0].pixels
     model = model if len(first) in (1, 3) else band_saliency(len(first)).to(device)
     batch = first[None]
     if len(pictures) > 1 or device.type == "cuda":
         shape = len(pictures), *first.shape[1:], len(first)  # with the channels last, as decoded
-        batch = torch.empty(shape, dtype=first.dtype, pin_memory=device.type == "cuda").permute(0, 3, 1, 2)
+        batch = torch.empty(shape, dtype=first.dtype, pin_memory=device.type == "cuda").permute(
+            0, 3, 1, 2
+        )
         for row, picture in zip(batch, pictures, strict=True):
             row.copy_(picture.pixels)
     valid = [picture.valid for picture in pictures if picture.valid is not None]
     batch = batch.to(device, non_blocking=True)
     result = model.analyse(batch, torch.stack(valid)) if valid else model.analyse(batch)
     if any(picture.shown is not None for picture in pictures):
-        shown = [torch.ones_like(first[:1], dtype=torch.bool) if each.shown is None else each.shown for each in pictures]
+        shown = [
+            torch.ones_like(first[:1], dtype=torch.bool) if each.shown is None else each.shown
+            for each in pictures
+        ]
         result = replace(result, maps=result.maps * torch.stack(shown).to(device))
     parts = [part if part is None else part.to("cpu", non_blocking=True) for part in finish(result)]
     if device.type == "cuda":
@@ -116,19 +129,27 @@ def _for_files(result: SaliencyResult, options: Options) -> Mapped:
 
 
 @torch.inference_mode()
-def _write_batch(model: Saliency, jobs: Iterable[Job], options: Options, device: torch.device) -> int:
+def _write_batch(
+    model: Saliency, jobs: Iterable[Job], options: Options, device: torch.device
+) -> int:
     """Return how many images were written. Every other one is named on stderr."""
     read, pictures, written = {}, [], 0
     for job in jobs:
         try:
             content = file_digest(job.source)
-            pictures.append(prepared(read_picture(job.source, options.max_pixels), job.source, model))
+            pictures.append(
+                prepared(read_picture(job.source, options.max_pixels), job.source, model)
+            )
         except (ValueError, OSError) as error:
-            report(str(error) if isinstance(error, ValueError) else f"{job.source}: {error.strerror}")
+            report(
+                str(error) if isinstance(error, ValueError) else f"{job.source}: {error.strerror}"
+            )
             continue
         read[len(pictures) - 1] = job, Stamp(path_digest(job.source), content, "", job.old_scores)
     try:
-        for place, parts in analyse_alike(model, pictures, device, functools.partial(_for_files, options=options)):
+        for place, parts in analyse_alike(
+            model, pictures, device, functools.partial(_for_files, options=options)
+        ):
             written += _write_one(*read.pop(place), pictures[place].pixels, Mapped(*parts), options)
     except (RuntimeError, MemoryError) as error:
         for job, _ in read.values():
@@ -143,7 +164,9 @@ def _write_one(job: Job, stamp: Stamp, image: Tensor, found: Mapped, options: Op
     try:
         for kind, path in options.paths(job):
             own = stamp._replace(settings=options.settings(kind))
-            write_atomically(path, stamped(encode(kind, job.source, image, found), path.suffix, own))
+            write_atomically(
+                path, stamped(encode(kind, job.source, image, found), path.suffix, own)
+            )
     except OSError as error:
         report(f"{job.source}: cannot write to {options.out}: {error.strerror or error}")
         return False
@@ -174,7 +197,9 @@ def write_maps(
         torch.cuda.synchronize(device)  # the workers' own streams must find the weights there
 
     def work(indices: list[int]) -> int:
-        with torch.cuda.stream(torch.cuda.Stream(device)) if device.type == "cuda" else nullcontext():
+        with (
+            torch.cuda.stream(torch.cuda.Stream(device)) if device.type == "cuda" else nullcontext()
+        ):
             return _write_batch(model, (jobs[index] for index in indices), options, device)
 
     written = 0

@@ -32,14 +32,19 @@ def pyav() -> Any:
         import av
     except ImportError as error:
         raise ImportError(
-            "video needs the package av: install torchacos with its extra, as in pip install '.[video]'"
+            "video needs the package av: install torchacos with its extra, as in "
+            "pip install '.[video]'"
         ) from error
     return av
 
 
 def _numbered_frames(folder: Path) -> list[Path]:
-    numbered = [path for path in list_images(folder, recursive=False) if re.search(r"\d", path.stem)]
-    return sorted(numbered, key=lambda path: [int(number) for number in re.findall(r"\d+", path.stem)])
+    numbered = [
+        path for path in list_images(folder, recursive=False) if re.search(r"\d", path.stem)
+    ]
+    return sorted(
+        numbered, key=lambda path: [int(number) for number in re.findall(r"\d+", path.stem)]
+    )
 
 
 def list_videos(given: Path, out: Path) -> list[tuple[Path, Path]]:
@@ -78,7 +83,9 @@ def _from_folder(folder: Path, report: Report) -> Iterator[Frame]:
 def _as_pixels(values: np.ndarray) -> Tensor:
     if values.dtype != np.uint8:
         values = values.astype(np.float32) / (65535 if values.dtype.kind in "iu" else 1)
-    return torch.from_numpy(np.require(np.atleast_3d(values), requirements=["C", "W"])).permute(2, 0, 1)
+    return torch.from_numpy(np.require(np.atleast_3d(values), requirements=["C", "W"])).permute(
+        2, 0, 1
+    )
 
 
 def _decoded(container: Any, stream: Any, problems: list[str]) -> Iterator[Any]:
@@ -104,9 +111,13 @@ def _from_file(path: Path, report: Report) -> Iterator[Frame]:
     with file:
         try:
             # With no protocol allowed, a playlist can name nothing to fetch.
-            container = av.open(file, options={"protocol_whitelist": "none"}, metadata_errors="ignore")
+            container = av.open(
+                file, options={"protocol_whitelist": "none"}, metadata_errors="ignore"
+            )
         except (av.FFmpegError, OSError) as error:
-            raise ValueError(f"{path}: not a video, or cut off before its index: {error.strerror}") from error
+            raise ValueError(
+                f"{path}: not a video, or cut off before its index: {error.strerror}"
+            ) from error
         with container:
             if not container.streams.video:
                 raise ValueError(f"{path}: it holds no video")
@@ -121,16 +132,37 @@ def _from_stream(container: Any, stream: Any, path: Path, report: Report) -> Ite
     for count, frame in enumerate(_decoded(container, stream, problems), 1):
         if last is None:
             grey, deep = len(frame.format.components) == 1, frame.format.components[0].bits > 8
-            kind = "rgb24" if not grey or frame.format.has_palette else "gray16le" if deep else "gray"
-            form, turns = {"width": frame.width, "height": frame.height, "format": kind}, round(frame.rotation / 90)
+            kind = (
+                "rgb24" if not grey or frame.format.has_palette else "gray16le" if deep else "gray"
+            )
+            form, turns = (
+                {"width": frame.width, "height": frame.height, "format": kind},
+                round(frame.rotation / 90),
+            )
             aspect = Fraction(stream.sample_aspect_ratio or 1) ** (-1 if turns % 2 else 1)
         time = None if frame.pts is None else frame.pts * Fraction(stream.time_base)
         start = time if start is None else start
-        time = 0 if last is None else last.time + step if time is None or start is None or time - start <= last.time else time - start
+        time = (
+            0
+            if last is None
+            else last.time + step
+            if time is None or start is None or time - start <= last.time
+            else time - start
+        )
         duration = frame.duration * Fraction(stream.time_base) if frame.duration else step
-        last = Frame(count - 1, _as_pixels(np.rot90(frame.to_ndarray(**form), turns)), Fraction(time), duration, aspect)
+        last = Frame(
+            count - 1,
+            _as_pixels(np.rot90(frame.to_ndarray(**form), turns)),
+            Fraction(time),
+            duration,
+            aspect,
+        )
         yield last
-    if last is not None and not problems and _promised_seconds(container, stream, step) > last.time + last.duration + 3 * step:
+    if (
+        last is not None
+        and not problems
+        and _promised_seconds(container, stream, step) > last.time + last.duration + 3 * step
+    ):
         problems.append("it ends early")
     if problems:
         report(f"{path}: truncated or damaged ({problems[0]}), so only {count} frames were read")
@@ -142,6 +174,8 @@ def _promised_seconds(container: Any, stream: Any, step: Fraction) -> float:
     if stream.duration:
         return float(stream.duration * stream.time_base)
     if found := re.fullmatch(r"(\d+):(\d+):([\d.]+)", stream.metadata.get("DURATION", "")):
-        ends = sum(float(part) * unit for part, unit in zip(found.groups(), (3600, 60, 1), strict=True))
+        ends = sum(
+            float(part) * unit for part, unit in zip(found.groups(), (3600, 60, 1), strict=True)
+        )
         return ends - float((stream.start_time or 0) * stream.time_base)
     return container.duration / 1e6 if container.duration and len(container.streams) == 1 else 0

@@ -8,13 +8,37 @@ _ORDINARY = (
     ".jpg .jpeg .jpe .jfif .mpo .png .apng .tif .tiff .btf .bmp .webp .gif .pgm .ppm .pbm .pnm "
     ".pfm .avif .heic .heif .hif .jp2 .j2k .jpx .psd .tga .qoi .pcx .sgi .dds"
 )
-RAW_SUFFIXES = frozenset(".dng .cr2 .cr3 .crw .nef .nrw .arw .sr2 .srf .raf .orf .rw2 .pef .srw .3fr .iiq .x3f".split())
+RAW_SUFFIXES = frozenset(
+    [
+        ".dng",
+        ".cr2",
+        ".cr3",
+        ".crw",
+        ".nef",
+        ".nrw",
+        ".arw",
+        ".sr2",
+        ".srf",
+        ".raf",
+        ".orf",
+        ".rw2",
+        ".pef",
+        ".srw",
+        ".3fr",
+        ".iiq",
+        ".x3f",
+    ]
+)
 # Pictures that cannot be read are listed too, and then refused by name.
 _PICTURES = RAW_SUFFIXES | frozenset(f"{_ORDINARY} .jxl .svg .exr".split())
 
 
 def list_images(
-    folder: Path, skipped: Path | None = None, *, suffixes: Collection[str] = _PICTURES, recursive: bool = True
+    folder: Path,
+    skipped: Path | None = None,
+    *,
+    suffixes: Collection[str] = _PICTURES,
+    recursive: bool = True,
 ) -> Iterator[Path]:
     """The pictures under ``folder`` in a fixed order, but for hidden ones and those in ``skipped``.
 

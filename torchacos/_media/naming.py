@@ -13,7 +13,16 @@ from .. import __version__
 from .._core.limits import MAX_PIXELS
 from .listing import list_images
 from .outputs import EXTRAS, output_path
-from .provenance import Stamp, digest, file_digest, has_mark, old_scores, path_digest, read_stamp, refuse_to_replace
+from .provenance import (
+    Stamp,
+    digest,
+    file_digest,
+    has_mark,
+    old_scores,
+    path_digest,
+    read_stamp,
+    refuse_to_replace,
+)
 
 
 class Job(NamedTuple):
@@ -60,7 +69,9 @@ def _sources(inputs: Iterable[Path], out: Path) -> Iterator[tuple[Path, Path]]:
                 yield source, source.relative_to(given)
 
 
-def name_outputs(inputs: Iterable[Path], out: Path, is_anothers: Callable[[Path, Path], bool]) -> list[Job]:
+def name_outputs(
+    inputs: Iterable[Path], out: Path, is_anothers: Callable[[Path, Path], bool]
+) -> list[Job]:
     """Outputs take the input's stem; if that is not free, its whole name, and then a number."""
     out, folders = out.resolve(), {}
     unique: dict[Path, tuple[Path, Path]] = {}
@@ -68,14 +79,19 @@ def name_outputs(inputs: Iterable[Path], out: Path, is_anothers: Callable[[Path,
         if source.parent not in folders:
             folders[source.parent] = source.parent.resolve()
         unique.setdefault(folders[source.parent] / source.name, (source, name))
-    taken = {_key(path) for path in unique} | {_key(path.resolve()) for path in unique if path.is_symlink()}
+    taken = {_key(path) for path in unique} | {
+        _key(path.resolve()) for path in unique if path.is_symlink()
+    }
     stems = Counter(_key(name.with_suffix("")) for _, name in unique.values())
     prefix = _key(out)
 
     def claim(source: Path, stem: Path) -> bool:
         # Extras count whether or not they are asked for, so that names do not depend on flags.
         own = _key(stem)
-        paths = {os.path.join(prefix, kind, own + suffix) for kind, suffix in {"": ".png", **EXTRAS}.items()}
+        paths = {
+            os.path.join(prefix, kind, own + suffix)
+            for kind, suffix in {"": ".png", **EXTRAS}.items()
+        }
         free = taken.isdisjoint(paths) and not is_anothers(source, stem)
         taken.update(paths if free else ())
         return free
@@ -100,12 +116,18 @@ def plan_jobs(inputs: Sequence[Path], options: Options) -> tuple[list[Job], int]
 
     def content(source: Path) -> str:
         if source not in contents:
-            contents[source] = file_digest(source) if os.access(source, os.R_OK) and source.is_file() else "?"
+            contents[source] = (
+                file_digest(source) if os.access(source, os.R_OK) and source.is_file() else "?"
+            )
         return contents[source]
 
     def is_anothers(source: Path, stem: Path) -> bool:
         stamp = read_stamp(output_path(options.out, stem, "map")) if options.skip_existing else None
-        return stamp is not None and stamp.path not in ("", path_digest(source)) and stamp.content != content(source)
+        return (
+            stamp is not None
+            and stamp.path not in ("", path_digest(source))
+            and stamp.content != content(source)
+        )
 
     found = name_outputs(inputs, options.out, is_anothers)
     if not found:
@@ -116,13 +138,17 @@ def plan_jobs(inputs: Sequence[Path], options: Options) -> tuple[list[Job], int]
     for job in found:
         paths = dict(options.paths(job))
         stamps: dict[str, Stamp | None] = {kind: read_stamp(path) for kind, path in paths.items()}
-        job = job._replace(old_scores=old_scores(output_path(options.out, job.stem, "scores"), stamps["map"]))
+        job = job._replace(
+            old_scores=old_scores(output_path(options.out, job.stem, "scores"), stamps["map"])
+        )
         foreign += [
             path for kind, path in paths.items()
-            if stamps[kind] is None and os.path.lexists(path) and not (kind == "scores" and job.old_scores)
+            if stamps[kind] is None and os.path.lexists(path)
+            and not (kind == "scores" and job.old_scores)
         ]  # fmt: skip
         done = options.skip_existing and all(
-            stamp is not None and (stamp.content, stamp.settings) == (content(job.source), options.settings(kind))
+            stamp is not None
+            and (stamp.content, stamp.settings) == (content(job.source), options.settings(kind))
             for kind, stamp in stamps.items()
         )
         jobs += [] if done else [job]

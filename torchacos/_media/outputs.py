@@ -42,13 +42,15 @@ def encode_png(pixels: np.ndarray) -> bytes:
     np.subtract(rows[1:], rows[:-1], out=filtered[1:, 1:])
     packer = zlib.compressobj(1, strategy=zlib.Z_RLE)
     packed = packer.compress(filtered.data) + packer.flush()
-    header = struct.pack(">IIBBBBB", pixels.shape[1], len(pixels), 8, 2 * (pixels.ndim - 2), 0, 0, 0)
+    header = struct.pack(
+        ">IIBBBBB", pixels.shape[1], len(pixels), 8, 2 * (pixels.ndim - 2), 0, 0, 0
+    )
     chunks = (b"IHDR", header), (b"IDAT", packed), (b"IEND", b"")
     return b"\x89PNG\r\n\x1a\n" + b"".join(png_chunk(*chunk) for chunk in chunks)
 
 
 def to_levels(unit: Tensor) -> Tensor:
-    return (unit * 255).add_(0.5).to(torch.uint8)
+    return torch.add(0.5, unit, alpha=255).to(torch.uint8)
 
 
 def viewable(image: Tensor) -> np.ndarray:
@@ -67,7 +69,9 @@ def _heat() -> np.ndarray:
 
 def overlay(image: Tensor, levels: np.ndarray) -> np.ndarray:
     """A heat map blended into the image, (H, W, 3)."""
-    return np.asarray(Image.blend(Image.fromarray(viewable(image)), Image.fromarray(_heat()[levels]), 0.6))
+    return np.asarray(
+        Image.blend(Image.fromarray(viewable(image)), Image.fromarray(_heat()[levels]), 0.6)
+    )
 
 
 def find_boxes(levels: np.ndarray, mask: np.ndarray) -> list[dict[str, Any]]:

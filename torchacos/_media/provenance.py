@@ -54,8 +54,14 @@ def path_digest(path: Path) -> str:
 def model_digest(model: nn.Module) -> str:
     found = hashlib.sha256()
     for module in model.modules():
-        plain = {name: value for name, value in vars(module).items() if name[0] != "_" and name != "training"}
-        found.update(re.sub(r" at 0x\w+", "", f"{type(module).__name__}{sorted(plain.items())}").encode())
+        plain = {
+            name: value
+            for name, value in vars(module).items()
+            if name[0] != "_" and name != "training"
+        }
+        found.update(
+            re.sub(r" at 0x\w+", "", f"{type(module).__name__}{sorted(plain.items())}").encode()
+        )
     for tensor in (*model.parameters(), *model.buffers()):
         found.update(tensor.detach().cpu().flatten().view(torch.uint8).numpy().tobytes())
     return found.hexdigest()[:20]
@@ -99,7 +105,11 @@ def read_stamp(path: Path) -> Stamp | None:
         content = path.read_bytes()
     except OSError:
         return None
-    found = _STAMP.search(content, 0, 300) if path.suffix == ".png" else _STAMP.search(content, max(len(content) - 200, 0))
+    found = (
+        _STAMP.search(content, 0, 300)
+        if path.suffix == ".png"
+        else _STAMP.search(content, max(len(content) - 200, 0))
+    )
     if found is None:
         return Stamp() if path.suffix == ".png" or _is_first_json(content) else None
     before, after = content[: found.start()], content[found.end() :]
@@ -120,7 +130,7 @@ def _is_first_json(content: bytes) -> bool:
 
 
 def old_scores(scores: Path, of_map: Stamp | None) -> str:
-    """The digest of an unmarked .npy, if release 0.1.0 wrote it with the map that has this stamp."""
+    """The digest of an unmarked .npy, if release 0.1.0 wrote it with the map so stamped."""
     if of_map is None or (of_map.content and not of_map.old_scores) or not scores.is_file():
         return ""
     content = scores.read_bytes()
@@ -128,15 +138,18 @@ def old_scores(scores: Path, of_map: Stamp | None) -> str:
         values = np.load(io.BytesIO(content))
     except (ValueError, EOFError):
         return ""
-    is_alike = getattr(values, "dtype", None) == np.float32 and values.ndim == 2 and (values >= 0).all()
+    is_alike = (
+        getattr(values, "dtype", None) == np.float32 and values.ndim == 2 and (values >= 0).all()
+    )
     return digest(content) if is_alike and of_map.old_scores in ("", digest(content)) else ""
 
 
 def refuse_to_replace(foreign: Iterable[Path]) -> None:
     paths = list(foreign)
     if paths:
+        named = ", ".join(map(str, paths[:_MOST_NAMED]))
         more = f" and {len(paths) - _MOST_NAMED} more" if len(paths) > _MOST_NAMED else ""
         raise ValueError(
-            f"nothing was written, because that would replace {', '.join(map(str, paths[:_MOST_NAMED]))}"
+            f"nothing was written, because that would replace {named}"
             f"{more}, which torchacos did not write: choose another --out, or pass --overwrite"
         )

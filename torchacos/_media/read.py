@@ -81,12 +81,17 @@ def _why_unread(path: Path) -> str:
     with path.open("rb") as file:
         start = file.read(16)
     if start[4:10] in (b"ftyphe", b"ftypmi", b"ftypms") and "HEIF" not in _formats():
-        return "HEIC needs the package pillow-heif: install torchacos with its extra, as in pip install '.[heic]'"
+        return (
+            "HEIC needs the package pillow-heif: install torchacos with its extra, as in "
+            "pip install '.[heic]'"
+        )
     if start[4:11] == b"ftypcrx":
         return RAW
     if not start:
         return "the file is empty"
-    return "damaged, or of a kind that the installed Pillow does not read: convert it to PNG or TIFF"
+    return (
+        "damaged, or of a kind that the installed Pillow does not read: convert it to PNG or TIFF"
+    )
 
 
 @contextmanager
@@ -128,7 +133,11 @@ def read_raster(path: Path, max_pixels: int = MAX_PIXELS) -> Raster:
     """The first frame's own values, turned upright."""
     with _naming(path) as is_tiff:
         raster = read_tiff(path, max_pixels) if is_tiff else ""
-        return _by_pillow(path, max_pixels)._replace(note=raster) if isinstance(raster, str) else raster
+        return (
+            _by_pillow(path, max_pixels)._replace(note=raster)
+            if isinstance(raster, str)
+            else raster
+        )
 
 
 def read_picture(path: Path, max_pixels: int = MAX_PIXELS) -> Picture:
@@ -164,7 +173,10 @@ def _deep_png(image: Any, path: Path) -> Raster:
     with _opened(path, 2**63) as again:
         again.tile = [tile._replace(args=tile.args[:-1] + "L") for tile in again.tile]
         values = np.array(image).astype(np.uint16) << 8 | np.array(again)
-    values, key = upright(values, image.getexif().get(ExifTags.Base.Orientation, 1)), image.info.get("transparency")
+    values, key = (
+        upright(values, image.getexif().get(ExifTags.Base.Orientation, 1)),
+        image.info.get("transparency"),
+    )
     if values.shape[2] == 4:
         return Raster(values[..., :3], alpha=values[..., 3] / np.float32(65535))
     return Raster(values, alpha=None if key is None else (values != key).any(2).astype(np.float32))
@@ -182,11 +194,16 @@ def _as_picture(raster: Raster) -> Picture:
     if valid is not None:
         values = np.where(valid[..., None], values, values.dtype.type(0))
     pixels = torch.from_numpy(np.require(values, requirements=["C", "W"])).permute(2, 0, 1)
-    planes = (None if each is None else torch.from_numpy(np.ascontiguousarray(each))[None] for each in (valid, alpha))
+    planes = (
+        None if each is None else torch.from_numpy(np.ascontiguousarray(each))[None]
+        for each in (valid, alpha)
+    )
     return Picture(pixels, raster.frames, next(planes), next(planes), raster.note)
 
 
-def _without_nodata(values: np.ndarray, nodata: float | None) -> tuple[np.ndarray, np.ndarray | None]:
+def _without_nodata(
+    values: np.ndarray, nodata: float | None
+) -> tuple[np.ndarray, np.ndarray | None]:
     """The bands that hold anything, and the pixels that have all of them."""
     missing = ~np.isfinite(values)
     if nodata is not None:
@@ -208,12 +225,17 @@ def to_unit(values: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
     if values.shape[2] in (1, 3):
         bottom, top = np.quantile(known[:: len(known) // 200_000 | 1].astype(float), [0.005, 0.995])
         if top > bottom:
-            low, high = max(low, bottom - _FAR_OUT * (top - bottom)), min(high, top + _FAR_OUT * (top - bottom))
+            low, high = (
+                max(low, bottom - _FAR_OUT * (top - bottom)),
+                min(high, top + _FAR_OUT * (top - bottom)),
+            )
     black = low if low < 0 or low > 2 * (high - low) > 0 else 0
     unit = np.empty(values.shape, np.float32)
     with np.errstate(invalid="ignore"):
         for top in range(0, len(values), 256):
-            unit[top : top + 256] = (values[top : top + 256].astype(float).clip(low, high) - black) / (high - black or 1)
+            unit[top : top + 256] = (
+                values[top : top + 256].astype(float).clip(low, high) - black
+            ) / (high - black or 1)
     return unit
 
 

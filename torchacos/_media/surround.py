@@ -65,16 +65,24 @@ def _is_cut_out(pixels: Tensor, opaque: np.ndarray) -> bool:
     return not (varied and opaque[_box(opaque)].mean() > 0.95 and opaque.mean() >= _FRAMED)
 
 
-def _inside_surround(pixels: Tensor, valid: Tensor | None, finds_objects: bool) -> np.ndarray | None:
+def _inside_surround(
+    pixels: Tensor, valid: Tensor | None, finds_objects: bool
+) -> np.ndarray | None:
     values, level = pixels.permute(1, 2, 0).numpy(), _white(pixels) / 255
     inside = np.zeros(values.shape[:2], bool)
-    box = (slice(0, len(values)), slice(0, values.shape[1])) if valid is None else _box(valid[0].numpy())
+    box = (
+        (slice(0, len(values)), slice(0, values.shape[1]))
+        if valid is None
+        else _box(valid[0].numpy())
+    )
     whole = values[box].shape
     for _ in range(3):  # a frame may lie within another
         inner = _framed(values[box], level, finds_objects)
         if inner is None:
             break
-        box = tuple(slice(a.start + b.start, a.start + b.stop) for a, b in zip(box, inner, strict=True))  # type: ignore[assignment]
+        box = tuple(
+            slice(a.start + b.start, a.start + b.stop) for a, b in zip(box, inner, strict=True)
+        )  # type: ignore[assignment]
     part = None if finds_objects else _part_on_fill(values[box], level)
     if part is None and values[box].shape == whole:
         return None
@@ -86,7 +94,10 @@ def _distance(values: np.ndarray, colour: np.ndarray, level: float) -> np.ndarra
     """From a colour, in whole levels, a strip at a time."""
     strips = np.array_split(values, max(values.size // 2**22, 1))
     bands = range(values.shape[-1])
-    parts = [np.max([np.abs(strip[..., at] - np.float32(colour[at])) for at in bands], 0) for strip in strips]
+    parts = [
+        np.max([np.abs(strip[..., at] - np.float32(colour[at])) for at in bands], 0)
+        for strip in strips
+    ]
     return np.concatenate([(part / level + 0.5).clip(0, 255).astype(np.uint8) for part in parts])
 
 
@@ -100,26 +111,46 @@ def _framed(values: np.ndarray, level: float, finds_objects: bool) -> tuple[slic
     if min(values.shape[:2]) < 4 * _RINGING:
         return None
     lines = [line[::3].astype(np.float32) for line in _outline(values)]
-    flat = [line.mean(0) for line in lines if np.abs(line - line[len(line) // 2]).mean() <= _FLAT * level]
+    flat = [
+        line.mean(0)
+        for line in lines
+        if np.abs(line - line[len(line) // 2]).mean() <= _FLAT * level
+    ]
     if not flat:
         return None
     distance = _distance(values, flat[0], level)
     different = distance > _DIFFERENT
-    spans = [np.flatnonzero(shares > shares.max() / 4) for shares in (different.mean(1), different.mean(0))]
+    spans = [
+        np.flatnonzero(shares > shares.max() / 4)
+        for shares in (different.mean(1), different.mean(0))
+    ]
     if min(map(len, spans)) < 2 * _RINGING:
         return None
     rows, columns = (slice(span[0], span[-1] + 1) for span in spans)
-    sides = [distance[:, columns], distance[::-1, columns], distance[rows].T, distance[rows].T[::-1]]
+    sides = [
+        distance[:, columns],
+        distance[::-1, columns],
+        distance[rows].T,
+        distance[rows].T[::-1],
+    ]
     margins, sharp = zip(*map(_margin, sides), strict=True)
     # A side where the picture has the frame's colour is taken to be like the one across from it.
-    top, bottom, left, right = (own if sharp[at] else min(own, margins[at ^ 1]) for at, own in enumerate(margins))
+    top, bottom, left, right = (
+        own if sharp[at] else min(own, margins[at ^ 1]) for at, own in enumerate(margins)
+    )
     box = slice(top, len(values) - bottom), slice(left, values.shape[1] - right)
     share, trimmed = values[box].size / values.size, sum(margin > 0 for margin in margins)
     if not any(sharp) or 2 * sum(sharp) < trimmed or not share or _is_plain(values[box], level):
         return None
     if finds_objects and trimmed > 2:
         centred = min(abs(top - bottom), abs(left - right)) <= 2 + 0.01 * max(values.shape)
-        return box if share >= _FRAMED and centred and (sum(sharp) > 2 or max(top, left) < 0.15 * len(values)) else None
+        return (
+            box
+            if share >= _FRAMED
+            and centred
+            and (sum(sharp) > 2 or max(top, left) < 0.15 * len(values))
+            else None
+        )
     return box if share >= _least_part(flat[0] / level) else None
 
 
@@ -142,7 +173,9 @@ def _least_part(colour: np.ndarray) -> float:
 
 def _part_on_fill(values: np.ndarray, level: float) -> np.ndarray | None:
     """A textured part of any shape, on a flat fill that holds two corners or more."""
-    corners = np.stack([values[::y, ::x][:3, :3] for y in (1, -1) for x in (1, -1)]).astype(np.float32)
+    corners = np.stack([values[::y, ::x][:3, :3] for y in (1, -1) for x in (1, -1)]).astype(
+        np.float32
+    )
     corners = corners.reshape(4, -1, values.shape[2])
     flat = corners[np.ptp(corners, 1).max(1) <= level, 0]
     alike = (np.abs(flat[:, None] - flat).max(2) <= _FLAT * level).sum(1)
@@ -165,4 +198,6 @@ def _part_on_fill(values: np.ndarray, level: float) -> np.ndarray | None:
     fill = ndimage.binary_dilation(fill, iterations=2 * _RINGING, mask=distance < contrast / 2)
     part = ~ndimage.maximum_filter(fill, 5)
     solid = part.mean() >= max(_least_part(colour / level), 0.6 * (~fill).mean())
-    return part if solid and contrast > 2 * _DIFFERENT and not _is_plain(values[part], level) else None
+    return (
+        part if solid and contrast > 2 * _DIFFERENT and not _is_plain(values[part], level) else None
+    )

@@ -49,7 +49,9 @@ def read_tiff(path: Path, max_pixels: int) -> Raster | str:
     with tifffile.TiffFile(path) as tiff:
         page: Any = _main_page(tiff)
         whole, axes = _with_bands(tiff, page)
-        pixels = np.prod([side for side, axis in zip(whole.shape, axes, strict=True) if axis in "YX"])
+        pixels = np.prod(
+            [side for side, axis in zip(whole.shape, axes, strict=True) if axis in "YX"]
+        )
         if pixels > max_pixels:
             raise too_large(page.imagewidth, int(pixels) // page.imagewidth, max_pixels)
         first = page is tiff.pages.first
@@ -65,9 +67,15 @@ def read_tiff(path: Path, max_pixels: int) -> Raster | str:
             remedy = "install torchacos with its extra, as in pip install '.[tiff]'"
             colour = page.photometric == _RGB and page.dtype.kind == "u" and page.planarconfig == 1
             if not first or whole is not page or not (colour or page.samplesperpixel == 1):
-                raise ValueError(f"its compression needs the package imagecodecs: {remedy}") from error
+                raise ValueError(
+                    f"its compression needs the package imagecodecs: {remedy}"
+                ) from error
             return f"read at 8 bits. For its full depth, {remedy}" if colour and not plain else ""
-        frames = sum(not each.aspage().subfiletype & 0b101 for each in tiff.pages) if whole is page else 1
+        frames = (
+            sum(not each.aspage().subfiletype & 0b101 for each in tiff.pages)
+            if whole is page
+            else 1
+        )
         return _as_raster(values, axes, page)._replace(frames=max(frames, 1))
 
 
@@ -105,8 +113,12 @@ def _as_raster(values: np.ndarray, axes: str, page: Any) -> Raster:
 def upright(values: np.ndarray, orientation: int) -> np.ndarray:
     """Undo an EXIF orientation."""
     values = values.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else values
-    return values[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
+    return values[
+        :: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1
+    ]
 
 
 def too_large(width: int, height: int, max_pixels: int) -> ValueError:
-    return ValueError(f"{width} × {height} is over the limit of {max_pixels:,} pixels: raise --max-pixels")
+    return ValueError(
+        f"{width} × {height} is over the limit of {max_pixels:,} pixels: raise --max-pixels"
+    )

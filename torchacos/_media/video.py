@@ -28,13 +28,18 @@ _TINT = np.array([255, 40, 40], np.uint8)
 
 
 def _masks_in(folder: Path) -> list[Path]:
-    return [path for path in sorted(folder.glob("masks/*.png")) if re.fullmatch(r"\d{6,}", path.stem)]
+    return [
+        path for path in sorted(folder.glob("masks/*.png")) if re.fullmatch(r"\d{6,}", path.stem)
+    ]
 
 
 def is_our_video(path: Path) -> bool:
     av = pyav()
     try:
-        with path.open("rb") as file, av.open(file, format="mp4", metadata_errors="ignore") as container:
+        with (
+            path.open("rb") as file,
+            av.open(file, format="mp4", metadata_errors="ignore") as container,
+        ):
             return container.metadata.get("comment") == _COMMENT
     except (av.FFmpegError, OSError):
         return False
@@ -42,7 +47,10 @@ def is_our_video(path: Path) -> bool:
 
 def foreign_files(folder: Path, masks: bool) -> list[Path]:
     """The files in the way of a video's outputs that we did not write."""
-    pictures, overlay = [folder / "background.png", *(_masks_in(folder) if masks else ())], folder / "overlay.mp4"
+    pictures, overlay = (
+        [folder / "background.png", *(_masks_in(folder) if masks else ())],
+        folder / "overlay.mp4",
+    )
     foreign = [path for path in pictures if os.path.lexists(path) and read_stamp(path) is None]
     return foreign + [overlay] * (os.path.lexists(overlay) and not is_our_video(overlay))
 
@@ -53,7 +61,9 @@ def _even_sample(frames: Iterable[Frame]) -> tuple[list[Frame], int]:
     for count, frame in enumerate(frames, 1):
         if (count - 1) % step == 0:
             kept.append(frame)
-        if len(kept) > min(max(_SAMPLE_BYTES // frame.pixels.nbytes, _FEWEST_SAMPLED), _MOST_SAMPLED):
+        if len(kept) > min(
+            max(_SAMPLE_BYTES // frame.pixels.nbytes, _FEWEST_SAMPLED), _MOST_SAMPLED
+        ):
             kept, step = kept[::2], 2 * step
     return kept, count
 
@@ -67,12 +77,21 @@ def video_writer(path: Path, first: Frame) -> Iterator[Callable[[np.ndarray, Fra
     """Yields ``write(rgb, frame)``. The file is H.264 with even sides, as browsers need it."""
     av = pyav()
     height, width = first.pixels.shape[1:]
-    durations = {}
-    with replacing(path) as partial, av.open(str(partial.resolve()), "w", format="mp4", options={"movflags": "faststart"}) as container:
+    durations: dict[int, int] = {}
+    with (
+        replacing(path) as partial,
+        av.open(
+            str(partial.resolve()), "w", format="mp4", options={"movflags": "faststart"}
+        ) as container,
+    ):
         container.metadata["comment"] = _COMMENT
         rate = (1 / first.duration).limit_denominator(1001)
         stream = container.add_stream("h264", rate=rate, options={"preset": "veryfast", "bf": "0"})
-        stream.width, stream.height, stream.pix_fmt = width + width % 2, height + height % 2, "yuv420p"
+        stream.width, stream.height, stream.pix_fmt = (
+            width + width % 2,
+            height + height % 2,
+            "yuv420p",
+        )
         stream.time_base = stream.codec_context.time_base = _TICK
         stream.codec_context.sample_aspect_ratio = first.aspect
 
@@ -101,7 +120,9 @@ def _write_png(path: Path, pixels: np.ndarray) -> None:
 def write_video(
     model: Foreground, source: Path, folder: Path, masks: bool, device: torch.device, report: Report
 ) -> None:
-    sample, count = _even_sample(tqdm(read_frames(source, report), f"{source.name}: sampling", unit=" frames"))
+    sample, count = _even_sample(
+        tqdm(read_frames(source, report), f"{source.name}: sampling", unit=" frames")
+    )
     if count < 2:
         raise ValueError(f"{source}: a background needs at least two frames, and it has {count}")
     model.to(device).fit(_stacked(sample))
@@ -136,7 +157,11 @@ def _masks(model: Foreground, source: Path, sample: list[Frame], count: int) -> 
         if stretches > 1:
             # Frames from all of the video show what lies behind someone who stands still here.
             near = _even_sample(itertools.islice(ahead, length))[0] + sample[::3]
-            model.fit(_stacked({frame.index: frame for frame in sorted(near, key=lambda at: at.index)}.values()))
+            model.fit(
+                _stacked(
+                    {frame.index: frame for frame in sorted(near, key=lambda at: at.index)}.values()
+                )
+            )
         stretch = itertools.islice(frames, length)
         while some := list(itertools.islice(stretch, batch)):
             yield from zip(some, (model(_stacked(some))[:, 0] >= 0.5).cpu().numpy(), strict=True)

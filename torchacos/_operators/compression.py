@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.draws import device_constants, random_stream
 from .._core.devices import is_recorded, load_linalg
+from .._core.draws import device_constants, random_stream
 from .._core.internals import is_fake
 from .._core.naming import public
 from .._core.numerics import result_dtype, to_working

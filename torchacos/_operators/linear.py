@@ -29,7 +29,11 @@ def product(left: Tensor, right: Matrix) -> Tensor:
         left = flatten_batch(left.to(right).expand(*right.shape[:-2], -1, -1))
         found = cpu.product(left, flatten_batch(right))
         return found.view(*right.shape[:-2], *found.shape[1:])
-    if products_are_lossy(right.device.type) and right.ndim > 1 and right.numel() > _WIDENED_ENTRIES:
+    if (
+        products_are_lossy(right.device.type)
+        and right.ndim > 1
+        and right.numel() > _WIDENED_ENTRIES
+    ):
         width = max(_WIDENED_ENTRIES * right.shape[-1] // right.numel(), 1)
         return torch.cat([_product(left, part) for part in right.split(width, -1)], -1)
     return _product(left, right)

@@ -28,8 +28,14 @@ def _newton_schulz_gains(smallest: float, safety: float = 0.0) -> tuple[float, .
     return tuple(gains)
 
 
-_SIGN_GAINS = {torch.float64: _newton_schulz_gains(1e-8), torch.float32: _newton_schulz_gains(1e-6, 0.2)}
-_ROOT_GAINS = {torch.float64: _newton_schulz_gains(1e-5), torch.float32: _newton_schulz_gains(1e-4, 0.2)}
+_SIGN_GAINS = {
+    torch.float64: _newton_schulz_gains(1e-8),
+    torch.float32: _newton_schulz_gains(1e-6, 0.2),
+}
+_ROOT_GAINS = {
+    torch.float64: _newton_schulz_gains(1e-5),
+    torch.float32: _newton_schulz_gains(1e-4, 0.2),
+}
 _SQUARINGS, _SQUARINGS_PER_SCALING = 15, 3
 
 

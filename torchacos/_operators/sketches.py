@@ -5,7 +5,6 @@ import torch
 from torch import Tensor
 
 from .._core.checks import as_tensor
-from .._core.draws import random_stream
 
 SKETCHES = ("gaussian", "rademacher", "rows", "sparse", "fft")
 _SPARSE_ENTRIES_PER_COLUMN = 8
@@ -51,5 +50,3 @@ def own_matrix(name: str, value: object, rows: int, columns: int | None = None) 
     if not (matrix.isfinite().all() and matrix.any()):
         raise ValueError(f"{name} must be finite and not all zero")
     return matrix.to(torch.promote_types(matrix.dtype, torch.float32), copy=True)
-
-

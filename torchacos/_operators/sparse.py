@@ -34,7 +34,7 @@ class Sparse(NamedTuple):
         for rows, places, values in zip(*(part.split(size) for part in self[:3]), strict=True):
             sums.index_add_(0, places, weights.index_select(0, rows) * values[:, None].to(dtype))
         found = sums.view(*batch, n2, len(left)).mT.contiguous()
-        if self.offset is None:
+        if self.offset is None or self.offset_columns is None:
             return found
         return found - (widen(weights.T) @ widen(self.offset)).to(dtype) * self.offset_columns
 
@@ -49,7 +49,9 @@ class Sparse(NamedTuple):
         chosen = slots >= 0
         values = self.values[chosen].to(result_dtype(self.values))
         where = slots[chosen].long(), self.rows[chosen].long()
-        found = values.new_zeros(len(wanted), n1).index_put_(where, values, accumulate=True)[back].mT
+        found = (
+            values.new_zeros(len(wanted), n1).index_put_(where, values, accumulate=True)[back].mT
+        )
         if self.offset is None or self.offset_columns is None:
             return found
         return found - self.offset * self.offset_columns.flatten()[wanted][back].unsqueeze(-2)

@@ -58,7 +58,9 @@ def gpu_eigh_works(device: torch.device, rows: int) -> bool:
         gram = matrix @ matrix.mT / rows
         values, vectors = (part.cpu() for part in gpu.eigh(gram.to(device)))
         rebuilt = vectors * values[:, None] @ vectors.mT
-        return values.allclose(torch.linalg.eigvalsh(gram), 0, 1e-9) and rebuilt.allclose(gram, 0, 1e-9)
+        return values.allclose(torch.linalg.eigvalsh(gram), 0, 1e-9) and rebuilt.allclose(
+            gram, 0, 1e-9
+        )
 
     return passes_check("eigh", device, gpu.block_size(rows), agrees)
 
@@ -88,7 +90,9 @@ def decompose(matrix: Tensor, route: str = "eigh") -> Spectrum:
         values, vectors = torch.linalg.eigh(gram_matrix(flat))
     if matrix.ndim == 3:
         return Spectrum(matrix, values, vectors)
-    return Spectrum(matrix, values.reshape(matrix.shape[:-1]), vectors.reshape(*matrix.shape[:-1], rows))
+    return Spectrum(
+        matrix, values.reshape(matrix.shape[:-1]), vectors.reshape(*matrix.shape[:-1], rows)
+    )
 
 
 class _FirstOrderOnly(torch.autograd.Function):

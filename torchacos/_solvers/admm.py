@@ -123,7 +123,9 @@ def solve_unrolled(
         return _layer(state.lower_threshold(drop), penalty, clip, state.lam * weight, relaxation)
 
     schedule = threshold_drops(thresholds), weights, relaxations
-    state = run_layers(layer, start(problem, penalty, thresholds[0]), schedule, checkpoint=checkpoint)
+    state = run_layers(
+        layer, start(problem, penalty, thresholds[0]), schedule, checkpoint=checkpoint
+    )
     return finish(state, penalty, tolerance)
 
 

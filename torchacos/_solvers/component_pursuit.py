@@ -103,7 +103,9 @@ class PrincipalComponentPursuit(Pursuit, Seeded):
         errors = data - low_rank if mask is None else (data - low_rank) * mask
         inside = basis.detach().mT @ basis @ weights
         lam = self.lam or max(n1, n2) ** -0.5
-        return Solution(low_rank, _nuclear_norm(inside) + lam * ByEntry.norm(errors), found.converged)
+        return Solution(
+            low_rank, _nuclear_norm(inside) + lam * ByEntry.norm(errors), found.converged
+        )
 
     def _basis(self, low_rank: Tensor, sample: Tensor, sampled: int) -> Tensor:
         """Orthonormal columns that span L, and then columns of zeros."""

@@ -81,7 +81,9 @@ class Compressed(NamedTuple):
         parts = state.low_rank * state.unit, state.sparse * state.unit
         return Parts(*parts, objective * state.unit[:, 0, 0], objective <= bound * (1 + tolerance))
 
-    def unrolled(self, target: Tensor, schedule: tuple[Tensor, ...], first: Tensor, tolerance: float) -> Parts:
+    def unrolled(
+        self, target: Tensor, schedule: tuple[Tensor, ...], first: Tensor, tolerance: float
+    ) -> Parts:
         """One layer for each (factor by which τ drops, factor on λ, α), from τ = ``first``·‖y‖."""
         state = run_layers(self.layer, self.start(target, first), schedule, checkpoint=False)
         return self.finish(state, tolerance)

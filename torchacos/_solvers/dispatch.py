@@ -53,7 +53,11 @@ def solve(problem: Problem, plan: Plan) -> Solution:
         if needs_gradient(*inputs):
             return _unrolled_natively(problem, plan)
         return Solution(*cpu.pursue(data, observed, lam[:, 0, 0], *plan.for_kernel()))
-    if route.triton_serves(data.device) and _suits_gpu(problem, plan) and not needs_gradient(*inputs):
+    if (
+        route.triton_serves(data.device)
+        and _suits_gpu(problem, plan)
+        and not needs_gradient(*inputs)
+    ):
         return Solution(*gpu.pursue(data, lam[:, 0, 0], *plan.for_kernel()))
     return _in_chunks(problem, plan)
 
@@ -80,7 +84,9 @@ def gpu_pursuit_works(device: torch.device, rows: int, adaptive: bool) -> bool:
         steps = torch.tensor([[0.08, 0.06], [1.0, 0.9], [1.6, 1.4]])
         lam = torch.tensor([0.3, 0.5])
         plan = Plan(ByColumn, None if adaptive else (steps[0], steps[1], steps[2]), 1e-3, limit=3)
-        expected = _plainly(Problem(data.double(), None, lam.view(-1, 1, 1).double()), _widened(plan))
+        expected = _plainly(
+            Problem(data.double(), None, lam.view(-1, 1, 1).double()), _widened(plan)
+        )
         schedule, settings = plan.for_kernel()
         schedule = None if schedule is None else schedule.to(device)
         found = gpu.pursue(data.to(device), lam.to(device), schedule, settings)

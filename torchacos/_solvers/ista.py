@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from .._operators.compression import Compression
-from .iterate import run_layers, run_until_done
 from .._operators.prox import magnitudes, shrink_entries
+from .iterate import run_layers, run_until_done
 
 # The last move bounds how far the optimality conditions are from holding, as a share of t.
 _TOLERANCE = 0.02

@@ -1,9 +1,7 @@
 """What both pursuits share as modules, and Outlier Pursuit (Xu, Caramanis and Sanghavi)."""
 
-import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from .._core.checks import as_observed, check_choice, check_count, check_learn, check_positive
@@ -85,6 +83,13 @@ class Pursuit(Stored):
         """How ``forward`` finds L, which need not be by one solve of the whole matrix."""
         return self.solve(data, mask)
 
+    def plan(self, like: Tensor) -> dispatch.Plan:
+        """The settings, with the steps in the dtype and on the device of ``like``."""
+        steps = None if self.steps is None else self.steps(like)
+        return dispatch.Plan(
+            self.penalty, steps, self.tolerance, self.max_iterations, self.spectral, self.checkpoint
+        )
+
     def solve(self, data: Tensor, mask: Tensor | None, count: Tensor | None = None) -> Solution:
         """Solve for finite data (..., n1, n2) of moderate size, zero where it is not observed.
 
@@ -98,11 +103,8 @@ class Pursuit(Stored):
             real = columns if count is None else count.reshape(-1, 1, 1).clamp_min(1)
             lam = self.default_lam(rows, real * ones)
         observed = None if mask is None else flatten_batch(mask).to(flat.dtype)
-        plan = dispatch.Plan(
-            self.penalty, None if self.steps is None else self.steps(flat),
-            self.tolerance, self.max_iterations, self.spectral, self.checkpoint,
-        )  # fmt: skip
-        low_rank, objective, converged = dispatch.solve(Problem(flat.contiguous(), observed, lam), plan)
+        problem = Problem(flat.contiguous(), observed, lam)
+        low_rank, objective, converged = dispatch.solve(problem, self.plan(flat))
         converged = converged.reshape(batch)
         if self.adaptive:
             warn_where(

@@ -7,4 +7,11 @@ from ._matrix_task import MatrixTask
 from ._predict import predict_files
 from ._saliency_task import SaliencyTask
 
-__all__ = ["DurableCheckpointIO", "ImageData", "MatrixTask", "PlantedData", "SaliencyTask", "predict_files"]
+__all__ = [
+    "DurableCheckpointIO",
+    "ImageData",
+    "MatrixTask",
+    "PlantedData",
+    "SaliencyTask",
+    "predict_files",
+]

@@ -23,7 +23,9 @@ class DurableCheckpointIO(TorchCheckpointIO):
         >>> DurableCheckpointIO().save_checkpoint({"epoch": 3}, getfixture("tmp_path") / "a.ckpt")
     """
 
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
         if "://" in str(path) or storage_options is not None:
             return super().save_checkpoint(checkpoint, path, storage_options)
         with replacing(Path(path)) as partial, partial.open("wb") as file:
@@ -53,7 +55,9 @@ class SaveOnInterrupt(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         if trainer.strategy.reduce_boolean_decision(self.asked, all=False):
-            folder = getattr(trainer.checkpoint_callback, "dirpath", None) or trainer.default_root_dir
+            folder = (
+                getattr(trainer.checkpoint_callback, "dirpath", None) or trainer.default_root_dir
+            )
             self.asked, path = True, Path(folder, f"interrupted-step={trainer.global_step}.ckpt")
             trainer.save_checkpoint(path)
             self.saved = path

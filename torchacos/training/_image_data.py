@@ -11,12 +11,12 @@ from PIL import Image
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from .._core.naming import public
 from .._core.checks import check_count, check_positive
+from .._core.naming import public
 from .._core.numerics import result_dtype
+from .._media.read import to_mask
 from ..vision import MaskFolder
 from ..vision._images import as_images, from_pillow, resize, to_float
-from .._media.read import to_mask
 from ._augment import augment
 
 

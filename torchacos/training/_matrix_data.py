@@ -7,8 +7,8 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, default_collate
 
-from .._core.naming import public
 from .._core.checks import check_count
+from .._core.naming import public
 from .._core.synthetic import planted_matrix
 
 
@@ -94,7 +94,9 @@ class PlantedData(LightningDataModule):
             )
             items.append({name: part for name, part in vars(planted).items() if part is not None})
         batch = default_collate(items)
-        return {name: part for name, part in batch.items() if name != "outliers" or self.outliers[1] > 1}
+        return {
+            name: part for name, part in batch.items() if name != "outliers" or self.outliers[1] > 1
+        }
 
 
 def _span(name: str, value: int | tuple[int, int], least: int, most: int) -> tuple[int, int]:

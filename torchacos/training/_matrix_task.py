@@ -55,7 +55,12 @@ class MatrixTask(Task):
 
     def __init__(
         self,
-        model: str | OutlierPursuit | PrincipalComponentPursuit | SACOS | ACOS | CompressivePCP = "sacos",
+        model: str
+        | OutlierPursuit
+        | PrincipalComponentPursuit
+        | SACOS
+        | ACOS
+        | CompressivePCP = "sacos",
         *,
         learn: Sequence[str] = ("steps",),
         loss: str = "labels",
@@ -86,7 +91,9 @@ class MatrixTask(Task):
 
     def _run(self, batch: Batch) -> tuple[Tensor, Detection | Decomposition]:
         """The loss, in single precision at least, and the model's result."""
-        batch = {name: x.to(result_dtype(x)) if x.is_floating_point() else x for name, x in batch.items()}
+        batch = {
+            name: x.to(result_dtype(x)) if x.is_floating_point() else x for name, x in batch.items()
+        }
         with in_single_precision(), without_autocast(self.device):
             return self._loss(batch)
 
@@ -99,7 +106,9 @@ class MatrixTask(Task):
             found, truth = _detect_with_truth(self.model, batch)
             if labelled:
                 return log_error(found.scores, truth * batch["outliers"]).mean(), found
-            return (ones_for_zeros(found.objective).log() + log_error(found.scores, truth)).mean(), found
+            return (
+                ones_for_zeros(found.objective).log() + log_error(found.scores, truth)
+            ).mean(), found
         found = self.model(*(batch[name] for name in ("matrix", "mask") if name in batch))
         if not labelled:
             return ones_for_zeros(found.objective).log().mean(), found
@@ -117,7 +126,9 @@ class MatrixTask(Task):
         options: dict[str, Any] = {"prog_bar": True, "batch_size": len(batch["matrix"])}
         self.log("val_loss", loss, sync_dist=True, **options)
         if "outliers" in batch:
-            self.auc.update(found.scores / ones_for_zeros(found.scores.amax(1, True)), batch["outliers"])
+            self.auc.update(
+                found.scores / ones_for_zeros(found.scores.amax(1, True)), batch["outliers"]
+            )
             self.log("val_auc", self.auc, **options)
             if isinstance(found, Detection):
                 self.f1.update(found.outliers, batch["outliers"])

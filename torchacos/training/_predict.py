@@ -11,11 +11,11 @@ from lightning.pytorch.callbacks import TQDMProgressBar
 from torch.utils.data import DataLoader
 
 from .._core.checks import check_choice, check_count, check_positive
-from ..vision import Saliency
 from .._media.batch import write_maps
 from .._media.naming import Job, Options, plan_jobs
 from .._media.outputs import EXTRAS
 from .._media.provenance import model_digest
+from ..vision import Saliency
 from ._task import in_single_precision
 
 _BATCHES_PER_STEP = 8
@@ -39,7 +39,9 @@ class _MapWriter(LightningModule):
     def predict_step(self, indices: torch.Tensor) -> None:
         jobs = [self.jobs[index] for index in indices.tolist() if index < len(self.jobs)]
         with in_single_precision():
-            self.failed += write_maps(self.models[0].to(self.device), jobs, self.options, self.device)
+            self.failed += write_maps(
+                self.models[0].to(self.device), jobs, self.options, self.device
+            )
 
 
 def distributed_trainer(device: torch.device, devices: int, nodes: int) -> Trainer:

@@ -8,9 +8,9 @@ from torch import Tensor
 from torchmetrics import MeanAbsoluteError, Metric
 from torchmetrics.classification import BinaryAUROC
 
-from .._core.naming import public
-from .._core.checks import check_choice, check_learn
 from .._core.checkpoints import plain_values
+from .._core.checks import check_choice, check_learn
+from .._core.naming import public
 from .._core.numerics import ones_for_zeros, result_dtype, without_autocast
 from ..vision import Saliency
 from ..vision._metrics import Quality

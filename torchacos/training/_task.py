@@ -69,7 +69,9 @@ class Task(LightningModule):
             raise ValueError("the model has nothing to train: set learn, say to ['steps']")
         # In float16 the usual ε is zero, and so is the square of a small gradient.
         eps = 1e-3 if any(each.dtype == torch.float16 for each in parameters) else 1e-8
-        optimizer = torch.optim.AdamW(parameters, self.learning_rate, eps=eps, weight_decay=self.weight_decay)
+        optimizer = torch.optim.AdamW(
+            parameters, self.learning_rate, eps=eps, weight_decay=self.weight_decay
+        )
         steps = self.trainer.estimated_stepping_batches
 
         def factor(step: int) -> float:
@@ -88,16 +90,28 @@ class Task(LightningModule):
         if self.trainer.world_size == 1:
             return loss
         # DistributedDataParallel waits for every gradient, even one that this loss does not have.
-        return loss + sum(0 * each.flatten()[:1].sum() for each in self.parameters() if each.requires_grad)
+        return loss + sum(
+            0 * each.flatten()[:1].sum() for each in self.parameters() if each.requires_grad
+        )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["torchacos"] = {"format": FORMAT, "task": self.stored_as, "settings": self._settings}
+        checkpoint["torchacos"] = {
+            "format": FORMAT,
+            "task": self.stored_as,
+            "settings": self._settings,
+        }
         checkpoint.update(plain_values(checkpoint))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """A run resumes with this task's learning rate and weight decay, not the stored ones."""
-        pairs = zip(checkpoint.get("optimizer_states", ()), checkpoint.get("lr_schedulers", ()), strict=False)
-        for optimizer, schedule in pairs if type(self).configure_optimizers is Task.configure_optimizers else ():
+        pairs = zip(
+            checkpoint.get("optimizer_states", ()),
+            checkpoint.get("lr_schedulers", ()),
+            strict=False,
+        )
+        for optimizer, schedule in (
+            pairs if type(self).configure_optimizers is Task.configure_optimizers else ()
+        ):
             for group in optimizer["param_groups"]:
                 group["lr"] *= self.learning_rate / group["initial_lr"]
                 group.update(initial_lr=self.learning_rate, weight_decay=self.weight_decay)
@@ -105,7 +119,7 @@ class Task(LightningModule):
             schedule["_last_lr"] = [group["lr"] for group in optimizer["param_groups"]]
 
     @classmethod
-    def load_from_checkpoint(  # type: ignore[override]
+    def load_from_checkpoint(
         cls: type[T],
         checkpoint_path: str | PathLike[str] | IO[bytes],
         map_location: Any = None,
@@ -120,7 +134,9 @@ class Task(LightningModule):
         that it names is imported.
         """
         arguments = _read_arguments(hparams_file) | arguments
-        checkpoint = read_checkpoint(checkpoint_path, cls.stored_as, rebuild="model" not in arguments)
+        checkpoint = read_checkpoint(
+            checkpoint_path, cls.stored_as, rebuild="model" not in arguments
+        )
         task = cls(**{**(checkpoint["torchacos"]["settings"] or {}), **arguments})
         load_weights(task.model, checkpoint, checkpoint_path, strict is not False)
         if isinstance(map_location, dict):
@@ -135,5 +151,7 @@ def _read_arguments(path: str | PathLike[str] | None) -> dict[str, Any]:
         return {}
     text = Path(path).read_text(encoding="utf-8-sig")
     if Path(path).suffix == ".csv":
-        return {row["key"]: yaml.safe_load(row["value"]) for row in csv.DictReader(text.splitlines())}
+        return {
+            row["key"]: yaml.safe_load(row["value"]) for row in csv.DictReader(text.splitlines())
+        }
     return {name: value for name, value in (yaml.safe_load(text) or {}).items() if name[0] != "_"}

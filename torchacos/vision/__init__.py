@@ -1,13 +1,12 @@
 """Images and video as matrices: saliency, foreground, a transform, a dataset and a layer."""
 
-from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from ._attention import OutlierAttention
-from .features._patches import GreyPatches, ToPatchMatrix, border_columns, tile_groups
 from ._refine import EdgeAware
 from ._regions import SaliencyResult
 from ._saliency import Saliency
+from .features._patches import GreyPatches, ToPatchMatrix, border_columns, tile_groups
 from .video._foreground import Foreground
 
 __all__ = [
@@ -31,4 +30,6 @@ else:
         # A released name, though it reads files and so lives a layer up.
         if name != "MaskFolder":
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return _import_module("torchacos._media.dataset").MaskFolder
+        from .._media.dataset import MaskFolder
+
+        return MaskFolder

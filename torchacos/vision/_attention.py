@@ -105,4 +105,6 @@ class OutlierAttention(nn.Module):
                 f"(B, more than {self.prefix_tokens}, {self.channels}), got {shape}{hint}"
             )
         if not features.is_floating_point():
-            raise ValueError(f"features must be floating point, got {features.dtype}: call .float()")
+            raise ValueError(
+                f"features must be floating point, got {features.dtype}: call .float()"
+            )

@@ -177,7 +177,10 @@ def blur(values: Tensor, sigma: float) -> Tensor:
     """A Gaussian blur of (B, C, H, W) that repeats the edges."""
     if has_kernel(values):
         return cpu_images.blur(values, sigma)
-    return _mixed(values, *(_blurring(values.device, values.dtype, side, sigma)[0] for side in size_of(values)))
+    return _mixed(
+        values,
+        *(_blurring(values.device, values.dtype, side, sigma)[0] for side in size_of(values)),
+    )
 
 
 def _dilated(values: Tensor, reach: int) -> Tensor:
@@ -189,7 +192,9 @@ def _dilated(values: Tensor, reach: int) -> Tensor:
         width = 1
         while (shift := min(width, 2 * reach + 1 - width)) > 0:
             length, width = size_of(values)[dimension] - shift, width + shift
-            values = values.narrow(dimension, 0, length).maximum(values.narrow(dimension, shift, length))
+            values = values.narrow(dimension, 0, length).maximum(
+                values.narrow(dimension, shift, length)
+            )
     return values
 
 

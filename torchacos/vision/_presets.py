@@ -42,7 +42,9 @@ class Recipe(NamedTuple):
         """The arguments of ``Saliency``."""
         check_choice("the preset", self.name, PRESETS)
         if self.backbone is not None and self.name != "objects-deep":
-            raise ValueError(f"only the preset 'objects-deep' has a backbone, got one for {self.name!r}")
+            raise ValueError(
+                f"only the preset 'objects-deep' has a backbone, got one for {self.name!r}"
+            )
         if self.name == "paper":
             return {"features": GreyPatches(10), "detector": self._detector(SACOS, 100, **_PAPER)}
         if self.name == "paper-acos":
@@ -52,22 +54,38 @@ class Recipe(NamedTuple):
             return self._defects(first=False)
         if self.name == "objects":
             features = ObjectFeatures(self.options.get("seed", 0)).requires_grad_(False)
-            return {"features": _shipped(features, "objects") if self.pretrained else features, **self._objects(first=False)}
+            return {
+                "features": _shipped(features, "objects") if self.pretrained else features,
+                **self._objects(first=False),
+            }
         deep = DeepFeatures(BACKBONE if self.backbone is None else self.backbone)
         size = min(deep.channels, 128)
-        sacos = self._detector(SACOS, deep.channels, sketch_size=size, sketch="fft", ridge=0.003, iterations=3)
+        sacos = self._detector(
+            SACOS, deep.channels, sketch_size=size, sketch="fft", ridge=0.003, iterations=3
+        )
         refinement = FeatureSmoothing(EdgeAware(side=96, rounds=14))
         return {"features": deep, "detector": sacos, "refinement": refinement, "border": 1}
 
     def adapt(self, model: nn.Module, stored: Collection[str]) -> None:
         """Give a model of this preset the parts of the edition that has the ``stored`` entries."""
         mark = _MARKS.get(self.name)
-        if mark is None or "detector.sketch" not in stored or (mark in stored) == (mark in model.state_dict()):
+        if (
+            mark is None
+            or "detector.sketch" not in stored
+            or (mark in stored) == (mark in model.state_dict())
+        ):
             return
-        like, parts = model.get_buffer("detector.seed_bits"), self._objects if self.name == "objects" else self._defects
+        like, parts = (
+            model.get_buffer("detector.seed_bits"),
+            self._objects if self.name == "objects" else self._defects,
+        )
         held = dict(model.named_parameters())
         for name, part in parts(first=mark not in stored).items():
-            setattr(model, name, part.to(like).train(model.training) if isinstance(part, nn.Module) else part)
+            setattr(
+                model,
+                name,
+                part.to(like).train(model.training) if isinstance(part, nn.Module) else part,
+            )
         # An optimiser may hold the parameters already.
         for name, new in list(model.named_parameters()):
             if held.get(name, new) is not new:
@@ -83,22 +101,40 @@ class Recipe(NamedTuple):
     def _objects(self, first: bool) -> dict[str, Any]:
         sizes: dict[str, Any] = {"sketch_size": 8, "iterations": 4, "ridge": 0.01}
         if not first:  # the network's sixteen channels are the sketch
-            whole = "sketch_size" not in self.options and "sketch" not in self.options.get("learn", ())
-            sizes = {"sketch_size": 16, "iterations": 3, "ridge": 0.05, "sketch": "rows" if whole else "fft"}
+            whole = "sketch_size" not in self.options and "sketch" not in self.options.get(
+                "learn", ()
+            )
+            sizes = {
+                "sketch_size": 16,
+                "iterations": 3,
+                "ridge": 0.05,
+                "sketch": "rows" if whole else "fft",
+            }
         sacos = self._detector(SACOS, ObjectFeatures.channels, **sizes)
         return {"detector": sacos, "refinement": EdgeAware(), "border": 1}
 
     def _defects(self, first: bool) -> dict[str, Any]:
         sacos = self._detector(
             SACOS, SurfaceFeatures.channels,
-            sketch_size=20, sketch="fft", columns=400, lam=0.1, ridge=0.05, iterations=6 if first else 1,
+            sketch_size=20, sketch="fft", columns=400, lam=0.1, ridge=0.05,
+            iterations=6 if first else 1,
         )  # fmt: skip
         shared = {"detector": sacos, "midpoint": 2.5, "noise": 0.01}
         if first:
             guided = EdgeAware(side=256, rounds=0, contrast=None)
-            rest = {"evidence": None, "refinement": guided, "margin": 0.06, "tile": None}
+            rest: dict[str, Any] = {
+                "evidence": None,
+                "refinement": guided,
+                "margin": 0.06,
+                "tile": None,
+            }
             return {"features": TextureFeatures(), **shared, **rest}
-        rest = {"evidence": _shipped(PixelEvidence(), "defects"), "refinement": None, "margin": 0.02, "tile": 768}
+        rest = {
+            "evidence": _shipped(PixelEvidence(), "defects"),
+            "refinement": None,
+            "margin": 0.02,
+            "tile": 768,
+        }
         return {"features": SurfaceFeatures(), **shared, **rest}
 
 
@@ -126,4 +162,6 @@ def patches_for(settings: Mapping[str, Any], path: object) -> tuple[GreyPatches,
         )
     if detector.ridge is None:
         detector.energy = _PAPER_ENERGY
-    return GreyPatches(side, max_patches=_ACOS_PATCHES if isinstance(detector, ACOS) else None), detector
+    return GreyPatches(
+        side, max_patches=_ACOS_PATCHES if isinstance(detector, ACOS) else None
+    ), detector

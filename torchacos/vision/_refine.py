@@ -25,7 +25,9 @@ def sharpen(unit: Tensor, contrast: float) -> Tensor:
 
 def _neighbours(values: Tensor) -> Tensor:
     """Nine for each reach, of which the middle one is the pixel itself, (B, C, 27, h, w)."""
-    return torch.cat([windows(values, 3, spacing=reach).unflatten(1, (-1, 9)) for reach in _REACHES], 2)
+    return torch.cat(
+        [windows(values, 3, spacing=reach).unflatten(1, (-1, 9)) for reach in _REACHES], 2
+    )
 
 
 def spread_by_colour(unit: Tensor, guide: Tensor, rounds: int) -> Tensor:
@@ -50,7 +52,9 @@ def guided_enlarge(unit: Tensor, guide: Tensor, images: Tensor) -> Tensor:
     slopes = blur(guide * unit, _WINDOW) - mean * level
     channels = torch.arange(3, device=guide.device)[:, None, None]
     rows = [
-        blur(guide * guide[:, at, None], _WINDOW) - mean * mean[:, at, None] + _FLAT * (channels == at)
+        blur(guide * guide[:, at, None], _WINDOW)
+        - mean * mean[:, at, None]
+        + _FLAT * (channels == at)
         for at in range(3)
     ]
     # Cramer's rule, as a batched solver is slow on millions of 3×3 systems.
@@ -92,11 +96,17 @@ class EdgeAware(nn.Module):
         extent, small = range_of(images), resize(images, size_within(images, self.side**2))
         guide = extent.stretch(small).expand(-1, 3, -1, -1).contiguous()
         unit = resize(scores, guide.shape[2:])
-        if has_kernel(images, unit) and unit.dtype == images.dtype and unit.shape[:2] == (len(images), 1):
+        if (
+            has_kernel(images, unit)
+            and unit.dtype == images.dtype
+            and unit.shape[:2] == (len(images), 1)
+        ):
             gain = extent.varies / ones_for_zeros(extent.span)
             settings = self.rounds, self.contrast or 0, _LIKE_COLOUR, _WINDOW, _FLAT
             ranges = torch.cat([extent.low, gain], 1).flatten(1)
-            return cpu_images.refine(unit, guide, images, ranges, [fixed_float(float(x)) for x in settings])
+            return cpu_images.refine(
+                unit, guide, images, ranges, [fixed_float(float(x)) for x in settings]
+            )
         if self.rounds:
             unit = spread_by_colour(unit, guide, self.rounds)
         unit = guided_enlarge(unit, guide, extent.stretch(images)).clamp(0, 1)

@@ -87,7 +87,7 @@ def in_regions(
 ) -> SaliencyResult:
     if valid is None or len(images) == 0:
         return _in_tiles(analyse, images, None, tile, margin)
-    found = []
+    found: list[SaliencyResult] = []
     for place, (image, own) in enumerate(zip(images.split(1), valid.split(1), strict=True)):
         if not own.any():
             raise ValueError(f"sample {place} has no valid pixel")
@@ -99,10 +99,14 @@ def in_regions(
         maps = functional.pad(inside.maps * own[box], edges)
         # The scores' grid is widened in proportion, so that it still lies over the image.
         density = [a / b for a, b in zip(size_of(inside.scores), size_of(inside.maps), strict=True)]
-        scores = functional.pad(inside.scores, [round(edge * density[at < 2]) for at, edge in enumerate(edges)])
+        scores = functional.pad(
+            inside.scores, [round(edge * density[at < 2]) for at, edge in enumerate(edges)]
+        )
         scores = resize(scores, size_of(found[0].scores)) if found else scores
         found.append(replace(inside, maps=maps, scores=scores * valid_cells(own, size_of(scores))))
-    return SaliencyResult(*map(torch.cat, zip(*(vars(each).values() for each in found), strict=True)))
+    return SaliencyResult(
+        *map(torch.cat, zip(*(vars(each).values() for each in found), strict=True))
+    )
 
 
 def _whole(analyse: Analyse, images: Tensor, valid: Tensor | None) -> SaliencyResult:
@@ -123,7 +127,9 @@ def _fade(span: slice, length: int, tile: int, like: Tensor) -> Tensor:
     size = span.stop - span.start
     rising = ((torch.arange(size).to(like) + 0.5) / int(_OVERLAP * tile)).clamp_max(1)
     rising = rising.square() * (3 - 2 * rising)
-    return (rising if span.start else torch.ones_like(rising)) * (rising.flip(0) if span.stop < length else 1)
+    return (rising if span.start else torch.ones_like(rising)) * (
+        rising.flip(0) if span.stop < length else 1
+    )
 
 
 def _in_tiles(
@@ -142,7 +148,9 @@ def _in_tiles(
         found = _whole(analyse, images[..., down, across], own)
         weights = _fade(down, height, tile, maps)[:, None] * _fade(across, width, tile, maps)
         maps[..., down, across] += weights * found.maps
-        part = (weights * resize(found.scores, weights.shape))[..., down.start % step :: step, across.start % step :: step]
+        part = (weights * resize(found.scores, weights.shape))[
+            ..., down.start % step :: step, across.start % step :: step
+        ]
         top, left = -(-down.start // step), -(-across.start // step)
         scores[..., top : top + part.shape[2], left : left + part.shape[3]] += part
         statuses.append(torch.stack([found.converged, ~found.degenerate]))
@@ -164,10 +172,15 @@ def _shrunk(
     def quarter(values: Tensor, where: Tensor | None = None) -> Tensor:
         strips = values.split(_STRIP, 2)
         masks = [None] * len(strips) if where is None else where.split(_STRIP, 2)
-        parts = (to_float(a) if b is None else to_float(a).where(b, 0) for a, b in zip(strips, masks, strict=True))
+        parts = (
+            to_float(a) if b is None else to_float(a).where(b, 0)
+            for a, b in zip(strips, masks, strict=True)
+        )
         return torch.cat([functional.avg_pool2d(part, 4, ceil_mode=True) for part in parts], 2)
 
     if valid is None:
         return _in_tiles(analyse, quarter(images), None, tile, margin)
     shares = quarter(valid)
-    return _in_tiles(analyse, quarter(images, valid) / shares.clamp_min(1e-3), shares > 0, tile, margin)
+    return _in_tiles(
+        analyse, quarter(images, valid) / shares.clamp_min(1e-3), shares > 0, tile, margin
+    )

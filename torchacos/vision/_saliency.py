@@ -12,7 +12,7 @@ from .._core.checks import check_count, check_positive
 from .._core.devices import is_remote, readable
 from .._core.internals import under_transform
 from .._core.naming import public
-from .._core.numerics import ROUNDING, column_peaks, ones_for_zeros, without_autocast
+from .._core.numerics import ROUNDING, ones_for_zeros, without_autocast
 from .._core.reports import reporting, require_finite
 from .._core.stored import Stored
 from .._detectors.acos import ACOS
@@ -91,7 +91,9 @@ class Saliency(Stored):
         self.margin = 0.0 if margin == 0 else check_positive("margin", margin, 0.4)
         self.tile = None if tile is None else check_count("tile", tile, 64)
         if tile is not None and midpoint is None:
-            raise ValueError("tiles that are each stretched over [0, 1] would not join: set midpoint")
+            raise ValueError(
+                "tiles that are each stretched over [0, 1] would not join: set midpoint"
+            )
 
     @staticmethod
     def from_preset(
@@ -154,16 +156,26 @@ class Saliency(Stored):
         with without_autocast(images.device):
             if self.evidence is not None:
                 scores = self.evidence(scores, images)
-                scores = scores if valid is None else scores * resize(valid.to(scores), size_of(scores))
-            unit = stretch(scores) if self.midpoint is None else 1 - 1 / (1 + (scores / self.midpoint).square().square())
+                scores = (
+                    scores if valid is None else scores * resize(valid.to(scores), size_of(scores))
+                )
+            unit = (
+                stretch(scores)
+                if self.midpoint is None
+                else 1 - 1 / (1 + (scores / self.midpoint).square().square())
+            )
             if self.refinement is not None:
                 maps = self.refinement(unit, images, grid).clamp(0, 1)
             elif hasattr(self.features, "enlarged"):
                 maps = self.features.enlarged(unit, *size_of(images))  # type: ignore[operator]
             else:
                 maps = resize(unit, size_of(images)).clamp(0, 1)
-        (height, width), (top, left) = size_of(scores), (int(self.margin * side) for side in size_of(scores))
-        converged, degenerate = (torch.stack([each[at] for each in scales]) for at in (1, 2))
+        (height, width), (top, left) = (
+            size_of(scores),
+            (int(self.margin * side) for side in size_of(scores)),
+        )
+        converged = torch.stack([each.converged for each in scales])
+        degenerate = torch.stack([each.degenerate for each in scales])
         return SaliencyResult(
             maps=maps,
             scores=scores,
@@ -186,16 +198,22 @@ class Saliency(Stored):
                 scales.append(self._measure(grid, sketched, cells))
                 scores = self._relative(scales[-1].scores, grid, cells)
                 layers.append(resize(scores.unflatten(1, (1, *size_of(grid))), size_of(grids[0])))
-        return GridScores(layers[0] if len(layers) == 1 else torch.stack(layers).mean(0), finest, scales)
+        return GridScores(
+            layers[0] if len(layers) == 1 else torch.stack(layers).mean(0), finest, scales
+        )
 
     def _grids(self, images: Tensor, finite: bool) -> tuple[Sequence[Tensor], bool, Tensor | None]:
         """The grids, whether they are sketches already, and the finest that a refinement gets."""
         detector: Any = self.detector
-        if self.refinement is None and _takes_sketches(detector) and hasattr(self.features, "sketched"):
+        if (
+            self.refinement is None
+            and _takes_sketches(detector)
+            and hasattr(self.features, "sketched")
+        ):
             with without_autocast(images.device):
                 sketches = self.features.sketched(images, detector.sketcher().phi())  # type: ignore[operator]
             if sketches is not None:
-                if not finite:
+                if not (finite or detector.pursuit.adaptive):  # which checks for itself
                     _require_finite(sketches[0])
                 return sketches, True, None
         if not finite:
@@ -204,7 +222,11 @@ class Saliency(Stored):
         grids = list(grids) if isinstance(grids, (list, tuple)) else [grids]
         channels = getattr(detector, "in_features", None)
         for grid in grids:
-            if not isinstance(grid, Tensor) or grid.ndim != 4 or channels not in (None, grid.shape[1]):
+            if (
+                not isinstance(grid, Tensor)
+                or grid.ndim != 4
+                or channels not in (None, grid.shape[1])
+            ):
                 raise ValueError(
                     f"expected features of shape (B, {channels or 'C'}, h, w), with as many "
                     f"channels as the detector's in_features, got "
@@ -216,7 +238,9 @@ class Saliency(Stored):
         detector: Any = self.detector
         matrix, options = grid.flatten(2), {}
         if self.border and cells is None:
-            (options["columns"],) = border_indices(grid.device, torch.int64, *size_of(grid), self.border)
+            (options["columns"],) = border_indices(
+                grid.device, torch.int64, *size_of(grid), self.border
+            )
         elif self.border and cells is not None:
             options["columns"] = rim_cells(cells, self.border)
         if not _takes_sketches(detector):
@@ -224,11 +248,13 @@ class Saliency(Stored):
             objective = getattr(found, "objective", found.scores[:, 0])
             return Measured(found.scores, found.converged, found.degenerate, objective)
         sketch = matrix if sketched else product(detector.sketcher().phi(), matrix)
-        return detector.measure(sketch, valid=None if cells is None else cells.flatten(1), **options)
+        return detector.measure(
+            sketch, valid=None if cells is None else cells.flatten(1), **options
+        )
 
     def _relative(self, scores: Tensor, grid: Tensor, cells: Tensor | None) -> Tensor:
         # What is left of a flat image is rounding error, which stretching would magnify.
-        rounding = ROUNDING * column_peaks(grid.flatten(1)[..., None]).to(scores)
+        rounding = ROUNDING * _peaks(grid)[:, None].to(scores)
         scores, counted = scores * (scores > rounding), None if cells is None else cells.flatten(1)
         if counted is not None:
             scores = scores.where(counted, scores.where(counted, torch.inf).amin(1, keepdim=True))
@@ -265,5 +291,8 @@ def _takes_sketches(detector: Any) -> bool:
 def _require_finite(values: Tensor) -> None:
     # On a GPU this would stall a fixed-depth model, where NaN spoils its own map instead.
     if readable(values) and not (is_remote(values) or under_transform()):
-        peaks = torch.maximum(values.detach().amax((1, 2, 3)), -values.detach().amin((1, 2, 3)))
-        require_finite(peaks.isfinite(), "leave them out with valid=")
+        require_finite(_peaks(values).isfinite(), "leave them out with valid=")
+
+
+def _peaks(values: Tensor) -> Tensor:
+    return torch.maximum(values.detach().amax((1, 2, 3)), -values.detach().amin((1, 2, 3)))

@@ -42,6 +42,8 @@ def as_picture(pixels: Tensor) -> Tensor:
     bands = to_float(pixels).flatten(1)
     grey = bands.mean(0, keepdim=True)
     centred, along = bands - bands.mean(1, keepdim=True), grey - grey.mean()
-    aside = torch.addmm(centred, centred @ along.T / along.square().sum().clamp_min(1e-30), along, alpha=-1)
+    aside = torch.addmm(
+        centred, centred @ along.T / along.square().sum().clamp_min(1e-30), along, alpha=-1
+    )
     same = aside.abs().max() <= 0.01 * along.abs().max()
     return grey.view(1, *pixels.shape[1:]) if same else pixels

@@ -54,4 +54,6 @@ def exact_span(
     most = 2 * inside.sum(-1) >= (sines <= max(_NEAR, least)).sum(-1)
     supported = most & (near.sum((-2, -1)) > refit_rank)
     exact = promising & clear & supported & (refit_rank < sample.shape[-2])
-    return Refit(refit.where(exact[..., None, None], projector), refit_rank.where(exact, rank), exact)
+    return Refit(
+        refit.where(exact[..., None, None], projector), refit_rank.where(exact, rank), exact
+    )

@@ -17,7 +17,7 @@ from .sample import first_wanted
 
 # Columns have a structure if their squared cosines are this many times those of random ones.
 _COHERENT = 1.4
-_DWARFING = 30
+_DWARFING, _APART = 30, 1e-3
 
 
 @device_constants
@@ -25,10 +25,13 @@ def _key_weights(rows: int) -> tuple[np.ndarray]:
     return (random_stream(0, "keys").uniform(-1, 1, (2, rows)) / rows,)
 
 
+def key_weights(like: Tensor, rows: int) -> Tensor:
+    return _key_weights(like.device, like.dtype, rows)[0].clone()
+
+
 def column_keys(matrix: Tensor) -> Tensor:
     """Two numbers for each column, (..., 2, n2), that tell it from any other."""
-    (weights,) = _key_weights(matrix.device, matrix.dtype, operator.index(matrix.shape[-2]))
-    return product(weights.clone(), matrix.detach())
+    return product(key_weights(matrix, operator.index(matrix.shape[-2])), matrix.detach())
 
 
 def distinct_columns(matrix: Tensor) -> Tensor:
@@ -47,10 +50,11 @@ def distinct_keys(keys: Tensor) -> Tensor:
 
 
 def has_structure(sample: Tensor, distinct: Tensor, repeated: Tensor, in_features: int) -> Tensor:
-    """Whether the distinct columns are many, and alike in more than the ``repeated`` one, (..., 1)."""
-    rows, count = sample.shape[-2], distinct.sum(-1, keepdim=True)
+    """Whether the distinct columns are many, and alike in more than the ``repeated`` one."""
     units, repeated = unit_columns(sample.detach()), unit_columns(repeated.detach())
     aside = units - repeated * column_dots(repeated, units).unsqueeze(-2)
+    distinct = distinct & (column_dots(aside, aside) > _APART**2)
+    rows, count = int(sample.shape[-2]), distinct.sum(-1, keepdim=True)
     gram = gram_matrix(unit_columns(aside) * distinct.unsqueeze(-2))
     cosines = gram.square().sum((-2, -1))[..., None] - count
     by_chance = count * (count - 1) * (1 / max(rows - 1, 1) + 1 / in_features)

@@ -33,14 +33,22 @@ class Standard(NamedTuple):
             return Given(matrix.standardised(*self, empty_too=bool(empty_too)), None)
         matrix = matrix.to(result_dtype(matrix))
         high, low = matrix.detach().amax(-2, True), matrix.detach().amin(-2, True)
-        padding = (high == low) if int(matrix.shape[-2]) >= _FEWEST_ROWS else (high == 0) & (low == 0)
+        padding = (
+            (high == low) if int(matrix.shape[-2]) >= _FEWEST_ROWS else (high == 0) & (low == 0)
+        )
         centre, scale = (part.to(matrix) for part in self)
-        matrix = (matrix - centre).div_(scale).mul_(~padding if empty_too is False else ~padding | empty_too)
+        matrix = (
+            (matrix - centre)
+            .div_(scale)
+            .mul_(~padding if empty_too is False else ~padding | empty_too)
+        )
         return Given(matrix if mask is None else matrix * mask, mask)
 
 
 def _counted(columns: Tensor, mask: Tensor | None, kept: Tensor) -> Tensor:
-    return columns.where(kept.unsqueeze(-2) if mask is None else kept.unsqueeze(-2) & mask, torch.nan)
+    return columns.where(
+        kept.unsqueeze(-2) if mask is None else kept.unsqueeze(-2) & mask, torch.nan
+    )
 
 
 def fit_standard(columns: Tensor, mask: Tensor | None, *, center: bool, scale: bool) -> Standard:

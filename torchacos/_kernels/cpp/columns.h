@@ -3,57 +3,103 @@
 constexpr Index STRIP = 240;  // columns at a time, so that a strip stays in the cache
 inline Index strips(Index columns) { return (columns + STRIP - 1) / STRIP; }
 
+// Matrix `a` of `left` times `taken` columns of matrix `b` of `right`, into padded rows of `width`.
+// `tail` has room for PAD columns.
+template <class T>
+void multiply_columns(const View<T>& left, Index a, const View<T>& right, Index b, Index first,
+                      Index taken, T* tail, T* out, Index width) {
+  constexpr Index DEEP = 20, AHEAD = 4 * PAD;  // few rows at once, whose memory is asked for early
+  const Index rows = left.size[1], depth = left.size[2],
+              whole = right.stride[2] == 1 ? taken / PAD * PAD : 0;
+  for (Index k = 0; k < depth; k += DEEP)
+    for (Index j = 0; j < whole; j += PAD) {
+      const Index deep = smaller(DEEP, depth - k), ahead = j + AHEAD,
+                  next = ahead < whole ? k : k + DEEP;
+      if (next + deep <= depth)
+        for (Index i = 0; i < deep; ++i)
+          __builtin_prefetch(&right(b, next + i, first + ahead % whole));
+      multiply(&left(a, 0, k), left.stride[1], left.stride[2], &right(b, k, first + j),
+               right.stride[1], out + j, width, rows, deep, PAD, k > 0);
+    }
+  for (Index start = whole; start < taken; start += PAD) {
+    for (Index j = 0; j < PAD; ++j)
+      for (Index i = 0; i < depth; ++i)
+        tail[i * PAD + j] = start + j < taken ? right(b, i, first + start + j) : 0;
+    multiply(&left(a), left.stride[1], left.stride[2], tail, PAD, out + start, width, rows, depth,
+             PAD);
+  }
+}
+
 // (1 or B, m, k) times (B, k, n).
 template <class T>
 void product(const Call& call) {
   const View<T> left(call, 0), right(call, 1), out(call, 2);
+  constexpr Index WIDE = 5 * STRIP;
   const Index rows = left.size[1], depth = left.size[2], columns = right.size[2];
-  constexpr Index WIDE = 5 * STRIP, DEEP = 20;  // few rows at once, for the prefetcher to follow
   const Index count = (columns + WIDE - 1) / WIDE, width = padded(smaller(columns, WIDE));
   in_parallel(call, right.size[0] * count, rows * depth * width / 4, [&](Tasks& tasks) {
-    Array<T> tail(DEEP * width), result(rows * width);
+    Array<T> tail(columns % PAD || right.stride[2] != 1 ? depth * PAD : 0), result(rows * width);
     for (Index task; tasks.next(task);) {
-      const Index b = task / count, first = task % count * WIDE, taken = smaller(WIDE, columns - first);
-      const Index whole = right.stride[2] == 1 ? taken / PAD * PAD : 0;
-      for (Index k = 0; k < depth; k += DEEP) {
-        const Index deep = smaller(DEEP, depth - k);
-        const T* weights = &left(left.size[0] > 1 ? b : 0, 0, k);
-        multiply(weights, left.stride[1], left.stride[2], &right(b, k, first), right.stride[1],
-                 result.data(), width, rows, deep, whole, k > 0);
-        for (Index j = whole; j < taken; ++j)
-          for (Index i = 0; i < deep; ++i) tail[i * width + j] = right(b, k + i, first + j);
-        multiply(weights, left.stride[1], left.stride[2], tail.data() + whole, width,
-                 result.data() + whole, width, rows, deep, taken - whole, k > 0);
-      }
+      const Index b = task / count, first = task % count * WIDE,
+                  taken = smaller(WIDE, columns - first);
+      multiply_columns(left, left.size[0] > 1 ? b : 0, right, b, first, taken, tail.data(),
+                       result.data(), width);
       out.write(b, result.data(), width, first, taken);
     }
   });
 }
 
-// Each column's largest absolute value, NaN if it is not finite, and its length under a projector.
+// Each column's largest absolute value, or NaN if it is not finite, for rows that are `row` apart.
+template <class T>
+void column_peaks(const T* values, Index rows, Index row, T* peaks, Index taken = -1) {
+  for (Index j = 0; j < (taken < 0 ? row : taken); j += Simd<T>::lanes) {
+    Vector<T> peak = {}, spoilt = {};
+    for (Index i = 0; i < rows; ++i) {
+      const Vector<T> x = load(values + i * row + j), size = x > -x ? x : -x;
+      peak = peak > size ? peak : size, spoilt += 0 * x;
+    }
+    store(peaks + j, peak + spoilt);
+  }
+}
+
+// The peaks of up to STRIP columns in padded rows, and their lengths under a projector.
+template <class T>
+class Distances {
+  const Index rows;
+  Array<T> scaled, residual, scratch;
+
+ public:
+  explicit Distances(Index count)
+      : rows(count), scaled(count * STRIP), residual(count * STRIP), scratch(3 * STRIP) {}
+
+  void operator()(const T* projector, Index down, Index across, const T* values, Index row,
+                  Index taken, T* lengths, T* peaks) {
+    T* __restrict peak = scratch.data(), * __restrict scale = peak + STRIP, * __restrict sums = scale + STRIP;
+    const Index wide = padded(taken);
+    column_peaks(values, rows, row, peak, wide);
+    for (Index j = 0; j < wide; ++j) scale[j] = 1 / larger(peak[j], std::numeric_limits<T>::min());
+    for (Index i = 0; i < rows; ++i)
+      for (Index j = 0; j < wide; ++j) scaled[i * wide + j] = values[i * row + j] * scale[j];
+    multiply(projector, down, across, scaled.data(), wide, residual.data(), wide, rows, rows, wide);
+    column_dots(residual.data(), residual.data(), rows, wide, sums);
+    for (Index j = 0; j < wide; ++j) sums[j] = std::sqrt(sums[j]) * peak[j];
+    std::copy_n(sums, taken, lengths), std::copy_n(peak, taken, peaks);
+  }
+};
+
 template <class T>
 void distances(const Call& call) {
   const View<T> projector(call, 0), sketch(call, 1), lengths(call, 2), peaks(call, 3);
   const Index rows = sketch.size[1], columns = sketch.size[2], count = strips(columns);
   in_parallel(call, sketch.size[0] * count, rows * rows * STRIP / 4, [&](Tasks& tasks) {
-    Array<T> strip(rows * STRIP), residual(rows * STRIP), scratch(3 * STRIP);
-    T *__restrict peak = scratch.data(), *__restrict scale = peak + STRIP, *__restrict sums = scale + STRIP;
+    Array<T> strip(rows * STRIP);
+    Distances<T> measure(rows);
     for (Index task; tasks.next(task);) {
-      const Index b = task / count, first = task % count * STRIP, taken = smaller(STRIP, columns - first);
-      T* __restrict x = strip.data();
-      sketch.read(b, x, STRIP, first, taken);
-      for (Index j = 0; j < STRIP; ++j) peak[j] = sums[j] = 0;
-      for (Index i = 0; i < rows * STRIP; i += STRIP)
-        for (Index j = 0; j < STRIP; ++j) peak[j] = larger(peak[j], std::abs(x[i + j])), sums[j] += 0 * x[i + j];
-      for (Index j = 0; j < STRIP; ++j)
-        peak[j] += sums[j], scale[j] = 1 / larger(peak[j], std::numeric_limits<T>::min());
-      for (Index i = 0; i < rows * STRIP; i += STRIP)
-        for (Index j = 0; j < STRIP; ++j) x[i + j] *= scale[j];
-      multiply(&projector(b), projector.stride[1], projector.stride[2], x, STRIP, residual.data(), STRIP, rows, rows, taken);
-      column_dots(residual.data(), residual.data(), rows, STRIP, sums);
-      for (Index j = 0; j < STRIP; ++j) sums[j] = std::sqrt(sums[j]) * peak[j];
-      std::copy_n(sums, taken, &lengths(b, first));
-      std::copy_n(peak, taken, &peaks(b, first));
+      const Index b = task / count, first = task % count * STRIP,
+                  taken = smaller(STRIP, columns - first);
+      sketch.read(b, strip.data(), STRIP, first, taken);
+      measure(&projector(b), projector.stride[1], projector.stride[2], strip.data(), STRIP, taken,
+              &lengths(b, first), &peaks(b, first));
     }
   });
 }
@@ -68,11 +114,14 @@ T select(T* values, T* spare, Index count, Index k) {
     for (Index at = 0; at < count; ++at) {
       const T value = values[at];
       values[below] = spare[above] = value;
-      below += value < pivot, above += value > pivot;
+      below += value<pivot, above += value> pivot;
     }
-    if (k < below) count = below;
-    else if (k < count - above) return pivot;
-    else k -= count - above, count = above, std::swap(values, spare);
+    if (k < below)
+      count = below;
+    else if (k < count - above)
+      return pivot;
+    else
+      k -= count - above, count = above, std::swap(values, spare);
   }
   std::nth_element(values, values + k, values + count);
   return values[k];
@@ -89,39 +138,56 @@ void quantile(const Call& call) {
       const Index a = task / values.size[1], b = task % values.size[1];
       const T* from = &values(a, b);
       Index count = 0;
-      for (Index at = 0; at < length; ++at) copy[count] = from[at * step], count += from[at * step] == from[at * step];
+      for (Index at = 0; at < length; ++at)
+        copy[count] = from[at * step], count += from[at * step] == from[at * step];
       const Index rank = larger<Index>(std::ceil(call.numbers[0] * count - 1e-6), 1) - 1;
       out(a, b) = count ? select(copy.data(), spare.data(), count, rank) : NAN;
     }
   });
 }
 
-// Which columns of (B, 2, n) are neither zero nor a repeat of an earlier one.
+// Marks the pairs of keys that are neither zero nor a repeat of an earlier pair, and counts them.
+template <class T>
+class Distinct {
+  static int bits_for(Index count) { return count > 1 ? 1 + bits_for((count + 1) / 2) : 2; }
+  Array<std::uint32_t> table;  // a column's index plus one
+
+ public:
+  explicit Distinct(Index most) : table(Index(1) << bits_for(most)) {}
+
+  Index operator()(const T* xs, const T* ys, Index step, Index columns, bool* out) {
+    const int bits = bits_for(columns);
+    const Index slots = Index(1) << bits;
+    Index count = 0;
+    std::memset(table.data(), 0, sizeof(std::uint32_t) * slots);
+    for (Index j = 0; j < columns; count += out[j++]) {
+      const T x = xs[j * step] + 0, y = ys[j * step] + 0;
+      out[j] = x != 0 || y != 0;
+      if (x != x || y != y) continue;
+      std::uint64_t first = 0, second = 0;
+      std::memcpy(&first, &x, sizeof(T)), std::memcpy(&second, &y, sizeof(T));
+      Index slot = (first * 0x9E3779B97F4A7C15u + second * 0xC2B2AE3D27D4EB4Fu) >> (64 - bits);
+      while (table[slot] &&
+             (xs[(table[slot] - 1) * step] != x || ys[(table[slot] - 1) * step] != y))
+        slot = (slot + 1) & (slots - 1);
+      if (table[slot])
+        out[j] = false;
+      else
+        table[slot] = j + 1;
+    }
+    return count;
+  }
+};
+
+// Of keys (B, 2, n).
 template <class T>
 void distinct(const Call& call) {
   const View<T> keys(call, 0);
   const View<bool> out(call, 1);
-  const Index columns = keys.size[2];
-  int bits = 1;
-  while ((Index(1) << bits) < 2 * columns) ++bits;
-  const Index slots = Index(1) << bits;
-  in_parallel(call, keys.size[0], 20 * columns, [&](Tasks& tasks) {
-    Array<std::uint32_t> table(slots);  // a column's index plus one
-    for (Index b; tasks.next(b);) {
-      std::memset(table.data(), 0, sizeof(std::uint32_t) * slots);
-      for (Index j = 0; j < columns; ++j) {
-        const T x = keys(b, 0, j) + 0, y = keys(b, 1, j) + 0;
-        out(b, j) = x != 0 || y != 0;
-        if (x != x || y != y) continue;
-        std::uint64_t first = 0, second = 0;
-        std::memcpy(&first, &x, sizeof(T)), std::memcpy(&second, &y, sizeof(T));
-        Index slot = (first * 0x9E3779B97F4A7C15u + second * 0xC2B2AE3D27D4EB4Fu) >> (64 - bits);
-        while (table[slot] && (keys(b, 0, table[slot] - 1) != x || keys(b, 1, table[slot] - 1) != y))
-          slot = (slot + 1) & (slots - 1);
-        if (table[slot]) out(b, j) = false;
-        else table[slot] = j + 1;
-      }
-    }
+  in_parallel(call, keys.size[0], 20 * keys.size[2], [&](Tasks& tasks) {
+    Distinct<T> mark(keys.size[2]);
+    for (Index b; tasks.next(b);)
+      mark(&keys(b, 0), &keys(b, 1), keys.stride[2], keys.size[2], &out(b));
   });
 }
 
@@ -133,21 +199,26 @@ void row_lengths(const Call& call) {
   const View<double> centre(call, 1), gain(call, 2), out(call, 4);
   const View<float> factor(call, 3);
   constexpr Index TALL = 60;
-  const Index count = table.size[0], depth = table.size[1], width = factor.size[1], step = table.stride[1];
+  const Index count = table.size[0], depth = table.size[1], width = factor.size[1],
+              step = table.stride[1];
   in_parallel(call, (count + TALL - 1) / TALL, TALL * depth * width / 8, [&](Tasks& tasks) {
     Array<float> rows(TALL * depth), result(TALL * width);
     for (Index task; tasks.next(task);) {
       const Index first = task * TALL, taken = smaller(TALL, count - first);
-      const double *__restrict middle = centre.data, *__restrict scale = gain.data;
+      const double* __restrict middle = centre.data, * __restrict scale = gain.data;
       for (Index i = 0; i < taken; ++i) {
         const T* __restrict from = &table(first + i);
         float* __restrict to = &rows[i * depth];
-        if (step == 1) for (Index k = 0; k < depth; ++k) to[k] = (from[k] - middle[k]) * scale[k];
-        else for (Index k = 0; k < depth; ++k) to[k] = (from[k * step] - middle[k]) * scale[k];
+        if (step == 1)
+          for (Index k = 0; k < depth; ++k) to[k] = (from[k] - middle[k]) * scale[k];
+        else
+          for (Index k = 0; k < depth; ++k) to[k] = (from[k * step] - middle[k]) * scale[k];
       }
       for (Index j = 0; j < width; j += PAD)
-        multiply(&rows[j], depth, 1, &factor(j, j), width, &result[j], width, taken, depth - j, PAD);
-      for (Index i = 0; i < taken; ++i) out(first + i) = std::sqrt(dot(&result[i * width], &result[i * width], width));
+        multiply(&rows[j], depth, 1, &factor(j, j), width, &result[j], width, taken, depth - j,
+                 PAD);
+      for (Index i = 0; i < taken; ++i)
+        out(first + i) = std::sqrt(dot(&result[i * width], &result[i * width], width));
     }
   });
 }

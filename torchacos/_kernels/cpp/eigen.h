@@ -1,8 +1,8 @@
-// Eigenvectors of a small symmetric matrix: Householder's reduction, then implicit QL.
+// Eigenvectors of a small symmetric matrix: Householder's reduction, then shifted QL.
 
 class Eigen {
   static constexpr Index lanes = Simd<double>::lanes;
-  Array<double> off, reflected, betas;
+  Array<double> off, reflected, betas, turns;
   Index span;  // the size, rounded up to whole vectors
 
   // out = Σᵢ weights[i]·rows[i], over the rows and columns from `first` on.
@@ -40,7 +40,8 @@ class Eigen {
       const Index start = (k + 1) / lanes * lanes;
       combine(a, v, k + 1, w);
       const double shift = 0.5 * beta * inner(w, v, k + 1);
-      for (Index j = start; j < span; j += lanes) store(w + j, beta * (load(w + j) - shift * load(v + j)));
+      for (Index j = start; j < span; j += lanes)
+        store(w + j, beta * (load(w + j) - shift * load(v + j)));
       for (Index i = k + 1; i < size; ++i) {
         const double vi = v[i], wi = w[i];
         for (Index j = start; j < span; j += lanes)
@@ -76,32 +77,59 @@ class Eigen {
     return pivot > 0;
   }
 
-  void sweep(Index first, Index last) {
-    double *d = values.data(), *e = off.data();
-    const double half = (d[first + 1] - d[first]) / (2 * e[first]);
-    double g = d[last] - d[first] + e[first] / (half + std::copysign(std::sqrt(half * half + 1), half));
-    double sine = 1, cosine = 1, shift = 0;
-    for (Index i = last - 1; i >= first; --i) {
-      const double f = sine * e[i], b = cosine * e[i], squares = f * f + g * g;
-      if (!(squares > 1e-290)) {
-        d[i + 1] -= shift, e[i + 1] = e[last] = 0;
-        return;
+  // Turn neighbouring rows of the vectors, from `last` up, for WIDE vectors of each at a time.
+  template <int WIDE>
+  Index rotate(Index j, Index first, Index last, const double* cosines, const double* sines) {
+    for (; j + WIDE * lanes <= span; j += WIDE * lanes) {
+      Vector<double> lower[WIDE];
+      double* at = vectors.data() + last * row + j;
+      for (int k = 0; k < WIDE; ++k) lower[k] = load(at + k * lanes);
+      for (Index i = last - 1; i >= first; --i, at -= row) {
+        const double cosine = cosines[i], sine = sines[i];
+        for (int k = 0; k < WIDE; ++k) {
+          const Vector<double> upper = load(at - row + k * lanes);
+          store(at + k * lanes, sine * upper + cosine * lower[k]);
+          lower[k] = cosine * upper - sine * lower[k];
+        }
       }
-      const double length = e[i + 1] = std::sqrt(squares), inverse = 1 / squares;
-      sine = f * inverse * length, cosine = g * inverse * length;
-      g = d[i + 1] - shift;
-      const double r = (d[i] - g) * sine + 2 * cosine * b;
-      shift = sine * r;
-      d[i + 1] = g + shift;
-      g = cosine * r - b;
-      double *upper = vectors.data() + i * row, *lower = upper + row;
-      for (Index j = 0; j < span; j += lanes) {
-        const Vector<double> x = load(upper + j), y = load(lower + j);
-        store(lower + j, sine * x + cosine * y);
-        store(upper + j, cosine * x - sine * y);
+      for (int k = 0; k < WIDE; ++k) store(at + k * lanes, lower[k]);
+    }
+    return j;
+  }
+
+  // One shifted QL step. Each rotation would wait for the last one's root and division, so the
+  // recurrence runs unnormalised, and those are all taken afterwards, in vectors.
+  void sweep(Index first, Index last) {
+    double* __restrict d = values.data(), * __restrict e = off.data(), * __restrict cosines = turns.data();
+    double* __restrict sines = cosines + row, * __restrict pivots = sines + row, * __restrict norms = pivots + row;
+    const double half = (d[first + 1] - d[first]) / 2, square = e[first] * e[first];
+    const double shift =
+        d[first] - square / (half + std::copysign(std::sqrt(half * half + square), half));
+    double minor = d[last] - shift, before = 1, norm = 1;
+    cosines[last] = 1, sines[last] = 0, pivots[last] = minor;
+    for (Index i = last - 1; i >= first; --i) {
+      const double coupling = e[i] * e[i], next = minor * (d[i] - shift) - coupling * before;
+      cosines[i] = before = minor, sines[i] = norm, pivots[i] = minor = next;
+      norms[i] = norm = before * before + coupling * norm;
+      if (norm < 1e-100 || norm > 1e100) {
+        const double factor = 1 / std::sqrt(norm);
+        minor *= factor, before *= factor, norm = 1;
       }
     }
-    d[first] -= shift, e[first] = g, e[last] = 0;
+    for (Index i = first; i < last; ++i) {
+      const double inverse = 1 / std::sqrt(norms[i]);
+      cosines[i] *= inverse, pivots[i] *= inverse, sines[i] = e[i] * std::sqrt(sines[i]) * inverse;
+    }
+    for (Index i = last - 1; i >= first; --i) {
+      const double cosine = cosines[i], sine = sines[i], older = cosines[i + 1],
+                   pivot = pivots[i + 1];
+      d[i + 1] = shift + older * pivot + sine * (cosine * older * e[i] + sine * (d[i] - shift));
+      e[i + 1] = sines[i + 1] * (cosine * pivot + sine * e[i]);
+    }
+    d[first] = shift + cosines[first] * pivots[first], e[first] = sines[first] * pivots[first];
+    Index j = rotate<5>(0, first, last, cosines, sines);
+    j = rotate<2>(j, first, last, cosines, sines);
+    rotate<1>(j, first, last, cosines, sines);
   }
 
  public:
@@ -109,9 +137,16 @@ class Eigen {
   Array<double> matrix, values, vectors;  // the input, which is destroyed; vectors are rows
 
   explicit Eigen(Index count)
-      : off(count + 1), reflected(count + 2 * PAD), betas(count),
-        span((count + lanes - 1) / lanes * lanes), size(count), row((count + 3) / 4 * 4 + 8),
-        matrix((count + 3) * row), values(count), vectors(count * row) {}
+      : off(count + 1),
+        reflected(count + 2 * PAD),
+        betas(count),
+        turns(4 * (count + PAD)),
+        span((count + lanes - 1) / lanes * lanes),
+        size(count),
+        row((count + 3) / 4 * 4 + 8),
+        matrix((count + 3) * row),
+        values(count),
+        vectors(count * row) {}
 
   // Finds eigenpairs, in no order, until all that remain are under `floor`. Returns how many.
   // Couplings under `negligible`, or under rounding, count as zero.
@@ -154,11 +189,13 @@ void eigh(const Call& call) {
       for (Index at = 0; at < size * eigen.row; ++at)
         peak = larger(peak, std::abs(matrix[at])), spoilt += 0 * matrix[at];
       const double unit = peak > 1e-300 ? peak : 1, inverse = 1 / unit;
-      for (Index at = 0; at < size * eigen.row; ++at) matrix[at] = spoilt == 0 ? matrix[at] * inverse : 0;
+      for (Index at = 0; at < size * eigen.row; ++at)
+        matrix[at] = spoilt == 0 ? matrix[at] * inverse : 0;
       eigen.solve();
       for (Index i = 0; i < size; ++i) order[i] = i;
       const double* found = eigen.values.data();
-      std::sort(order.data(), order.data() + size, [found](Index x, Index y) { return found[x] < found[y]; });
+      std::sort(order.data(), order.data() + size,
+                [found](Index x, Index y) { return found[x] < found[y]; });
       for (Index i = 0; i < size; ++i) {
         values(b, i) = found[order[i]] * unit + spoilt;
         for (Index j = 0; j < size; ++j) vectors(b, j, i) = eigen.vectors[order[i] * eigen.row + j];

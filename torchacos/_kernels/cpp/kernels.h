@@ -5,10 +5,14 @@
 #include "admm.h"
 #include "unrolled.h"
 #include "columns.h"
+#include "sacos.h"
 #include "images.h"
 #include "refine.h"
+#include "planes.h"
+#include "evidence.h"
 
-#define IN_BOTH_PRECISIONS(name) {#name ".float32", name<float>}, {#name ".float64", name<double>}
+#define IN_BOTH_PRECISIONS(name) \
+  {#name ".float32", name<float>}, { #name ".float64", name<double> }
 
 const Entry table[] = {
     IN_BOTH_PRECISIONS(eigh),
@@ -20,11 +24,13 @@ const Entry table[] = {
     IN_BOTH_PRECISIONS(quantile),
     IN_BOTH_PRECISIONS(distinct),
     IN_BOTH_PRECISIONS(row_lengths),
+    IN_BOTH_PRECISIONS(sacos),
     {"sketch_patches.float32", sketch_patches<float>},
     {"sketch_patches.uint8", sketch_patches<std::uint8_t>},
     {"resize.float32", resize<float>},
     {"resize.uint8", resize<std::uint8_t>},
     {"blur.float32", blur},
     {"refine.float32", refine},
+    {"evidence.float32", evidence},
     {nullptr, nullptr},
 };

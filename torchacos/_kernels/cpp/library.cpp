@@ -51,7 +51,8 @@ int torchacos_vector_bits() {
 }
 
 // Returns 0, or 1 if memory ran out, or 2 if there is no such kernel.
-int torchacos_run(const char* name, int bits, const Argument* tensors, const double* numbers, int threads) {
+int torchacos_run(const char* name, int bits, const Argument* tensors, const double* numbers,
+                  int threads) {
   for (const Entry* entry = bits == 256 ? wide::table : narrow::table; entry->name; ++entry) {
     if (std::strcmp(entry->name, name) != 0) continue;
     try {
@@ -63,6 +64,5 @@ int torchacos_run(const char* name, int bits, const Argument* tensors, const dou
   }
   return 2;
 }
-
 }
 #pragma GCC visibility pop

@@ -5,7 +5,8 @@ inline float exponential(float x) {
   x = smaller(larger(x, -80.f), 80.f);
   const std::int32_t power = std::int32_t(x * 1.44269504f + 128.5f) - 128;
   const float r = x - power * 0.693359375f + power * 2.12194440e-4f;
-  const float series = 1 + r * (1 + r * (1 / 2.f + r * (1 / 6.f + r * (1 / 24.f + r * (1 / 120.f + r / 720.f)))));
+  const float series =
+      1 + r * (1 + r * (1 / 2.f + r * (1 / 6.f + r * (1 / 24.f + r * (1 / 120.f + r / 720.f)))));
   const std::int32_t bits = (power + 127) << 23;
   float scale;
   __builtin_memcpy(&scale, &bits, 4);
@@ -32,8 +33,13 @@ class ColourSpread {
 
  public:
   ColourSpread(Index rows, Index columns)
-      : height(rows), width(columns), row(columns + 2 * FAR), area(rows * columns),
-        framed(3 * row * (rows + 2 * FAR)), weights(NEIGHBOURS * area), sums(area) {
+      : height(rows),
+        width(columns),
+        row(columns + 2 * FAR),
+        area(rows * columns),
+        framed(3 * row * (rows + 2 * FAR)),
+        weights(NEIGHBOURS * area),
+        sums(area) {
     Index count = 0;
     for (Index reach : {1, 3, 7})
       for (Index at = 0; at < 9; ++at)
@@ -41,16 +47,19 @@ class ColourSpread {
   }
 
   void operator()(float* unit, const float* guide, Index rounds, float like_colour) {
-    const float *red = frame(guide, 0), *green = frame(guide + area, 1), *blue = frame(guide + 2 * area, 2);
+    const float *red = frame(guide, 0), *green = frame(guide + area, 1),
+                *blue = frame(guide + 2 * area, 2);
     const float rate = -1 / like_colour;
     std::fill_n(sums.data(), area, 1.f);
     for (Index y = 0; y < height; ++y)
       for (Index k = 0; k < NEIGHBOURS; ++k) {
-        float *__restrict weight = &weights[(y * NEIGHBOURS + k) * width], *__restrict sum = &sums[y * width];
+        float* __restrict weight = &weights[(y * NEIGHBOURS + k) * width], * __restrict sum =
+                                                                               &sums[y * width];
         const Index here = y * row, there = here + offsets[k];
 #pragma GCC ivdep
         for (Index x = 0; x < width; ++x) {
-          const float r = red[here + x] - red[there + x], g = green[here + x] - green[there + x], b = blue[here + x] - blue[there + x];
+          const float r = red[here + x] - red[there + x], g = green[here + x] - green[there + x],
+                      b = blue[here + x] - blue[there + x];
           sum[x] += weight[x] = exponential(rate * std::sqrt(r * r + g * g + b * b));
         }
       }
@@ -60,10 +69,12 @@ class ColourSpread {
         float* __restrict out = unit + y * width;
         for (Index k = 0; k < NEIGHBOURS; k += 4) {
           const float *w = &weights[(y * NEIGHBOURS + k) * width], *at = last + y * row;
-          const float *a = at + offsets[k], *b = at + offsets[k + 1], *c = at + offsets[k + 2], *d = at + offsets[k + 3];
+          const float *a = at + offsets[k], *b = at + offsets[k + 1], *c = at + offsets[k + 2],
+                      *d = at + offsets[k + 3];
 #pragma GCC ivdep
           for (Index x = 0; x < width; ++x)
-            out[x] += w[x] * a[x] + w[x + width] * b[x] + w[x + 2 * width] * c[x] + w[x + 3 * width] * d[x];
+            out[x] += w[x] * a[x] + w[x + width] * b[x] + w[x + 2 * width] * c[x] +
+                      w[x + 3 * width] * d[x];
         }
         for (Index x = 0; x < width; ++x) out[x] /= sums[y * width + x];
       }
@@ -86,52 +97,65 @@ inline void fit_guided(const float* unit, const float* guide, Index area, float 
 #pragma GCC ivdep
   for (Index at = 0; at < area; ++at) {
     const float* m = moments + at;
-    const float rr = m[0] + flat, rg = m[area], rb = m[2 * area], ru = m[3 * area], gg = m[4 * area] + flat;
+    const float rr = m[0] + flat, rg = m[area], rb = m[2 * area], ru = m[3 * area],
+                gg = m[4 * area] + flat;
     const float gb = m[5 * area], gu = m[6 * area], bb = m[7 * area] + flat, bu = m[8 * area];
     const float a = gg * bb - gb * gb, b = gb * rb - rg * bb, c = rg * gb - gg * rb;
     const float d = rr * bb - rb * rb, e = rg * rb - rr * gb, f = rr * gg - rg * rg;
     const float inverse = 1 / (rr * a + rg * b + rb * c);
-    const float red = (a * ru + b * gu + c * bu) * inverse, green = (b * ru + d * gu + e * bu) * inverse;
+    const float red = (a * ru + b * gu + c * bu) * inverse,
+                green = (b * ru + d * gu + e * bu) * inverse;
     const float blue = (c * ru + e * gu + f * bu) * inverse;
     fit[at] = red, fit[area + at] = green, fit[2 * area + at] = blue;
-    fit[3 * area + at] = means[3 * area + at] - red * means[at] - green * means[area + at] - blue * means[2 * area + at];
+    fit[3 * area + at] = means[3 * area + at] - red * means[at] - green * means[area + at] -
+                         blue * means[2 * area + at];
   }
 }
 
 // `range` holds each image's (low, gain), which stretch it as the guide has been.
 inline void refine(const Call& call) {
   const View<float> unit(call, 0), guide(call, 1), images(call, 2), range(call, 3), out(call, 4);
-  const Index rounds = call.numbers[0], rows = guide.size[2], columns = guide.size[3], area = rows * columns;
+  const Index rounds = call.numbers[0], rows = guide.size[2], columns = guide.size[3],
+              area = rows * columns;
   const Index height = images.size[2], width = images.size[3], step = images.stride[3];
   const Index plane = images.size[1] == 3 ? images.stride[1] : 0;
-  const float contrast = call.numbers[1], floor = 1 / (1 + std::exp(contrast / 2)), gain = 1 / (1 - 2 * floor);
+  const float contrast = call.numbers[1], floor = 1 / (1 + std::exp(contrast / 2)),
+              gain = 1 / (1 - 2 * floor);
   const Taps down(rows, height), across(columns, width);
   in_parallel(call, images.size[0], 10 * height * width, [&](Tasks& tasks) {
     ColourSpread spread(rounds ? rows : 0, columns);
     Blur smooth(call.numbers[3], rows, columns);
-    Array<float> level(area), scratch(14 * area + columns * Simd<float>::lanes), fit(4 * area), wide(4 * rows * width), lines(7 * width);
+    Array<float> level(area), scratch(14 * area + columns * Simd<float>::lanes), fit(4 * area),
+        wide(4 * rows * width), lines(7 * width);
     for (Index b; tasks.next(b);) {
       std::copy_n(&unit(b), area, level.data());
       if (rounds) spread(level.data(), &guide(b), rounds, call.numbers[2]);
-      fit_guided(level.data(), &guide(b), area, call.numbers[4], smooth, scratch.data(), fit.data());
-      across.along_rows(fit.data(), columns, 1, 4 * rows, columns, wide.data(), width, scratch.data());
+      fit_guided(level.data(), &guide(b), area, call.numbers[4], smooth, scratch.data(),
+                 fit.data());
+      across.along_rows(fit.data(), columns, 1, 4 * rows, columns, wide.data(), width,
+                        scratch.data());
       const float low = range(b, 0), scale = range(b, 1);
       for (Index y = 0; y < height; ++y) {
-        float *__restrict f = lines.data(), *__restrict to = &out(b, 0, y);
-        for (int i = 0; i < 4; ++i) down.mix_rows(y, &wide[i * rows * width], width, width, f + i * width);
+        float* __restrict f = lines.data(), * __restrict to = &out(b, 0, y);
+        for (int i = 0; i < 4; ++i)
+          down.mix_rows(y, &wide[i * rows * width], width, width, f + i * width);
         const float* from = &images(b, 0, y);
         auto apply = [&](Index along, Index between) {
 #pragma GCC ivdep
           for (Index x = 0; x < width; ++x) {
             const float* pixel = from + x * along;
-            const float sum = f[x] * (pixel[0] - low) + f[width + x] * (pixel[between] - low) + f[2 * width + x] * (pixel[2 * between] - low);
+            const float sum = f[x] * (pixel[0] - low) + f[width + x] * (pixel[between] - low) +
+                              f[2 * width + x] * (pixel[2 * between] - low);
             const float value = f[3 * width + x] + sum * scale;
             to[x] = value < 0 ? 0 : value > 1 ? 1 : value;
           }
         };
-        if (step == 1) apply(1, plane);
-        else if (step == 3 && plane == 1) apply(3, 1);
-        else apply(step, plane);
+        if (step == 1)
+          apply(1, plane);
+        else if (step == 3 && plane == 1)
+          apply(3, 1);
+        else
+          apply(step, plane);
         if (contrast > 0)  // the last term hands on NaN
           for (Index x = 0; x < width; ++x)
             to[x] = (1 / (1 + exponential(contrast * (0.5f - to[x]))) - floor) * gain + 0 * to[x];

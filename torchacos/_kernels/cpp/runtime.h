@@ -7,7 +7,9 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
+#include <memory>
 #include <new>
+#include <numeric>
 #include <system_error>
 #include <thread>
 #include <vector>
@@ -36,7 +38,8 @@ struct View {
 
   View(const Call& call, int place)
       : data(reinterpret_cast<T*>(call.tensors[place].address)),
-        size(call.tensors[place].size), stride(call.tensors[place].stride) {}
+        size(call.tensors[place].size),
+        stride(call.tensors[place].stride) {}
 
   explicit operator bool() const { return data != nullptr; }
 
@@ -50,15 +53,18 @@ struct View {
     const Index step = stride[2];
     for (Index i = 0; i < size[1]; ++i, to += width) {
       const T* from = &(*this)(sample, i, first);
-      if (step == 1) std::memcpy(to, from, sizeof(T) * count);
-      else for (Index j = 0; j < count; ++j) to[j] = from[j * step];
+      if (step == 1)
+        std::memcpy(to, from, sizeof(T) * count);
+      else
+        for (Index j = 0; j < count; ++j) to[j] = from[j * step];
     }
   }
 
   // The reverse, into a tensor whose rows are contiguous.
   void write(Index sample, const T* from, Index width, Index first = 0, Index count = -1) const {
     for (Index i = 0; i < size[1]; ++i)
-      std::memcpy(&(*this)(sample, i, first), from + i * width, sizeof(T) * (count < 0 ? size[2] : count));
+      std::memcpy(&(*this)(sample, i, first), from + i * width,
+                  sizeof(T) * (count < 0 ? size[2] : count));
   }
 };
 
@@ -117,7 +123,8 @@ void in_parallel(const Call& call, Index count, Index cost, const Work& work) {
   const Index threads = std::min({call.threads, count, 1 + count * cost / COST_OF_A_THREAD});
   if (threads > 1 && openmp) {
     // The whole team, since resizing it costs more than its idle members do.
-    openmp([](void* task) { (*static_cast<decltype(guarded)*>(task))(); }, &guarded, call.threads, 0);
+    openmp([](void* task) { (*static_cast<decltype(guarded)*>(task))(); }, &guarded, call.threads,
+           0);
   } else {
     std::vector<std::thread> helpers;
     helpers.reserve(threads);

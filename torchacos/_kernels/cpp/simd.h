@@ -22,9 +22,14 @@ inline void store(T* to, Vector<T> value) {
 
 template <class T>
 inline T total(Vector<T> value) {
-  T sum = 0;
-  for (Index lane = 0; lane < Simd<T>::lanes; ++lane) sum += value[lane];
-  return sum;
+  typedef T Half __attribute__((vector_size(16)));
+  Half halves[BYTES / 16];
+  __builtin_memcpy(halves, &value, BYTES);
+  const Half sum = BYTES > 16 ? halves[0] + halves[BYTES / 16 - 1] : halves[0];
+  if constexpr (sizeof(T) == 4)
+    return (sum[0] + sum[2]) + (sum[1] + sum[3]);
+  else
+    return sum[0] + sum[1];
 }
 
 // Work matrices have rows of a multiple of this many entries, whose tail is zero.
@@ -32,9 +37,13 @@ constexpr Index PAD = 16;
 inline Index padded(Index count) { return (count + PAD - 1) / PAD * PAD; }
 
 template <class T>
-inline T larger(T a, T b) { return a > b ? a : b; }
+inline T larger(T a, T b) {
+  return a > b ? a : b;
+}
 template <class T>
-inline T smaller(T a, T b) { return a < b ? a : b; }
+inline T smaller(T a, T b) {
+  return a < b ? a : b;
+}
 
 // Of padded arrays. Partial sums are short, so that float32 loses nothing on long ones.
 template <class T>
@@ -99,28 +108,32 @@ void multiply(const T* a, Index a_row, Index a_step, const T* b, Index b_row, T*
   for (Index j = 0; j < width; j += 2 * Simd<T>::lanes) {
     Index i = 0;
     for (; i + 5 <= rows; i += 5)
-      multiply_tile<T, 5>(a + i * a_row, a_row, a_step, b + j, b_row, depth, c + i * c_row + j, c_row, add);
+      multiply_tile<T, 5>(a + i * a_row, a_row, a_step, b + j, b_row, depth, c + i * c_row + j,
+                          c_row, add);
     for (; i + 3 <= rows; i += 3)
-      multiply_tile<T, 3>(a + i * a_row, a_row, a_step, b + j, b_row, depth, c + i * c_row + j, c_row, add);
+      multiply_tile<T, 3>(a + i * a_row, a_row, a_step, b + j, b_row, depth, c + i * c_row + j,
+                          c_row, add);
     for (; i < rows; ++i)
-      multiply_tile<T, 1>(a + i * a_row, a_row, a_step, b + j, b_row, depth, c + i * c_row + j, c_row, add);
+      multiply_tile<T, 1>(a + i * a_row, a_row, a_step, b + j, b_row, depth, c + i * c_row + j,
+                          c_row, add);
   }
 }
 
 // C += A Bᵀ over `depth` columns, a multiple of PAD. With `lower`, only the tiles that cover
 // C's lower triangle. A, B and C must have room for three more rows.
-inline void add_row_products(const double* a, const double* b, Index row, Index rows, Index depth,
-                             double* c, Index c_row, bool lower) {
+template <class T>
+void add_row_products(const T* a, const T* b, Index row, Index rows, Index depth, double* c,
+                      Index c_row, bool lower) {
   for (Index i = 0; i < rows; i += 3)
     for (Index j = 0; j < (lower ? i + 1 : rows); j += 3) {
-      Vector<double> sums[9] = {};
-      for (Index k = 0; k < depth; k += Simd<double>::lanes) {
+      Vector<T> sums[9] = {};
+      for (Index k = 0; k < depth; k += Simd<T>::lanes) {
 #pragma GCC unroll 9
         for (int at = 0; at < 9; ++at)
           sums[at] += load(a + (i + at / 3) * row + k) * load(b + (j + at % 3) * row + k);
       }
 #pragma GCC unroll 9
-      for (int at = 0; at < 9; ++at) c[(i + at / 3) * c_row + j + at % 3] += total<double>(sums[at]);
+      for (int at = 0; at < 9; ++at) c[(i + at / 3) * c_row + j + at % 3] += total<T>(sums[at]);
     }
 }
 
@@ -137,17 +150,22 @@ class RowProducts {
   }
 
  public:
-  explicit RowProducts(Index count) : rows(count), left((count + 3) * ROW), right((count + 3) * ROW) {}
+  explicit RowProducts(Index count)
+      : rows(count), left((count + 3) * ROW), right((count + 3) * ROW) {}
 
   // `out` has rows + 3 rows of `out_row` entries, which is at least rows + 3.
+  // `rough` multiplies in T, for an A that has room for three more rows.
   template <class T>
-  void operator()(const T* a, const T* b, Index width, double* out, Index out_row) {
+  void operator()(const T* a, const T* b, Index width, double* out, Index out_row,
+                  bool rough = false) {
     std::memset(out, 0, sizeof(double) * (rows + 3) * out_row);
-    for (Index start = 0; start < width; start += BLOCK) {
+    if (rough) add_row_products(a, b, width, rows, width, out, out_row, a == b);
+    for (Index start = 0; !rough && start < width; start += BLOCK) {
       const Index depth = smaller(BLOCK, width - start);
       widen(a + start, width, depth, left.data());
       if (a != b) widen(b + start, width, depth, right.data());
-      add_row_products(left.data(), (a == b ? left : right).data(), ROW, rows, depth, out, out_row, a == b);
+      add_row_products(left.data(), (a == b ? left : right).data(), ROW, rows, depth, out, out_row,
+                       a == b);
     }
     if (a == b)
       for (Index i = 0; i < rows; ++i)

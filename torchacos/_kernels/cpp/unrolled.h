@@ -3,7 +3,8 @@
 
 template <class T>
 void unroll(const Call& call) {
-  const View<T> data(call, 0), observed(call, 1), schedule(call, 2), low_rank(call, 3), multiplier(call, 4);
+  const View<T> data(call, 0), observed(call, 1), schedule(call, 2), low_rank(call, 3),
+      multiplier(call, 4);
   const Index rows = data.size[1], columns = data.size[2];
   in_parallel(call, data.size[0], 10 * rows * rows * columns, [&](Tasks& tasks) {
     Admm<T> admm(rows, columns, call.numbers[0] != 0, bool(observed));
@@ -42,14 +43,17 @@ class Reversal {
     for (Index i = 0; i < rows; ++i)
       for (Index j = 0; j <= i; ++j) {
         const double x = values[i] - 1, y = values[j] - 1, both = b[i] * b[j];
-        const double above = (larger(x, 0.0) + larger(y, 0.0)) / larger(std::abs(x) + std::abs(y), 1e-300);
-        a[i * row + j] = a[j * row + i] = -above * both * both / (b[i] + b[j]) * (a[i * row + j] + a[j * row + i]);
+        const double above =
+            (larger(x, 0.0) + larger(y, 0.0)) / larger(std::abs(x) + std::abs(y), 1e-300);
+        a[i * row + j] = a[j * row + i] =
+            -above * both * both / (b[i] + b[j]) * (a[i * row + j] + a[j * row + i]);
       }
     multiply(a, row, 1, vectors, row, b, row, rows, rows, rows);
     multiply(vectors, 1, row, b, row, a, row, rows, rows, rows);
     for (Index i = 0; i < rows; ++i)
       for (Index j = 0; j < rows; ++j) symmetric[i * rows + j] = a[i * row + j];
-    multiply(symmetric.data(), rows, 1, admm.mixed.data(), width, extra.data(), width, rows, rows, width);
+    multiply(symmetric.data(), rows, 1, admm.mixed.data(), width, extra.data(), width, rows, rows,
+             width);
     for (Index at = 0; at < entries; ++at) pulled[at] += extra[at];
   }
 
@@ -57,10 +61,21 @@ class Reversal {
   Array<T> of_data, of_low_rank, of_multiplier;  // the gradients
 
   explicit Reversal(Admm<T>& solver)
-      : admm(solver), rows(solver.rows), width(solver.width), entries(solver.entries),
-        row(solver.eigen.row), first((rows + 3) * row), second((rows + 3) * row),
-        symmetric(rows * rows), pulled(entries), extra(entries), factors(width), along(width),
-        of_data(entries), of_low_rank(entries), of_multiplier(entries) {}
+      : admm(solver),
+        rows(solver.rows),
+        width(solver.width),
+        entries(solver.entries),
+        row(solver.eigen.row),
+        first((rows + 3) * row),
+        second((rows + 3) * row),
+        symmetric(rows * rows),
+        pulled(entries),
+        extra(entries),
+        factors(width),
+        along(width),
+        of_data(entries),
+        of_low_rank(entries),
+        of_multiplier(entries) {}
 
   // The solver holds the layer's inputs and eigenpairs. Writes the gradients of its three steps.
   void layer(T drop, T lam, T relaxation, T* of_steps) {
@@ -96,7 +111,8 @@ class Reversal {
       const T of_rest = relaxation * gr[at];
       gy[at] += of_rest, gl[at] = gx[at] - of_rest, gz[at] = (1 - relaxation) * gx[at] + of_rest;
     }
-    of_steps[0] = (dot(gl, admm.low_rank.data(), entries) + dot(gy, admm.data.data(), entries)) / drop;
+    of_steps[0] =
+        (dot(gl, admm.low_rank.data(), entries) + dot(gy, admm.data.data(), entries)) / drop;
     of_steps[1] = relaxation * of_lam, of_steps[2] = of_relaxation;
     for (Index at = 0; at < entries; ++at) gy[at] *= drop, gl[at] *= drop;
   }
@@ -104,7 +120,8 @@ class Reversal {
 
 template <class T>
 void unroll_backward(const Call& call) {
-  const View<T> data(call, 0), observed(call, 1), schedule(call, 2), of_low_rank(call, 3), of_multiplier(call, 4);
+  const View<T> data(call, 0), observed(call, 1), schedule(call, 2), of_low_rank(call, 3),
+      of_multiplier(call, 4);
   const View<T> of_data(call, 5), of_schedule(call, 6);
   const Index rows = data.size[1], columns = data.size[2], layers = schedule.size[1];
   in_parallel(call, data.size[0], 10 * rows * rows * columns, [&](Tasks& tasks) {
@@ -115,14 +132,16 @@ void unroll_backward(const Call& call) {
     Array<double> spectra(layers * (square + rows));
     T* const parts[] = {admm.data.data(), admm.low_rank.data(), admm.multiplier.data()};
     for (Index b; tasks.next(b);) {
-      for (T* part : {parts[0], reversal.of_data.data(), reversal.of_low_rank.data(), reversal.of_multiplier.data()})
+      for (T* part : {parts[0], reversal.of_data.data(), reversal.of_low_rank.data(),
+                      reversal.of_multiplier.data()})
         std::memset(part, 0, sizeof(T) * entries);
       data.read(b, parts[0], admm.width);
       if (observed) observed.read(b, admm.observed.data(), admm.width);
       admm.restart();
       for (Index k = 0; k < layers; ++k) {
         admm.lower_threshold(schedule(b, k, 0));
-        for (int at = 0; at < 3; ++at) std::copy_n(parts[at], entries, &states[(3 * k + at) * entries]);
+        for (int at = 0; at < 3; ++at)
+          std::copy_n(parts[at], entries, &states[(3 * k + at) * entries]);
         admm.layer(schedule(b, k, 1), schedule(b, k, 2), true);
         std::copy_n(admm.eigen.vectors.data(), square, &spectra[k * (square + rows)]);
         std::copy_n(admm.eigen.values.data(), rows, &spectra[k * (square + rows) + square]);
@@ -130,7 +149,8 @@ void unroll_backward(const Call& call) {
       of_low_rank.read(b, reversal.of_low_rank.data(), admm.width);
       of_multiplier.read(b, reversal.of_multiplier.data(), admm.width);
       for (Index k = layers - 1; k >= 0; --k) {
-        for (int at = 0; at < 3; ++at) std::copy_n(&states[(3 * k + at) * entries], entries, parts[at]);
+        for (int at = 0; at < 3; ++at)
+          std::copy_n(&states[(3 * k + at) * entries], entries, parts[at]);
         std::copy_n(&spectra[k * (square + rows)], square, admm.eigen.vectors.data());
         std::copy_n(&spectra[k * (square + rows) + square], rows, admm.eigen.values.data());
         reversal.layer(schedule(b, k, 0), schedule(b, k, 1), schedule(b, k, 2), &of_schedule(b, k));

@@ -29,7 +29,11 @@ def _load(backbone: str | PathLike[str]) -> nn.Module:
             "extra, as in pip install '.[deep]', or use the preset 'objects'"
         ) from error
     try:
-        registers = getattr(AutoConfig.from_pretrained(str(backbone), trust_remote_code=False), "num_register_tokens", 0)
+        registers = getattr(
+            AutoConfig.from_pretrained(str(backbone), trust_remote_code=False),
+            "num_register_tokens",
+            0,
+        )
         kind: Any = Dinov2WithRegistersModel if registers else Dinov2Model
         network, loading = kind.from_pretrained(
             str(backbone), use_safetensors=True, output_loading_info=True
@@ -112,7 +116,10 @@ class DeepFeatures(nn.Module):
         # Releases of transformers differ in what they call this projection.
         modules = last.attention.named_modules()
         key = next(module for name, module in modules if name.endswith(("k_proj", "key")))
-        tokens, first = last.norm1(tokens), 1 + getattr(self.network.config, "num_register_tokens", 0)
+        tokens, first = (
+            last.norm1(tokens),
+            1 + getattr(self.network.config, "num_register_tokens", 0),
+        )
         subject, patches = tokens[:, :1], tokens[:, first:]
         return key(patches), functional.cosine_similarity(patches, subject, dim=2)[..., None]
 

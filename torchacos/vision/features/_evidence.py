@@ -9,17 +9,19 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..._core.draws import device_constants
+from ..._core.draws import device_constants, fixed_float
 from ..._core.naming import public
 from ..._core.numerics import root
+from ..._kernels import cpu_images
 from ..._operators.linear import product
 from ..._operators.statistics import median
-from .._images import blur, closed, resize, size_of, to_grey
+from .._images import blur, closed, has_kernel, resize, size_of, to_grey
 from ._surface import brightness, polished
 
 _FLOOR = 0.002  # of a usual size, in log brightness
 _LINE_REACH, _DIRECTIONS, _VALLEY_REACH = 4, 8, 4
 CUES, _HIDDEN = 18, 20
+_LEAST_KERNEL_SIDE = 16
 
 
 def _typical(values: Tensor) -> Tensor:
@@ -40,7 +42,9 @@ def _line_kernels() -> tuple[np.ndarray]:
     steps = np.arange(-_LINE_REACH, _LINE_REACH + 1)
     kernels = np.zeros((_DIRECTIONS, 1, len(steps), len(steps)))
     for kernel, angle in zip(kernels, np.arange(_DIRECTIONS) * np.pi / _DIRECTIONS, strict=True):
-        places = (_LINE_REACH + np.round(steps * part(angle)).astype(int) for part in (np.sin, np.cos))
+        places = (
+            _LINE_REACH + np.round(steps * part(angle)).astype(int) for part in (np.sin, np.cos)
+        )
         np.add.at(kernel[0], tuple(places), 1 / len(steps))
     return (kernels,)
 
@@ -53,7 +57,9 @@ def _lines(values: Tensor) -> Tensor:
 
 
 def _colour_changes(images: Tensor, size: tuple[int, int]) -> Tensor:
-    small = brightness(resize(images, [-(-side // 2) for side in size])).expand(-1, 3, -1, -1).log()
+    if images.shape[1] == 1:
+        return torch.zeros_like(images[..., : size[0], : size[1]])
+    small = brightness(resize(images, [-(-side // 2) for side in size])).log()
     hues = blur(polished(small[:, ::2] - small[:, 1:2], 3), 0.8).abs().sum(1, keepdim=True)
     return resize(hues / (_typical(hues) + 5 * _FLOOR), size)
 
@@ -61,13 +67,21 @@ def _colour_changes(images: Tensor, size: tuple[int, int]) -> Tensor:
 def _slopes(values: Tensor) -> Tensor:
     """Down and across, (B, 2, h, w)."""
     padded = functional.pad(values, (1, 1, 1, 1), "replicate")
-    return torch.cat([padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1], padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]], 1)
+    return torch.cat(
+        [
+            padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1],
+            padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2],
+        ],
+        1,
+    )
 
 
 def _grain_changes(residual: Tensor) -> Tensor:
     """How the grain's strength and direction change along the tool marks, (B, 2, h, w)."""
     strengths = _slopes(residual).abs().clamp_max(8)
-    logs = (blur(resize(strengths, [-(-side // 4) for side in size_of(strengths)]), 1.5) + 0.1).log()
+    logs = (
+        blur(resize(strengths, [-(-side // 4) for side in size_of(strengths)]), 1.5) + 0.1
+    ).log()
     down, across = logs.split(1, 1)
     both, upright = torch.cat([down + across, down - across], 1), (across - down).mean((2, 3), True)
     usual = torch.lerp(median(both), median(both, dim=2), (20 * upright).sigmoid())
@@ -75,7 +89,7 @@ def _grain_changes(residual: Tensor) -> Tensor:
 
 
 def cues(scores: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
-    """Logarithms of the cues at half of the images' size, the score first, and of each pixel's own."""
+    """Logarithms of the cues at half size, the score first, and of each pixel's own."""
     tones = brightness(to_grey(images.detach())).log()
     half = resize(tones, [-(-side // 2) for side in size_of(tones)])
     scores, surround = resize(scores, size_of(half)), blur(half, 6)
@@ -92,7 +106,8 @@ def cues(scores: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
         scores, blur(scores, 8), _along(scores), (-spots).relu(), spots.relu(), (-blots).relu(),
         blots.relu(), valley, blur(valley, 3), _along(valley), ridge,
         _lines(valley), _lines(-unmarked), _along(blur(residual.abs(), 1)),
-        _relative(root(_slopes(blur(half, 2.5)).square().sum(1, keepdim=True))), _grain_changes(residual),
+        _relative(root(_slopes(blur(half, 2.5)).square().sum(1, keepdim=True))),
+        _grain_changes(residual),
         _colour_changes(images.detach(), size_of(half)),
     ]  # fmt: skip
     return (torch.cat(coarse, 1) + 1).log(), (pixels.abs() + 1).log() * pixels.sign()
@@ -107,13 +122,28 @@ class PixelEvidence(nn.Module):
 
     def __init__(self, midpoint: float = 2.5) -> None:
         super().__init__()
-        self.midpoint = midpoint
+        self.midpoint = float(midpoint)
         self.register_buffer("first", torch.zeros(_HIDDEN, CUES + 1))
         self.register_buffer("second", torch.zeros(3, _HIDDEN + 1))
 
     def forward(self, scores: Tensor, images: Tensor) -> Tensor:
+        weights, size = (self.get_buffer("first"), self.get_buffer("second")), size_of(images)
+        if (
+            has_kernel(images, scores, *weights)
+            and scores.dtype == images.dtype
+            and min(size) >= _LEAST_KERNEL_SIDE
+        ):
+            half = -(-size[0] // 2), -(-size[1] // 2)
+            planes = (
+                brightness(to_grey(images)),
+                resize(scores, half),
+                _colour_changes(images, half),
+            )
+            return cpu_images.evidence(
+                *planes, *(each.float() for each in weights), fixed_float(self.midpoint)
+            )
         coarse, pixels = cues(scores, images)
-        terms = weigh(coarse.flatten(2), self.get_buffer("first"), self.get_buffer("second"))
+        terms = weigh(coarse.flatten(2), *weights)
         terms = resize(terms.unflatten(2, size_of(coarse)), size_of(pixels))
         return self.midpoint * (log_odds(terms, pixels) / 4).exp()
 

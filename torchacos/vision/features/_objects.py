@@ -42,16 +42,24 @@ class SceneAttention(nn.Module):
 
     def forward(self, grid: Tensor) -> Tensor:
         cells = self.norm(grid.flatten(2).mT) + self.places
-        queries, keys, values = self.ask(cells).unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
+        queries, keys, values = (
+            self.ask(cells).unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
+        )
         found = (queries * keys.shape[-1] ** -0.5 @ keys.mT).softmax(3) @ values
         change = self.answer(torch.cat([cells, found.transpose(1, 2).flatten(2)], 2))
         return grid + change.mT.unflatten(2, grid.shape[2:])
 
 
 def _colour_rarity(colours: Tensor) -> Tensor:
-    """How rare each cell's colour is on each of the four edges and in the middle, (B, 5, 32, 32)."""
+    """How rare each cell's colour is on the four edges and in the middle, (B, 5, 32, 32)."""
     cells, few = functional.avg_pool2d(colours, 4), functional.avg_pool2d(colours, 8)
-    sides = few[:, :, 0], few[:, :, -1], few[..., 0], few[..., -1], few[..., 5:12:2, 5:12:2].flatten(2)
+    sides = (
+        few[:, :, 0],
+        few[:, :, -1],
+        few[..., 0],
+        few[..., -1],
+        few[..., 5:12:2, 5:12:2].flatten(2),
+    )
     known, own = torch.cat(sides, 2) / _LIKE_COLOUR, cells.flatten(2) / _LIKE_COLOUR
     squares = known.square().sum(1)[..., None] + (1 + own.square().sum(1, keepdim=True))
     likeness = torch.baddbmm(squares, known.mT, own, alpha=-2).reciprocal().square()

@@ -27,7 +27,7 @@ def brightness(images: Tensor) -> Tensor:
     steps = (some[..., ::8, :] - some[..., ::8, :].roll(1, 3)).abs()
     step = steps.where(steps > 0, torch.inf).amin((1, 2, 3), keepdim=True)
     spread = spread.maximum((_FEWEST_STEPS * step).minimum(_LARGEST_STEP * middle.abs()))
-    return ((images - middle) / ones_for_zeros(spread) + _BLACK).clamp_min(_DARKEST)
+    return (images - middle).div_(ones_for_zeros(spread)).add_(_BLACK).clamp_min(_DARKEST)
 
 
 def polished(values: Tensor, step: int = 1) -> Tensor:

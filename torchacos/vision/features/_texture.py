@@ -1,4 +1,4 @@
-"""The three views of a surface that ``defects`` sketches in models of format 1. None of them is trained."""
+"""The three views of a surface that ``defects`` sketches in models of format 1."""
 
 import math
 

@@ -30,7 +30,9 @@ class Background(NamedTuple):
         """Each frame's background, by reweighted least squares on the ``picked`` entries."""
         places = picked % self.usual.numel()
         scale = self.usual.flatten()[places]
-        targets = (frames.flatten(1).index_select(1, picked) - self.reference.flatten()[picked]) / scale
+        targets = (
+            frames.flatten(1).index_select(1, picked) - self.reference.flatten()[picked]
+        ) / scale
         rows, present = self.basis[:, picked] / scale, seen.flatten(1).index_select(1, places)
         pairs, residual = (rows[:, None] * rows).flatten(0, 1).T, targets
         for _ in range(_REWEIGHTINGS):
@@ -90,6 +92,8 @@ def learn_background(
     for _ in range(_REFILLS):
         basis = product(courses.T, changes.where(observed & ((changes - fit).abs() < limits), fit))
         fit = product(courses, basis)
-    found = Background(reference, torch.cat([basis / len(frames) ** 0.5, _lighting(reference)]), spread)
+    found = Background(
+        reference, torch.cat([basis / len(frames) ** 0.5, _lighting(reference)]), spread
+    )
     usual = median(residual_size(frames - found.explain(frames, seen, picked)), seen, dim=0)
     return found._replace(usual=usual.maximum(blur(usual, 1)) + _NOISE)

@@ -4,8 +4,7 @@ import math
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.nn import functional
+from torch import Tensor
 
 from ..._core.checks import check_count, check_positive
 from ..._core.draws import random_stream
@@ -26,7 +25,7 @@ _PIXELS_AT_ONCE, _FRAMES_AT_ONCE, _AVERAGED_FRAMES = 2**22, 48, 12
 
 @public("torchacos.vision")
 class Foreground(Seeded):
-    """Maps frames (T, 1 or 3, H, W), uint8 or float, to (T, 1, H, W) in [0, 1]: foreground from 0.5.
+    """Map frames (T, 1 or 3, H, W), uint8 or float, to (T, 1, H, W): foreground from 0.5 to 1.
 
     ``fit`` steadies some frames, and Principal Component Pursuit on some of their pixels finds the
     few ways in which the background changes. Each frame is then judged by itself: by its residual,
@@ -58,7 +57,13 @@ class Foreground(Seeded):
     background: Tensor
 
     def __init__(
-        self, *, frames: int = 64, rank: int = 6, threshold: float = 3.3, pixels: int = 9000, seed: int = 0
+        self,
+        *,
+        frames: int = 64,
+        rank: int = 6,
+        threshold: float = 3.3,
+        pixels: int = 9000,
+        seed: int = 0,
     ) -> None:
         super().__init__(seed)
         self.frames, self.rank = check_count("frames", frames, 2), check_count("rank", rank, 0)
@@ -77,7 +82,11 @@ class Foreground(Seeded):
         if len(frames) < 2:
             raise ValueError(f"a background needs at least two frames, got {len(frames)}")
         times = torch.linspace(0, len(frames) - 1, min(self.frames, len(frames))).round().long()
-        device = frames.device if isinstance(frames, Tensor) and not frames.is_cpu else self.levels.device
+        device = (
+            frames.device
+            if isinstance(frames, Tensor) and not frames.is_cpu
+            else self.levels.device
+        )
         chosen = [as_images(frames[at : at + 1]).to(device) for at in times.tolist()]
         height, width = size_of(chosen[0])
         factor = max(math.sqrt(height * width / self.pixels), 1)
@@ -90,7 +99,9 @@ class Foreground(Seeded):
             shifts = shifts_from(steady_reference(small), small)
             small, seen = shifted(small, shifts), in_view(shifts, size)
             found = learn_background(small, seen, self._picked(small), self.rank, self.low_rank)
-            likeness = seen / (1 + (residual_size(small - found.reference) / found.usual) ** 4) + 1e-9
+            likeness = (
+                seen / (1 + (residual_size(small - found.reference) / found.usual) ** 4) + 1e-9
+            )
             whole = _sharp_mean(chosen, shifts, likeness, found.reference * span + black)
         for name, value in zip(_FITTED, (*found, levels, whole), strict=True):
             with torch.inference_mode(False):
@@ -102,15 +113,22 @@ class Foreground(Seeded):
             raise ValueError("this Foreground has no background yet: call fit(frames) first")
         frames, fitted = as_images(frames), tuple(self.background.shape[1:])
         if frames.shape[1:] != fitted:
-            raise ValueError(f"expected frames of shape {fitted} as in fit, got {tuple(frames.shape[1:])}")
-        maps, picked = self.levels.new_empty(len(frames), 1, *fitted[1:]), self._picked(self.reference)
+            raise ValueError(
+                f"expected frames of shape {fitted} as in fit, got {tuple(frames.shape[1:])}"
+            )
+        maps, picked = (
+            self.levels.new_empty(len(frames), 1, *fitted[1:]),
+            self._picked(self.reference),
+        )
         count = min(max(_PIXELS_AT_ONCE // math.prod(fitted[1:]), 1), _FRAMES_AT_ONCE)
         with without_autocast(maps.device):
             for start in range(0, len(frames), count):
                 small = shrunk(frames[start : start + count].to(maps.device), size_of(self.usual))
                 if frames.is_floating_point():
                     _require_finite(small, torch.arange(start, start + len(small)))
-                maps[start : start + count] = resize(self._judge(small.to(maps), picked), fitted[1:])
+                maps[start : start + count] = resize(
+                    self._judge(small.to(maps), picked), fitted[1:]
+                )
         return maps
 
     def _judge(self, small: Tensor, picked: Tensor) -> Tensor:
@@ -119,10 +137,14 @@ class Foreground(Seeded):
         shifts = shifts_from(self.reference, small.detach())
         small, seen = shifted(small, shifts), in_view(shifts, size_of(small))
         background = Background(self.reference, self.basis, self.usual).explain(small, seen, picked)
-        size = residual_size(without_shadows(small - background, background + black / span, self.reference))
+        size = residual_size(
+            without_shadows(small - background, background + black / span, self.reference)
+        )
         size = size * seen / self.usual
         # In a gust or a jolt the whole frame fits worse.
-        odds = (size / (self.threshold + median(size.flatten(1)[:, ::13])[..., None, None])).square()
+        odds = (
+            size / (self.threshold + median(size.flatten(1)[:, ::13])[..., None, None])
+        ).square()
         return shifted(blur(odds / (1 + odds), _SMOOTHING), -shifts).clamp(0, 1)
 
     def _picked(self, frames: Tensor) -> Tensor:
@@ -156,7 +178,9 @@ def _levels(frames: Tensor) -> Tensor:
 def _sharp_mean(frames: list[Tensor], shifts: Tensor, weights: Tensor, reference: Tensor) -> Tensor:
     """The reference at full size, with the detail of the frames that are most like it there."""
     size, step = size_of(frames[0]), max(len(frames) // _AVERAGED_FRAMES, 1)
-    shifts = shifts * shifts.new_tensor([a / b for a, b in zip(size, size_of(reference), strict=True)])
+    shifts = shifts * shifts.new_tensor(
+        [a / b for a, b in zip(size, size_of(reference), strict=True)]
+    )
     shares = weights[::step] / weights[::step].sum(0)
     total = resize(reference, size).new_zeros(1, reference.shape[1], *size)
     for frame, shift, share in zip(frames[::step], shifts[::step], shares, strict=True):

@@ -36,11 +36,17 @@ def shifts_from(reference: Tensor, frames: Tensor) -> Tensor:
 
     def between(dy: int, dx: int) -> Tensor:
         """The top of a parabola through the peak and its neighbours."""
-        before, peak, after = (match[each, (row + k * dy) % height, (column + k * dx) % width] for k in (-1, 0, 1))
-        return ((after - before) / (2 * (2 * peak - before - after)).clamp_min(1e-12)).clamp(-0.5, 0.5)
+        before, peak, after = (
+            match[each, (row + k * dy) % height, (column + k * dx) % width] for k in (-1, 0, 1)
+        )
+        return ((after - before) / (2 * (2 * peak - before - after)).clamp_min(1e-12)).clamp(
+            -0.5, 0.5
+        )
 
     found = torch.stack([y[row, 0] * height + between(1, 0), x[column] * width + between(0, 1)], 1)
-    still, moved = ((each - known).abs().clamp_max(0.15).mean((1, 2, 3)) for each in (own, shifted(own, found)))
+    still, moved = (
+        (each - known).abs().clamp_max(0.15).mean((1, 2, 3)) for each in (own, shifted(own, found))
+    )
     return 2 * found * (moved < _BETTER * still)[:, None]
 
 
@@ -60,7 +66,10 @@ def shifted(frames: Tensor, shifts: Tensor) -> Tensor:
     reach, (height, width) = int(shifts.abs().max()) + 1, size_of(frames)
     padded = functional.pad(frames, (reach,) * 4, "replicate")
     corners, shares = (shifts.floor().long() + reach).tolist(), (shifts % 1)[..., None, None, None]
-    parts = [each[:, y : y + height + 1, x : x + width + 1] for each, (y, x) in zip(padded, corners, strict=True)]
+    parts = [
+        each[:, y : y + height + 1, x : x + width + 1]
+        for each, (y, x) in zip(padded, corners, strict=True)
+    ]
     moved = torch.stack(parts)
     moved = moved[:, :, :-1].lerp(moved[:, :, 1:], shares[:, 0])
     return moved[..., :-1].lerp(moved[..., 1:], shares[:, 1])

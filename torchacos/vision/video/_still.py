@@ -16,7 +16,7 @@ _FEWEST_PIXELS, _LARGEST_SHARE = 12, 0.35
 
 
 def occluded(frames: Tensor) -> Tensor:
-    """Where frames (T, C, h, w) in [0, 1], in their order and under one light, hide the background."""
+    """Where frames (T, C, h, w) in [0, 1], in order and evenly lit, hide the background."""
     from scipy import ndimage
 
     hidden = torch.zeros_like(frames[:, :1], dtype=torch.bool)
@@ -26,11 +26,15 @@ def occluded(frames: Tensor) -> Tensor:
     change = (quantile(series, 1 - _RARER_LOOK) - quantile(series, _RARER_LOOK))[..., 0].amax(0)
     flicker = quantile(series.diff().abs().amax(0), 0.6)[..., 0]
     two_looks = ((change > _LEAST_CHANGE) & (change > _STEADIER * flicker)).cpu().numpy()
-    regions, _ = ndimage.label(ndimage.binary_fill_holes(two_looks | ndimage.binary_closing(two_looks, iterations=2)))
+    regions, _ = ndimage.label(
+        ndimage.binary_fill_holes(two_looks | ndimage.binary_closing(two_looks, iterations=2))
+    )
     for label, box in enumerate(ndimage.find_objects(regions), 1):
         box = tuple(slice(max(side.start - 3, 0), side.stop + 3) for side in box)
         region = regions[box] == label
-        if _FEWEST_PIXELS <= (region & two_looks[box]).sum() and region.sum() <= _LARGEST_SHARE * regions.size:
+        if (
+            region & two_looks[box]
+        ).sum() >= _FEWEST_PIXELS and region.sum() <= _LARGEST_SHARE * regions.size:
             grown = ndimage.binary_dilation(region, iterations=2)
             rim = grown & ~ndimage.binary_erosion(region, border_value=1)
             when = _frames_with_object(frames[:, :, box[0], box[1]], region, rim)
