@@ -137,7 +137,9 @@ def main(
                 )
                 bar.update()
             axes = figure.add_subplot(height, min(len(panels), 3), place)
-            image = axes.imshow(torch.tensor(rates).T, "gray", vmin=0, vmax=1, origin="lower")
+            image = axes.imshow(
+                torch.tensor(rates).T.numpy(), "gray", vmin=0, vmax=1, origin="lower"
+            )
             for axis, ticks in ((axes.xaxis, ranks), (axes.yaxis, counts)):
                 every = math.ceil(len(ticks) / 12)
                 axis.set_ticks(range(0, len(ticks), every), map(str, ticks[::every]))

@@ -6,7 +6,7 @@ import torch
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from torchacos import ACOS, SACOS, planted_matrix
+from torchacos import ACOS, SACOS, CompressivePCP, planted_matrix
 
 from ..common import Results, print_table, run
 
@@ -46,12 +46,22 @@ def exact_share(
     return wins / trials
 
 
+def compressive_share(trials: int) -> float:
+    wins = 0
+    for seed in range(10_000, 10_000 + trials):
+        data = planted_matrix(100, 1000, 2, 10, seed=seed)
+        wins += CompressivePCP(100, 15, 6300, seed=seed)(data.matrix).outliers.equal(data.outliers)
+    return wins / trials
+
+
 def main(trials: int = 100, clustered_trials: int = 20, out: Path = Path("runs")) -> None:
     """Print the table of default recoveries, and plot the sweeps with clustered outliers."""
     results = Results(out, "recovery", {"trials": trials, "clustered_trials": clustered_trials})
     rows = [
         (name, results.get(name, exact_share, trials, False, *CASES[name])) for name in tqdm(CASES)
     ]
+    name = "CompressivePCP m = 15, 6,300 measurements, rank 2, 10 outliers"
+    rows.append((name, results.get(name, compressive_share, trials)))
     print_table(["case", "exact"], rows)
     figure = Figure((9, 3), layout="constrained")
     for axes, (name, (sweep, *case)) in zip(figure.subplots(1, 2), CLUSTERED.items(), strict=True):

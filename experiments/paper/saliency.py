@@ -92,7 +92,7 @@ def picture(images: list[Tensor]) -> Figure:
         grey = to_grey(to_float(image[None]))
         panels = {"input": grey} | {name: method(grey)() for name, method in METHODS.items()}
         for axes, (name, pixels) in zip(row, panels.items(), strict=True):
-            axes.imshow(pixels[0, 0], "gray")
+            axes.imshow(pixels[0, 0].numpy(), "gray")
             axes.set_title(name if image is images[0] else "", size=9)
             axes.set_axis_off()
     return figure

@@ -119,7 +119,7 @@ def worst_maps(cases: list[tuple[float, Tensor, Tensor, Tensor]]) -> Figure:
             resize(to_float(each[None]), (128, 128))[0].expand(3, -1, -1) for each in pictures
         ]
         axes = figure.add_subplot(5, 4, place, title=f"AUC {auc:.2f}", xticks=[], yticks=[])
-        axes.imshow(torch.cat(panels, 2).permute(1, 2, 0).clamp(0, 1))
+        axes.imshow(torch.cat(panels, 2).permute(1, 2, 0).clamp(0, 1).numpy())
     return figure
 
 

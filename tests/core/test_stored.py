@@ -24,6 +24,8 @@ from .stored_models import MODULES, NEW_MODULES, PRESETS, outputs
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 FIRST = FIXTURES / "format-1"
 FORMATS = sorted(FIXTURES.glob("format-*"))
+# At these tiny sizes an outlier can join the subspace, as it did when the outputs were stored.
+pytestmark = pytest.mark.filterwarnings("ignore::torchacos.DataWarning")
 every_format = pytest.mark.parametrize("folder", FORMATS, ids=lambda at: at.name)
 
 

@@ -310,6 +310,17 @@ def test_tokens_are_treated_as_the_map_that_they_came_from(prefix, residual):
     )
 
 
+@pytest.mark.parametrize("name", ["paper", "objects", "defects"])
+def test_a_preset_of_fixed_depth_compiles_as_one_graph(name):
+    torch.compiler.reset()
+    model, images = (
+        Saliency.from_preset(name, iterations=1),
+        SCENE[None] + 0.05 * torch.rand(1, 3, 120, 160),
+    )
+    compiled = torch.compile(model, fullgraph=True, backend="eager")
+    torch.testing.assert_close(compiled(images), model(images), atol=2e-3, rtol=0)
+
+
 def test_any_features_can_offer_their_sketch():
     class Pooled(nn.AvgPool2d):
         def sketched(self, images, phi):

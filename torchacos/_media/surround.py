@@ -142,6 +142,14 @@ def _framed(values: np.ndarray, level: float, finds_objects: bool) -> tuple[slic
     share, trimmed = values[box].size / values.size, sum(margin > 0 for margin in margins)
     if not any(sharp) or 2 * sum(sharp) < trimmed or not share or _is_plain(values[box], level):
         return None
+    if not (
+        (top and bottom) or (left and right)
+    ):  # with nothing across from it, it may be a stripe
+        fills = [
+            side[: max(own - _RINGING, 2)] for side, own in zip(sides, margins, strict=True) if own
+        ]
+        if max(margins) < _RINGING or max(fill.mean() for fill in fills) > _FLAT / 4:
+            return None
     if finds_objects and trimmed > 2:
         centred = min(abs(top - bottom), abs(left - right)) <= 2 + 0.01 * max(values.shape)
         return (

@@ -47,7 +47,7 @@ class ByColumn:
     """‖C‖₁,₂, the sum of the columns' lengths: Outlier Pursuit."""
 
     by_entry = False
-    tuning = Tuning(0.04, 1.6, 1.5, 30, 0.25, 0.55)
+    tuning = Tuning(0.045, 1.6, 1.5, 30, 1 / 3, 2 / 3)
 
     @staticmethod
     def clip(rest: Tensor, lam: Any) -> Tensor:

@@ -5,12 +5,13 @@ from ._image_data import ImageData
 from ._matrix_data import PlantedData
 from ._matrix_task import MatrixTask
 from ._predict import predict_files
-from ._saliency_task import SaliencyTask
+from ._saliency_task import MaxF, SaliencyTask
 
 __all__ = [
     "DurableCheckpointIO",
     "ImageData",
     "MatrixTask",
+    "MaxF",
     "PlantedData",
     "SaliencyTask",
     "predict_files",

@@ -20,7 +20,10 @@ from ._losses import correlation_loss, overlap_loss
 from ._task import Task, in_single_precision
 
 
-class _MaxF(Metric):
+@public("torchacos.training")
+class MaxF(Metric):
+    """The max F of maps against masks, as ``torchacos evaluate`` has it."""
+
     totals: Tensor
 
     def __init__(self) -> None:
@@ -35,6 +38,9 @@ class _MaxF(Metric):
 
     def compute(self) -> Tensor:
         return self.totals.new_tensor(Quality(self.totals).summary()["max_f"])
+
+
+_MaxF = MaxF  # as pickles of format 1 name it
 
 
 @public("torchacos.training")
@@ -105,7 +111,7 @@ class SaliencyTask(Task):
             model.features.requires_grad_("features" in learn)
         super().__init__(model, settings)
         self.loss = loss
-        self.auc, self.max_f, self.mae = BinaryAUROC(thresholds=256), _MaxF(), MeanAbsoluteError()
+        self.auc, self.max_f, self.mae = BinaryAUROC(thresholds=256), MaxF(), MeanAbsoluteError()
 
     @in_single_precision()
     def _loss(self, images: Tensor, masks: Tensor | None = None) -> Tensor:

@@ -1,6 +1,7 @@
 """The parts of the ready-made saliency models. Checkpoints name them, so they are a format."""
 
 import math
+import re
 from collections.abc import Collection, Mapping
 from importlib import resources
 from os import PathLike
@@ -75,17 +76,13 @@ class Recipe(NamedTuple):
             or (mark in stored) == (mark in model.state_dict())
         ):
             return
-        like, parts = (
-            model.get_buffer("detector.seed_bits"),
-            self._objects if self.name == "objects" else self._defects,
-        )
-        held = dict(model.named_parameters())
+        parts = self._objects if self.name == "objects" else self._defects
+        like, held = next(model.buffers()), dict(model.named_parameters())
+        present = parts(first=mark in stored)
         for name, part in parts(first=mark not in stored).items():
-            setattr(
-                model,
-                name,
-                part.to(like).train(model.training) if isinstance(part, nn.Module) else part,
-            )
+            if _described(getattr(model, name)) == _described(present[name]):  # or it is the user's
+                is_module = isinstance(part, nn.Module)
+                setattr(model, name, part.to(like).train(model.training) if is_module else part)
         # An optimiser may hold the parameters already.
         for name, new in list(model.named_parameters()):
             if held.get(name, new) is not new:
@@ -136,6 +133,10 @@ class Recipe(NamedTuple):
             "tile": 768,
         }
         return {"features": SurfaceFeatures(), **shared, **rest}
+
+
+def _described(part: object) -> str:
+    return re.sub(r"seed=\d+", "", repr(part))
 
 
 def _shipped(module: nn.Module, name: str) -> nn.Module:

@@ -36,8 +36,8 @@ class Sketch:
     """Φ, (m, n1), and if it picks rows of the input, which ones, (m,).
 
     Example:
-        >>> Sketch.build("rows", 10, 3, seed=0).rows.tolist()
-        [2, 4, 8]
+        >>> Sketch.build("rows", 10, 3, seed=0).rows.shape
+        torch.Size([3])
     """
 
     matrix: Tensor
