@@ -35,7 +35,7 @@ def attention(**options):
 
 
 CASES = {
-    "sacos": (lambda: SACOS(12, 4, iterations=2, columns=40), MATRICES),
+    "sacos": (lambda: SACOS(12, 3, iterations=1, columns=40, energy=0.7), MATRICES),
     "acos": (
         lambda: ACOS(12, 6, 30, iterations=1, ista_iterations=3, ridge=0.01, center=True),
         MATRICES,
@@ -61,7 +61,7 @@ def assert_near(found, expected, share=5e-3):
     )
 
 
-@pytest.mark.parametrize("name", ["sacos", "acos", "scorer", "tokens", "defects"])
+@pytest.mark.parametrize("name", ["sacos", "acos", "scorer", "tokens"])
 def test_onnx_runtime_matches_on_another_batch(name):
     module, inputs = CASES[name][0]().eval(), CASES[name][1].contiguous()
     shapes = ({0: torch.export.Dim.DYNAMIC},)

@@ -60,7 +60,12 @@ def noise(count: int) -> Iterator[Tensor]:
         grain = blur(torch.randn(1, 1, 220, 300), 0.2 + 1.5 * torch.rand(()).item() ** 2)[0]
         waves = [(a * x + b * y).sin() for a, b in torch.randn(2, 2) / 2 * (torch.rand(2, 2) < 0.7)]
         woven = index % 2 * torch.rand(()) * 0.1 * sum(waves)
-        yield 0.5 + 0.03 * grain / grain.std() + woven + 0.01 * torch.randn(3, 220, 300)
+        yield (
+            0.5
+            + 0.03 * grain / grain.std()
+            + woven
+            + 0.06 * torch.rand(()) ** 2 * torch.randn(3, 220, 300)
+        )
 
 
 def blotted(image: Tensor, kind: int) -> tuple[Tensor, Tensor]:
@@ -129,9 +134,18 @@ def some(pixels: Pixels, count: int) -> Pixels:
 
 
 def main(
-    cracks: Path, tiles: Path, out: Path, steps: int = 1500, held_out: int = 0, planted: int = 90
+    cracks: Path,
+    tiles: Path,
+    out: Path,
+    steps: int = 1500,
+    held_out: int = 0,
+    planted: int = 90,
+    start: Path | None = None,
 ) -> None:
-    """Both folders hold images/ and masks/. Every ``held_out``-th tile is only reported on."""
+    """Both folders hold images/ and masks/. Every ``held_out``-th tile is only reported on.
+
+    ``start`` is weights to go on from.
+    """
     torch.manual_seed(0)
     roads, parts = list(MaskFolder(cracks)), list(MaskFolder(tiles))
     held = parts[::held_out] if held_out else parts
@@ -147,7 +161,9 @@ def main(
         for scale, shape in zip((0.3, 0.02), shapes.values(), strict=True)
     ]
     weights[1][0, 0] = -4
-    optimizer = torch.optim.Adam([each.requires_grad_() for each in weights], 0.03, (0.9, 0.95))
+    weights = list(torch.load(start, weights_only=True).values()) if start else weights
+    rate = 0.01 if start else 0.03
+    optimizer = torch.optim.Adam([each.requires_grad_() for each in weights], rate, (0.9, 0.95))
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.02, steps)
     for _ in trange(steps, mininterval=5):
         batches = [some(each, count) for each, count in zip(sets, (12, 64, 24), strict=True)]

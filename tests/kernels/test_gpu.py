@@ -100,7 +100,6 @@ def test_a_kernel_that_fails_its_check_warns_once_and_steps_aside(fault, monkeyp
 
 
 @needs_triton
-@pytest.mark.filterwarnings("ignore::torchacos.DataWarning")
 def test_solving_to_a_tolerance_reads_from_the_device_once(monkeypatch):
     def pursue(data, lam, schedule, settings):
         return torch.ops.torchacos.pursue(data, None, lam, schedule, settings)
@@ -109,9 +108,10 @@ def test_solving_to_a_tolerance_reads_from_the_device_once(monkeypatch):
     monkeypatch.setattr(route, "_verdicts", {})
     monkeypatch.setattr(gpu, "pursue", pursue)  # stand-ins that need no interpreter
     monkeypatch.setattr(gpu, "eigh", lambda gram: torch.ops.aten._linalg_eigh(gram))
-    (sacos := SACOS(12, 8, columns=50))(MATRIX)
+    sacos, matrix = SACOS(30, 10, columns=100), planted_matrix(30, 300, 3, 10, batch=2).matrix
+    sacos(matrix)
     with Calls() as calls:
-        sacos(MATRIX)
+        sacos(matrix)
     assert sum("scalar_dense" in call or "nonzero" in call for call in calls.names) == 1
 
 
@@ -126,7 +126,7 @@ def test_what_a_graph_has_captured_outlives_the_cache(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(draws, "is_capturing", lambda _: True)
         (captured,) = constant(torch.device("cpu"), torch.float32, 1)
-    others = [constant(torch.device("cpu"), torch.float32, size)[0] for size in range(2, 50)]
+    others = [constant(torch.device("cpu"), torch.float32, size)[0] for size in range(2, 150)]
     assert constant(torch.device("cpu"), torch.float32, 1)[0] is captured
     assert constant(torch.device("cpu"), torch.float32, 2)[0] is not others[0]
 

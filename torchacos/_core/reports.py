@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -56,9 +57,9 @@ def _postponing() -> Iterator[None]:
         yield
     finally:
         _postponed.reset(token)
-    if reports and torch.stack([flags.any() for flags, _ in reports]).any():
-        for report in reports:
-            _report(*report)
+    if reports and (raised := torch.stack([flags.any() for flags, _ in reports])).any():
+        for flags, tell in compress(reports, raised.tolist()):
+            tell(name_samples(flags))
 
 
 def reporting(adaptive: bool) -> AbstractContextManager[None]:

@@ -5,6 +5,7 @@ cast it to half precision, which truncates an integer but leaves a 0 or a 1 read
 """
 
 from typing import Any
+from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +17,7 @@ from .internals import times_written, traced_as_constant
 FORMAT = 2
 BITS = 32
 _SEED_BUFFER, _SEED_MARK = "seed_bits", 42.0
+_seeded: "WeakValueDictionary[int, Seeded]" = WeakValueDictionary()
 
 
 def check_format(version: object, source: str) -> None:
@@ -96,11 +98,12 @@ class Seeded(Stored):
 
     def __init__(self, seed: int = 0) -> None:
         super().__init__()
-        self.seed = seed
+        self.seed, _seeded[id(self)] = seed, self
 
     @property
     def seed(self) -> int:
-        _adopt_shared_seed(self)
+        if _is_distributed():
+            _adopt_shared_seed(id(self))
         return self._seed
 
     @seed.setter
@@ -115,13 +118,8 @@ class Seeded(Stored):
     def adopt_shared_seed(self) -> None:
         """Read the buffer back; on a GPU only once, after the first write to it."""
         bits = self.seed_bits
-        waiting = self._writes_seen is not None and torch.distributed.is_available()
-        shared = waiting and torch.distributed.is_initialized() and type(bits) is Tensor
-        if (
-            shared
-            and not bits.is_meta
-            and (bits.is_cpu or times_written(bits) != self._writes_seen)
-        ):
+        waiting = self._writes_seen is not None and type(bits) is Tensor and not bits.is_meta
+        if waiting and (bits.is_cpu or times_written(bits) != self._writes_seen):
             *marks, check = bits.tolist()
             if set(marks) <= {0, 1} and check == _SEED_MARK:  # memory from to_empty() holds no seed
                 self._seed = sum(int(mark) << place for place, mark in enumerate(marks))
@@ -133,10 +131,18 @@ class Seeded(Stored):
     def __setstate__(self, state: dict[str, Any]) -> None:
         seed = state.pop("seed", None)  # a plain attribute in format 1
         super().__setstate__(state)
+        _seeded[id(self)] = self
         if seed is not None:
             self.seed = seed
 
 
 @traced_as_constant
-def _adopt_shared_seed(module: Seeded) -> None:
-    module.adopt_shared_seed()
+def _is_distributed() -> bool:
+    return torch.distributed.is_available() and torch.distributed.is_initialized()
+
+
+@traced_as_constant
+def _adopt_shared_seed(identity: int) -> None:
+    """It runs outside the compiler, whose older releases can hand it numbers and no module."""
+    if identity in _seeded:
+        _seeded[identity].adopt_shared_seed()

@@ -142,9 +142,7 @@ def _framed(values: np.ndarray, level: float, finds_objects: bool) -> tuple[slic
     share, trimmed = values[box].size / values.size, sum(margin > 0 for margin in margins)
     if not any(sharp) or 2 * sum(sharp) < trimmed or not share or _is_plain(values[box], level):
         return None
-    if not (
-        (top and bottom) or (left and right)
-    ):  # with nothing across from it, it may be a stripe
+    if not ((top and bottom) or (left and right)):  # alone, it may be a stripe
         fills = [
             side[: max(own - _RINGING, 2)] for side, own in zip(sides, margins, strict=True) if own
         ]

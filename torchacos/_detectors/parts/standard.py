@@ -55,7 +55,7 @@ def fit_standard(columns: Tensor, mask: Tensor | None, *, center: bool, scale: b
     """Medians, and median deviations from them, of some of a matrix's columns."""
     columns = columns.detach().to(result_dtype(columns))
     values = _counted(columns, mask, distinct_columns(columns))
-    centre = median(values).nan_to_num(0) * center
+    centre = median(values).nan_to_num(0) * float(center)
     if not scale:
         return Standard(centre, torch.ones_like(centre))
     deviations = (values - centre).abs()

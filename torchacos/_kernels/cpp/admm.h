@@ -189,7 +189,12 @@ class Admm {
     for (Index count = 1; !schedule && count <= limit; ++count) {
       // Only a layer that is certified needs Z's norm to be 1 well within the tolerance.
       const bool certified = count % 2 == 0 || count == limit;
-      layer(lam, relaxation, false, tolerance * (certified ? 0.01 : 3));
+      // The bounds under a mask or by entry, and slow problems, feel every layer's error.
+      if (masked || by_entry || count > 30) {
+        layer(lam, relaxation);
+      } else {
+        layer(lam, relaxation, false, tolerance * (certified ? 0.01 : 3));
+      }
       if (!certified) continue;
       found = certify(lam);
       if (done() || count == limit) break;

@@ -61,6 +61,8 @@ def _colour_changes(images: Tensor, size: tuple[int, int]) -> Tensor:
         return torch.zeros_like(images[..., : size[0], : size[1]])
     small = brightness(resize(images, [-(-side // 2) for side in size])).log()
     hues = blur(polished(small[:, ::2] - small[:, 1:2], 3), 0.8).abs().sum(1, keepdim=True)
+    if min(size_of(hues)) > 2:  # a blur averages less noise away at the edge
+        hues = functional.pad(hues[..., 1:-1, 1:-1], (1, 1, 1, 1), "replicate")
     usual = _typical(hues)
     return resize(hues / (usual + (1.5 * usual).clamp_min(5 * _FLOOR)), size)
 
