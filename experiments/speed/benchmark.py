@@ -189,6 +189,7 @@ class Bench:
         yield Contender(base, lambda: list(map(residual.computeSaliency, pixels)), self.count)
         yield self._ours("`paper` at m = 5", small := paper(5, None), base)
         levels = torch.from_numpy(pixels)[:, None].to(self.images.device)
+        yield Contender("the same, from bytes", partial(small.scores, levels), self.count, base)
         yield Contender(
             "the same, from bytes to full-size maps", partial(small, levels), self.count, base
         )
