@@ -273,7 +273,10 @@ def main(
     times: dict[str, list[float]] = {contender.name: [] for contender in contenders}
     for _ in tqdm(range(rounds), "timing"):
         for contender in contenders:
-            contender.task()  # lets the last contender's threads fall asleep, and warms the caches
+            # NumPy's idle threads spin for a tenth of a second, on the next contender's cores.
+            warmed = 0.0
+            while warmed < 0.15:
+                warmed += seconds(contender.task)
             times[contender.name].append(1000 * seconds(contender.task) / contender.count)
     medians = {name: statistics.median(values) for name, values in times.items()}
     rows = [

@@ -2,9 +2,10 @@
 
 import contextlib
 import io
-import shutil
 import statistics
 import tempfile
+import zlib
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -20,8 +21,17 @@ from ..common import print_table, run, seconds
 from ..images import load_pairs
 
 
+def write_as_the_command(path: Path, levels: np.ndarray) -> None:
+    write_atomically(path, encode_png(levels))
+
+
+def write_by_pillow(path: Path, levels: np.ndarray) -> None:
+    """At its fastest, and with no wait for the disk."""
+    Image.fromarray(levels).save(path, compress_level=1, compress_type=zlib.Z_RLE)
+
+
 def main(
-    folder: Path | None = None, count: int = 1000, rounds: int = 3, preset: str = "paper"
+    folder: Path | None = None, count: int = 1000, rounds: int = 9, preset: str = "paper"
 ) -> None:
     """Time ``count`` JPEGs made from a folder's images, or generated ones."""
     images = [image for image, _ in load_pairs(folder, min(count, 200))]
@@ -32,34 +42,33 @@ def main(
             pixels = images[index % len(images)].expand(3, -1, -1).permute(1, 2, 0).numpy()
             Image.fromarray(pixels).save(root / "in" / f"{index}.jpg", quality=90)
 
-        def command() -> None:
-            shutil.rmtree(root / "out", ignore_errors=True)
+        # Each run has a new folder: after a deletion, some file systems are slow to create files.
+        def command() -> Path:
+            out = tempfile.mkdtemp(dir=root)
             with contextlib.redirect_stdout(io.StringIO()):
-                if _cli.main(
-                    ["saliency", f"{root}/in", "--out", f"{root}/out", "--preset", preset]
-                ):
+                if _cli.main(["saliency", f"{root}/in", "--out", out, "--preset", preset]):
                     raise SystemExit("the command failed")
+            return Path(out)
 
-        command()
-        maps = [np.array(Image.open(root / "out" / f"{index}.png")) for index in range(count)]
+        first = command()
+        maps = [np.array(Image.open(first / f"{index}.png")) for index in range(count)]
 
-        def copy(index: int, level: int) -> None:
-            np.array(Image.open(root / "in" / f"{index}.jpg"))
-            if level == 1:
-                write_atomically(root / "copy" / f"{index}.png", encode_png(maps[index]))
-            else:
-                Image.fromarray(maps[index]).save(root / "copy" / f"{index}.png")
+        def alone(write: Callable[[Path, np.ndarray], None]) -> None:
+            out = Path(tempfile.mkdtemp(dir=root))
 
-        def alone(level: int) -> None:
-            shutil.rmtree(root / "copy", ignore_errors=True)
-            (root / "copy").mkdir()
+            def copy(index: int) -> None:
+                np.array(Image.open(root / "in" / f"{index}.jpg"))
+                write(out / f"{index}.png", maps[index])
+
             with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-                list(pool.map(copy, range(count), [level] * count))
+                list(pool.map(copy, range(count)))
 
         tasks = {
             f"torchacos saliency --preset {preset}": command,
-            "decoding and writing alone, as the command does them": lambda: alone(1),
-            "decoding and writing alone, Pillow's defaults": lambda: alone(6),
+            "decoding and writing alone, as the command does them": lambda: alone(
+                write_as_the_command
+            ),
+            "decoding and writing alone, by Pillow at its fastest": lambda: alone(write_by_pillow),
         }
         times = zip(
             *([seconds(task) for task in tasks.values()] for _ in range(rounds)), strict=True

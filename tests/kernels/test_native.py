@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+from torch.nn import functional
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchacos import SACOS, OutlierPursuit, PrincipalComponentPursuit, planted_matrix
@@ -14,7 +15,7 @@ from torchacos._cli import main
 from torchacos._detectors.parts.repeats import distinct_columns
 from torchacos._detectors.subspace import distances
 from torchacos._detectors.tables import fit_table, row_scores
-from torchacos._kernels import native, route
+from torchacos._kernels import cpu_images, native, route
 from torchacos._operators.linear import product
 from torchacos._operators.spectral import decompose
 from torchacos._operators.statistics import quantile
@@ -222,6 +223,28 @@ def test_work_on_images(agree, size, layout):
     agree(lambda: [_images.blur(images, sigma) for sigma in (0.6, 8)], "blur")
     for refinement in (EdgeAware(30), EdgeAware(30, 0, None)):
         agree(lambda refinement=refinement: [refinement(scores, images)], "refine", 5e-3)
+
+
+@pytest.mark.parametrize("side", [1, 3, 4, 7, 10])
+@pytest.mark.parametrize("size", [(1, 1), (9, 80), (31, 179), (130, 101), (3, 1300)])
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.float32])
+def test_patches_are_those_of_unfold(side, size, dtype):
+    pixels = torch.randint(256, (2, *size, 3)).permute(0, 3, 1, 2)
+    for images in (pixels, pixels.contiguous(), pixels[:, :1].contiguous(), pixels[:, 1:2]):
+        weights = torch.tensor([0.299, 0.587, 0.114] if images.shape[1] == 3 else [1.0])
+        grey = torch.einsum("bchw,c->bhw", images / 255, weights)[:, None]
+        whole = functional.pad(grey, (0, -size[1] % side, 0, -size[0] % side), "replicate")
+        expected, phi = functional.unfold(whole, side, stride=side), torch.randn(7, side**2)
+        given = images / 255 if dtype.is_floating_point else images.to(dtype)
+        torch.testing.assert_close(cpu_images.patches(given, side).flatten(2), expected)
+        sketch = cpu_images.sketch_patches(given, phi, side).flatten(2)
+        torch.testing.assert_close(sketch, phi @ expected, atol=1e-4, rtol=0)
+
+
+def test_levels_are_the_nearest():
+    unit = torch.rand(3, 17, 62)[..., ::2]
+    unit[0, 0, :2] = torch.tensor([0.0, 1.0])
+    assert (cpu_images.levels(unit) - 255 * unit).abs().max() <= 0.5001
 
 
 @pytest.mark.parametrize("shape", [(2, 3, 61, 83), (1, 1, 16, 301), (1, 3, 120, 17)])

@@ -10,12 +10,24 @@ from .native import run
 from .registry import operator
 
 
-def _new_sketch(images: Tensor, phi: Tensor, side: int) -> Tensor:
+def _new_grid(images: Tensor, channels: int, side: int) -> Tensor:
     down, across = (-(-size // side) for size in images.shape[2:])
-    return phi.new_empty(images.shape[0], phi.shape[0], down, across)
+    return images.new_empty(images.shape[0], channels, down, across, dtype=torch.float32)
 
 
-@operator("sketch_patches(Tensor images, Tensor phi, int side) -> Tensor", _new_sketch, shared=[1])
+@operator(
+    "patches(Tensor images, int side) -> Tensor",
+    lambda images, side: _new_grid(images, side**2, side),
+)
+def patches(images: Tensor, side: int, out: Tensor) -> None:
+    run("patches", [images, out], side)
+
+
+@operator(
+    "sketch_patches(Tensor images, Tensor phi, int side) -> Tensor",
+    lambda images, phi, side: _new_grid(images, phi.shape[0], side),
+    shared=[1],
+)
 def sketch_patches(images: Tensor, phi: Tensor, side: int, out: Tensor) -> None:
     run("sketch_patches", [images, phi, out], side)
 
@@ -32,6 +44,13 @@ def resize(images: Tensor, height: int, width: int, out: Tensor) -> None:
 @operator("blur(Tensor images, float sigma) -> Tensor", lambda images, _: fresh(images))
 def blur(images: Tensor, sigma: float, out: Tensor) -> None:
     run("blur", [images.contiguous(), out], sigma)
+
+
+@operator(
+    "levels(Tensor unit) -> Tensor", lambda unit: unit.new_empty(unit.shape, dtype=torch.uint8)
+)
+def levels(unit: Tensor, out: Tensor) -> None:
+    run("levels", [unit.contiguous(), out])
 
 
 @operator(

@@ -1,14 +1,17 @@
 """From image files to output files, in batches, with decoding beside the solve."""
 
 import functools
+import itertools
+import math
 import sys
+import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,7 +30,7 @@ from .surround import Prepared, prepare
 # A CPU is faster on batches that its cache holds.
 _BATCH_PIXELS = {"cpu": 2**21, "cuda": 2**23}
 # Python's lock leaves more threads than this idle.
-_MOST_WORKERS = 8
+_MOST_BUSY = 8
 Finish = Callable[[SaliencyResult], Sequence[Tensor | None]]
 
 
@@ -36,19 +39,18 @@ def report(message: str) -> None:
     tqdm.write("torchacos: " + " ".join(message.splitlines()), sys.stderr)
 
 
-def by_size(sources: Sequence[Path], batch_size: int, device: torch.device) -> list[list[int]]:
-    """Batches of indices whose headers give the same size."""
-    alike = defaultdict(list)
+def by_size(sources: Sequence[Path], batch_size: int, device: torch.device) -> Iterator[list[int]]:
+    """Batches of indices whose headers give the same size, each as soon as it is full."""
+    alike, pixels = defaultdict(list), _BATCH_PIXELS.get(device.type, _BATCH_PIXELS["cuda"])
     for index, source in enumerate(sources):
         try:
-            alike[peek_size(source)].append(index)
+            width, height = size = peek_size(source)
         except ValueError:
-            alike[1, 1].append(index)  # reported when it is read
-    batches, pixels = [], _BATCH_PIXELS.get(device.type, _BATCH_PIXELS["cuda"])
-    for (width, height), indices in alike.items():
-        size = max(min(batch_size, pixels // max(width * height, 1)), 1)
-        batches += [indices[start : start + size] for start in range(0, len(indices), size)]
-    return batches
+            width, height = size = 1, 1  # reported when it is read
+        alike[size].append(index)
+        if len(alike[size]) >= min(batch_size, pixels // max(width * height, 1)):
+            yield alike.pop(size)
+    yield from alike.values()
 
 
 def prepared(picture: Picture, source: Path, model: Saliency) -> Prepared:
@@ -128,12 +130,20 @@ def _for_files(result: SaliencyResult, options: Options) -> Mapped:
     return Mapped(to_levels(maps), mask, scores, result.image_scores, result.degenerate)
 
 
+class Encoded(NamedTuple):
+    """One image's outputs, ready for the disk."""
+
+    job: Job
+    files: dict[Path, bytes]
+    degenerate: bool
+
+
 @torch.inference_mode()
-def _write_batch(
+def _encode_batch(
     model: Saliency, jobs: Iterable[Job], options: Options, device: torch.device
-) -> int:
-    """Return how many images were written. Every other one is named on stderr."""
-    read, pictures, written = {}, [], 0
+) -> list[Encoded]:
+    """An image that fails is named on stderr, and left out."""
+    read, pictures, encoded = {}, [], []
     for job in jobs:
         try:
             content = file_digest(job.source)
@@ -150,27 +160,35 @@ def _write_batch(
         for place, parts in analyse_alike(
             model, pictures, device, functools.partial(_for_files, options=options)
         ):
-            written += _write_one(*read.pop(place), pictures[place].pixels, Mapped(*parts), options)
+            (job, stamp), found = read[place], Mapped(*parts)
+            if math.isfinite(found.image_score):
+                encoded.append(_encode_one(job, stamp, pictures[place].pixels, found, options))
+            else:
+                report(f"{job.source}: the model gave NaN, so its weights are probably damaged")
+            del read[place]
     except (RuntimeError, MemoryError) as error:
         for job, _ in read.values():
             report(f"{job.source}: {error!r}")
-    return written
+    return encoded
 
 
-def _write_one(job: Job, stamp: Stamp, image: Tensor, found: Mapped, options: Options) -> bool:
-    if not found.image_score.isfinite():
-        report(f"{job.source}: the model gave NaN, so its weights are probably damaged")
-        return False
+def _encode_one(job: Job, stamp: Stamp, image: Tensor, found: Mapped, options: Options) -> Encoded:
+    files = {}
+    for kind, path in options.paths(job):
+        own = stamp._replace(settings=options.settings(kind))
+        files[path] = stamped(encode(kind, job.source, image, found), path.suffix, own)
+    return Encoded(job, files, bool(found.degenerate))
+
+
+def _write(encoded: Encoded, options: Options) -> bool:
+    job = encoded.job
     try:
-        for kind, path in options.paths(job):
-            own = stamp._replace(settings=options.settings(kind))
-            write_atomically(
-                path, stamped(encode(kind, job.source, image, found), path.suffix, own)
-            )
+        for path, content in encoded.files.items():
+            write_atomically(path, content)
     except OSError as error:
         report(f"{job.source}: cannot write to {options.out}: {error.strerror or error}")
         return False
-    if found.degenerate:
+    if encoded.degenerate:
         report(f"{job.source}: its map means little: no low-rank background was found")
     if job.stem.name != job.source.stem:
         report(f"{job.source}: its stem is taken, so its map is {options.paths(job)[-1][1]}")
@@ -187,29 +205,33 @@ def write_maps(
     """Do the jobs and return how many failed.
 
     Each worker takes a batch from decoding to writing, so one decodes while another solves.
-    That keeps a CPU busier than sharing each small product among threads.
+    That keeps a CPU busier than sharing each small product among threads. There are two workers
+    to a core, so that one has the core while the other waits for the disk.
     """
     batches = by_size([job.source for job in jobs], options.batch_size, device)
     threads = torch.get_num_threads()
-    # One more than there are cores, since each waits for the disk after every file.
-    workers = max(min(threads + (threads > 1), _MOST_WORKERS, len(batches)), 1)
-    if device.type == "cuda":
+    first = list(itertools.islice(batches, min(threads, _MOST_BUSY)))
+    busy = max(len(first), 1)
+    core, stopped = threading.Semaphore(busy), threading.Event()
+    on_gpu = device.type == "cuda"
+    if on_gpu:
         torch.cuda.synchronize(device)  # the workers' own streams must find the weights there
 
-    def work(indices: list[int]) -> int:
-        with (
-            torch.cuda.stream(torch.cuda.Stream(device)) if device.type == "cuda" else nullcontext()
-        ):
-            return _write_batch(model, (jobs[index] for index in indices), options, device)
+    def work(indices: list[int]) -> tuple[int, int]:
+        with core, torch.cuda.stream(torch.cuda.Stream(device)) if on_gpu else nullcontext():
+            own = [] if stopped.is_set() else [jobs[index] for index in indices]
+            encoded = _encode_batch(model, own, options, device)
+        return len(own), sum(_write(each, options) for each in encoded)
 
     written = 0
-    torch.set_num_threads(max(threads // workers, 1))
-    pool = ThreadPoolExecutor(workers)
+    torch.set_num_threads(threads // busy)
+    pool = ThreadPoolExecutor(2 * busy)
     try:
-        for indices, count in zip(batches, pool.map(work, batches), strict=True):
+        for tried, count in pool.map(work, itertools.chain(first, batches)):
             written += count
-            advance(len(indices))
+            advance(tried)
     finally:
+        stopped.set()
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(threads)
     return len(jobs) - written

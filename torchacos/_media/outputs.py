@@ -13,6 +13,8 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from .._kernels import cpu_images
+from .._kernels.route import on_cpu
 from ..vision._images import to_float
 from .provenance import png_chunk
 
@@ -50,6 +52,8 @@ def encode_png(pixels: np.ndarray) -> bytes:
 
 
 def to_levels(unit: Tensor) -> Tensor:
+    if unit.ndim == 3 and on_cpu(unit, dtypes=(torch.float32,)):
+        return cpu_images.levels(unit)
     return torch.add(0.5, unit, alpha=255).to(torch.uint8)
 
 

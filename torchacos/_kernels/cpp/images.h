@@ -1,79 +1,4 @@
-// Work on every pixel of float32 images (B, C, H, W): patches, resizing and blurring.
-
-inline void transpose_four(const float* from, Index from_row, float* to, Index to_row) {
-  typedef float Four __attribute__((vector_size(16)));
-  Four in[4];
-  for (int i = 0; i < 4; ++i) __builtin_memcpy(&in[i], from + i * from_row, 16);
-  const Four a = {in[0][0], in[1][0], in[0][1], in[1][1]},
-             b = {in[0][2], in[1][2], in[0][3], in[1][3]};
-  const Four c = {in[2][0], in[3][0], in[2][1], in[3][1]},
-             d = {in[2][2], in[3][2], in[2][3], in[3][3]};
-  const Four out[] = {{a[0], a[1], c[0], c[1]},
-                      {a[2], a[3], c[2], c[3]},
-                      {b[0], b[1], d[0], d[1]},
-                      {b[2], b[3], d[2], d[3]}};
-  for (int i = 0; i < 4; ++i) __builtin_memcpy(to + i * to_row, &out[i], 16);
-}
-
-// Φ times each grey patch of uint8 or float images, whose last rows and columns are repeated.
-template <class Pixel>
-void sketch_patches(const Call& call) {
-  const View<Pixel> images(call, 0);
-  const View<float> phi(call, 1), out(call, 2);
-  const Index side = call.numbers[0], height = images.size[2], width = images.size[3];
-  const Index rows = phi.size[0], down = out.size[2], across = out.size[3];
-  const Index bands = larger<Index>(80 / across, 1), span = padded(bands * across),
-              count = (down + bands - 1) / bands;
-  const float unit = sizeof(Pixel) == 1 ? 1 / 255.f : 1, red = 0.299f * unit, green = 0.587f * unit,
-              blue = 0.114f * unit;
-  const Index plane = images.stride[1], step = images.stride[3];
-  const bool in_place =
-      sizeof(Pixel) == 4 && images.size[1] == 1 && step == 1 && width == across * side;
-  in_parallel(call, images.size[0] * count, 4 * side * side * span, [&](Tasks& tasks) {
-    Array<float> line(across * side), patches(side * side * span), result(rows * span);
-    for (Index task; tasks.next(task);) {
-      const Index b = task / count, first = task % count * bands,
-                  taken = smaller(bands, down - first);
-      for (Index y = 0; y < taken * side; ++y) {
-        const Pixel* __restrict from = &images(b, 0, smaller(first * side + y, height - 1));
-        float* __restrict grey = line.data();
-        const char* soon =
-            reinterpret_cast<const char*>(&images(b, 0, smaller(first * side + y + 3, height - 1)));
-        for (Index at = 0; at < width * step * Index(sizeof(Pixel)); at += 64)
-          __builtin_prefetch(soon + at);
-        if (!in_place) {
-          if (images.size[1] == 1)
-            for (Index x = 0; x < width; ++x) grey[x] = unit * from[x * step];
-          else if (step == 1)
-            for (Index x = 0; x < width; ++x)
-              grey[x] = red * from[x] + green * from[x + plane] + blue * from[x + 2 * plane];
-          else if (step == 3 && plane == 1)
-            for (Index x = 0; x < width; ++x)
-              grey[x] = red * from[3 * x] + green * from[3 * x + 1] + blue * from[3 * x + 2];
-          else
-            for (Index x = 0; x < width; ++x)
-              grey[x] = red * from[x * step] + green * from[x * step + plane] +
-                        blue * from[x * step + 2 * plane];
-          std::fill(grey + width, grey + across * side, grey[width - 1]);
-        }
-        const float* source = in_place ? reinterpret_cast<const float*>(from) : grey;
-        float* to = &patches[y % side * side * span + y / side * across];
-        Index j = 0;
-        for (; side >= 4 && j + 4 <= across; j += 4)
-          for (Index x = 0; x < side; x += 4) {
-            const Index start = smaller(x, side - 4);  // the last block overlaps the one before
-            transpose_four(source + j * side + start, side, to + start * span + j, span);
-          }
-        for (; j < across; ++j)
-          for (Index x = 0; x < side; ++x) to[x * span + j] = source[j * side + x];
-      }
-      multiply(phi.data, phi.stride[0], phi.stride[1], patches.data(), span, result.data(), span,
-               rows, side * side, taken * across);
-      for (Index i = 0; i < rows; ++i)
-        std::copy_n(&result[i * span], taken * across, &out(b, i, first));
-    }
-  });
-}
+// Work on every pixel of float32 images (B, C, H, W): resizing, blurring and rounding.
 
 // The weights of torch's antialiased bilinear resizing along one side.
 struct Taps {
@@ -210,5 +135,20 @@ inline void blur(const Call& call) {
     Blur smooth(call.numbers[0], in.size[2], in.size[3]);
     for (Index task; tasks.next(task);)
       smooth(&in(task / in.size[1], task % in.size[1]), &out(task / in.size[1], task % in.size[1]));
+  });
+}
+
+// Values in [0, 1] to the nearest of 256 levels, for contiguous planes.
+inline void levels(const Call& call) {
+  const View<float> in(call, 0);
+  const View<std::uint8_t> out(call, 1);
+  in_parallel(call, in.size[0], in.size[1] * in.size[2] / 4, [&](Tasks& tasks) {
+    const Index pixels = in.size[1] * in.size[2];
+    for (Index b; tasks.next(b);) {
+      const float* __restrict from = &in(b);
+      std::uint8_t* __restrict to = &out(b);
+      for (Index at = 0; at < pixels; ++at)
+        to[at] = int(smaller(larger(255 * from[at] + 0.5f, 0.f), 255.f));
+    }
   });
 }

@@ -6,6 +6,7 @@
 #include "unrolled.h"
 #include "columns.h"
 #include "sacos.h"
+#include "patches.h"
 #include "images.h"
 #include "refine.h"
 #include "planes.h"
@@ -25,11 +26,14 @@ const Entry table[] = {
     IN_BOTH_PRECISIONS(distinct),
     IN_BOTH_PRECISIONS(row_lengths),
     IN_BOTH_PRECISIONS(sacos),
+    {"patches.float32", patches<float>},
+    {"patches.uint8", patches<std::uint8_t>},
     {"sketch_patches.float32", sketch_patches<float>},
     {"sketch_patches.uint8", sketch_patches<std::uint8_t>},
     {"resize.float32", resize<float>},
     {"resize.uint8", resize<std::uint8_t>},
     {"blur.float32", blur},
+    {"levels.float32", levels},
     {"refine.float32", refine},
     {"evidence.float32", evidence},
     {nullptr, nullptr},

@@ -13,9 +13,13 @@
 #include <system_error>
 #include <thread>
 #include <vector>
+#ifdef __x86_64__
+#include <immintrin.h>
+#endif
 #ifndef _WIN32
 #include <dlfcn.h>
 #include <pthread.h>
+#include <sys/mman.h>
 #endif
 
 using Index = std::int64_t;
@@ -83,6 +87,14 @@ class Array {
   T* data() const { return values; }
   T& operator[](Index at) const { return values[at]; }
 };
+
+// Before the first write to a large output: faults on small pages can cost more than the work.
+inline void ask_for_large_pages([[maybe_unused]] void* start, [[maybe_unused]] std::size_t bytes) {
+#ifdef MADV_HUGEPAGE
+  constexpr std::size_t LARGE = 1 << 21;
+  if (std::align(LARGE, LARGE, start, bytes)) madvise(start, bytes / LARGE * LARGE, MADV_HUGEPAGE);
+#endif
+}
 
 class Tasks {
   std::atomic<Index> taken{0};

@@ -27,6 +27,13 @@ def patch_grid(images: Tensor, size: int) -> Tensor:
     return tiles.permute(0, 1, 3, 5, 2, 4).flatten(1, 3)
 
 
+def grey_patch_grid(images: Tensor, size: int) -> Tensor:
+    """(B, 1 or 3, H, W) of any type of image to floats (B, size², rows, columns)."""
+    if on_cpu(images, dtypes=(torch.uint8, torch.float32)):
+        return cpu_images.patches(images, size)
+    return patch_grid(to_grey(to_float(images)), size)
+
+
 @public("torchacos.vision")
 class ToPatchMatrix(nn.Module):
     """A transform from an image to the matrix of its patches, in reading order.
@@ -53,9 +60,13 @@ class ToPatchMatrix(nn.Module):
                 f"expected an image of shape (..., 1 or 3, H, W), got {shape}: if it is "
                 "channels-last, pass image.movedim(-1, -3)"
             )
-        images = to_float(pixels).reshape(-1, *shape[-3:])
-        matrices = patch_grid(to_grey(images) if self.grey else images, self.size).flatten(2)
-        return matrices.reshape(*shape[:-3], *matrices.shape[1:])
+        images = pixels.reshape(-1, *shape[-3:])
+        grid = (
+            grey_patch_grid(images, self.size)
+            if self.grey
+            else patch_grid(to_float(images), self.size)
+        )
+        return grid.reshape(*shape[:-3], grid.shape[1], grid.shape[2] * grid.shape[3])
 
     def extra_repr(self) -> str:
         return f"{self.size}, grey={self.grey}"
@@ -99,7 +110,7 @@ class GreyPatches(nn.Module):
             images = self._grey(to_float(images)) if self._reduces(images) else to_float(images)
         if on_cpu(images, phi, dtypes=(torch.uint8, torch.float32)):
             return [cpu_images.sketch_patches(images, phi.float(), self.size)]
-        grid = patch_grid(to_grey(to_float(images)), self.size)
+        grid = grey_patch_grid(images, self.size)
         return [product(phi, grid.flatten(2)).unflatten(2, grid.shape[2:])]
 
     def enlarged(self, unit: Tensor, height: int, width: int) -> Tensor:
