@@ -15,11 +15,11 @@ from tqdm import tqdm, trange
 
 from torchacos.vision import MaskFolder, Saliency
 from torchacos.vision._images import blur, resize, to_float
-from torchacos.vision.features._evidence import PixelEvidence, cues, log_odds, weigh
+from torchacos.vision.features._evidence import CUES, PixelEvidence, cues, log_odds, weigh
 
 from ..common import print_table, run
 
-PIXELS = 1800
+PIXELS, UNITS = 1800, 20  # of an image, and of a member
 
 
 class Pixels(NamedTuple):
@@ -133,37 +133,12 @@ def some(pixels: Pixels, count: int) -> Pixels:
     )
 
 
-def main(
-    cracks: Path,
-    tiles: Path,
-    out: Path,
-    steps: int = 1500,
-    held_out: int = 0,
-    planted: int = 90,
-    start: Path | None = None,
-) -> None:
-    """Both folders hold images/ and masks/. Every ``held_out``-th tile is only reported on.
-
-    ``start`` is weights to go on from.
-    """
-    torch.manual_seed(0)
-    roads, parts = list(MaskFolder(cracks)), list(MaskFolder(tiles))
-    held = parts[::held_out] if held_out else parts
-    parts = [pair for at, pair in enumerate(parts) if not held_out or at % held_out]
-    surfaces = [*noise(planted), *(image for image, _ in roads[:30] + parts[::4])]
-    blots = [blotted(image, kind) for kind, image in enumerate(surfaces)]
-    sound = sample([(image, image[:1] > 9) for image in noise(planted // 3)])
-    sets = [sample(each) for each in (roads, parts, blots)]
+def fit(sets: list[Pixels], sound: Pixels, steps: int) -> list[Tensor]:
+    """One member's weights, from the cracks, the tiles and the planted defects."""
     wishes = torch.tensor([[1.0, 1.0, 0.5, 0.0], [1.9, 2.8, 0.4, 1.8], [0.3, 0.5, 0.9, 0.0]])
-    shapes = {name: value.shape for name, value in PixelEvidence().named_buffers()}
-    weights = [
-        scale * torch.randn(shape)
-        for scale, shape in zip((0.3, 0.02), shapes.values(), strict=True)
-    ]
+    weights = [0.3 * torch.randn(UNITS, CUES + 1), 0.02 * torch.randn(3, UNITS + 1)]
     weights[1][0, 0] = -4
-    weights = list(torch.load(start, weights_only=True).values()) if start else weights
-    rate = 0.01 if start else 0.03
-    optimizer = torch.optim.Adam([each.requires_grad_() for each in weights], rate, (0.9, 0.95))
+    optimizer = torch.optim.Adam([each.requires_grad_() for each in weights], 0.03, (0.9, 0.95))
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.02, steps)
     for _ in trange(steps, mininterval=5):
         batches = [some(each, count) for each, count in zip(sets, (12, 64, 24), strict=True)]
@@ -174,6 +149,33 @@ def main(
         (0.1 * glow + 0.0015 * size - (wishes * found).sum()).backward()
         optimizer.step()
         schedule.step()
+    return [each.detach() for each in weights]
+
+
+def joined(members: list[list[Tensor]]) -> list[Tensor]:
+    """One wider network whose log odds are the mean of the members'."""
+    firsts, seconds = zip(*members, strict=True)
+    bias = sum(each[:, :1] for each in seconds)
+    second = torch.cat([bias, *(each[:, 1:] for each in seconds)], 1)
+    return [torch.cat(firsts), second / len(members)]
+
+
+def main(
+    cracks: Path, tiles: Path, out: Path, steps: int = 1500, held_out: int = 0, planted: int = 90
+) -> None:
+    """Both folders hold images/ and masks/. Every ``held_out``-th tile is only reported on."""
+    torch.manual_seed(0)
+    roads, parts = list(MaskFolder(cracks)), list(MaskFolder(tiles))
+    held = parts[::held_out] if held_out else parts
+    parts = [pair for at, pair in enumerate(parts) if not held_out or at % held_out]
+    surfaces = [*noise(planted), *(image for image, _ in roads[:30] + parts[::4])]
+    blots = [blotted(image, kind) for kind, image in enumerate(surfaces)]
+    sound = sample([(image, image[:1] > 9) for image in noise(planted // 3)])
+    sets = [sample(each) for each in (roads, parts, blots)]
+    members = len(PixelEvidence().first) // UNITS
+    weights = joined([fit(sets, sound, steps) for _ in range(members)])
+    # A sound surface's usual peak is set at 5% grey. No ranking changes.
+    weights[1][0, 0] -= odds_of(sound, weights).amax(1).median() + 3
     names = "cracks", "tiles", "planted", "tiles held out"
     rows = [
         [name, *figures(each, weights).tolist()]
@@ -182,7 +184,7 @@ def main(
     print_table(
         ["smoothed", "max F", "AUC", "F at a half", "image AUC"], rows[: 3 + bool(held_out)]
     )
-    torch.save({name: each.detach() for name, each in zip(shapes, weights, strict=True)}, out)
+    torch.save(dict(zip(("first", "second"), weights, strict=True)), out)
 
 
 if __name__ == "__main__":

@@ -344,3 +344,16 @@ def test_a_detector_of_ones_own_is_called():
         for kind in (Doubled, SACOS)
     )
     torch.testing.assert_close(own, 2 * plain, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_defects_marks_a_band_that_kept_its_tool_marks(turned):
+    grain = torch.randn(1, 1, 240, 300)
+    marks, rows = torch.randn(300), slice(90, 150)
+    # The band has the brightness and the contrast of the rest: only its grain is more orderly.
+    order = torch.full((240, 1), 0.4)
+    order[rows] = 0.9
+    image = 0.5 + 0.03 * ((1 - order**2).sqrt() * grain + order * marks)
+    model = Saliency.from_preset("defects")
+    found = (model(image.mT).mT if turned else model(image))[0, 0]
+    assert found[rows].median() > 5 * found[:60].median()

@@ -63,9 +63,9 @@ def refine(unit: Tensor, guide: Tensor, images: Tensor, *rest: Any) -> None:
 
 
 @operator(
-    "evidence(Tensor bright, Tensor scores, Tensor colours, Tensor first, Tensor second,"
+    "evidence(Tensor tones, Tensor scores, Tensor cues, Tensor first, Tensor second,"
     " float midpoint) -> Tensor",
-    lambda bright, *_: fresh(bright),
+    lambda tones, *_: fresh(tones),
     shared=[3, 4],
 )
 def evidence(*arguments: Any) -> None:

@@ -87,8 +87,7 @@ inline void add_grain_changes(const Plane& residual, std::vector<Plane>& cues) {
   }
 }
 
-inline std::vector<Plane> cues_of(Plane scores, const Plane& half, const Plane& surround,
-                                  Plane colours) {
+inline std::vector<Plane> cues_of(Plane scores, const Plane& half, const Plane& surround) {
   const Plane residual = relative(half - surround), unmarked = polished(residual),
               smooth = blurred(half, 0.6);
   const Plane blots = relative(blurred(polished(polished(half)), 1)),
@@ -115,7 +114,6 @@ inline std::vector<Plane> cues_of(Plane scores, const Plane& half, const Plane& 
   std::vector<Plane> cues(std::make_move_iterator(std::begin(first)),
                           std::make_move_iterator(std::end(first)));
   add_grain_changes(residual, cues);
-  cues.push_back(std::move(colours));
   return cues;
 }
 
@@ -144,17 +142,16 @@ inline void weigh(const std::vector<Plane>& cues, const View<float>& first,
   }
 }
 
-// Brightness (B, 1, H, W), with the scores and the colours' changes at half of that size.
+// Log brightness (B, 1, H, W), with the scores and the last cues at half of that size.
 inline void evidence(const Call& call) {
-  const View<float> bright(call, 0), scores(call, 1), colours(call, 2), first(call, 3),
+  const View<float> logs(call, 0), scores(call, 1), given(call, 2), first(call, 3),
       second(call, 4), out(call, 5);
-  const Index height = bright.size[2], width = bright.size[3], rows = scores.size[2],
+  const Index height = logs.size[2], width = logs.size[3], rows = scores.size[2],
               columns = scores.size[3];
   const float midpoint = call.numbers[0];
-  in_parallel(call, bright.size[0], 100 * height * width, [&](Tasks& tasks) {
+  in_parallel(call, logs.size[0], 100 * height * width, [&](Tasks& tasks) {
     for (Index b; tasks.next(b);) {
-      const Plane tones =
-          mapped([](float x) { return logarithm(x); }, Plane(&bright(b), height, width));
+      const Plane tones(&logs(b), height, width);
       const Plane half = resized(tones, rows, columns), rough = blurred(half, 6);
       const float limit = 2 * typical(half - rough);
       const auto clipped = [limit](float x, float y) {
@@ -162,8 +159,9 @@ inline void evidence(const Call& call) {
       };
       const Plane surround = rough - blurred(mapped(clipped, half, rough), 6);
       const Plane terms[] = {{rows, columns}, {rows, columns}, {rows, columns}};
-      weigh(cues_of({&scores(b), rows, columns}, half, surround, {&colours(b), rows, columns}),
-            first, second, terms);
+      std::vector<Plane> cues = cues_of({&scores(b), rows, columns}, half, surround);
+      for (Index k = 0; k < given.size[1]; ++k) cues.emplace_back(&given(b, k), rows, columns);
+      weigh(cues, first, second, terms);
       const Plane pixels = blurred(tones, 1) - resized(surround, height, width);
       const auto score = [midpoint, gain = 1 / typical(pixels)](float pixel, float level,
                                                                 float tilt, float bend) {

@@ -20,7 +20,8 @@ from ._surface import brightness, polished
 
 _FLOOR = 0.002  # of a usual size, in log brightness
 _LINE_REACH, _DIRECTIONS, _VALLEY_REACH = 4, 8, 4
-CUES, _HIDDEN = 18, 20
+_MARK_CELL = 7  # pixels
+CUES, _HIDDEN = 19, 40
 _LEAST_KERNEL_SIDE = 16
 
 
@@ -91,6 +92,25 @@ def _grain_changes(residual: Tensor) -> Tensor:
     return resize(10 * blur((both - usual).abs(), 1.5), size_of(residual))
 
 
+def _leftover_marks(tones: Tensor, size: tuple[int, int]) -> Tensor:
+    """How much clearer the tool marks are than elsewhere along them, as where grinding missed."""
+    grain = _relative(tones - blur(tones, 1.5)).clamp(-4, 4)
+    (height, width), cells = size_of(tones), [-(-side // _MARK_CELL) for side in size_of(tones)]
+    # Averaging along the marks keeps them, and cancels the rest of the grain.
+    parts = resize(grain, (cells[0], width)), resize(grain, (height, cells[1])), grain
+    marks, whole = blur(torch.cat([resize(part.abs(), cells) for part in parts], 1), 1).split(2, 1)
+    rest = ((whole + 0.03).square() - marks.square()).clamp_min(1e-3)
+    down, across = blur((marks + 0.01).log() - rest.log() / 2, 1.7).split(1, 1)
+    upright = (20 * (down - across).mean((2, 3), True)).sigmoid()
+    excess = torch.lerp(across - median(across), down - median(down, dim=2), upright)
+    return resize(4 * excess.relu(), size)
+
+
+def _plain_cues(images: Tensor, tones: Tensor, size: tuple[int, int]) -> Tensor:
+    """The cues that the kernel takes ready-made, (B, 2, h, w)."""
+    return torch.cat([_colour_changes(images, size), _leftover_marks(tones, size)], 1)
+
+
 def cues(scores: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
     """Logarithms of the cues at half size, the score first, and of each pixel's own."""
     tones = brightness(to_grey(images.detach())).log()
@@ -111,7 +131,7 @@ def cues(scores: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
         _lines(valley), _lines(-unmarked), _along(blur(residual.abs(), 1)),
         _relative(root(_slopes(blur(half, 2.5)).square().sum(1, keepdim=True))),
         _grain_changes(residual),
-        _colour_changes(images.detach(), size_of(half)),
+        _plain_cues(images.detach(), tones, size_of(half)),
     ]  # fmt: skip
     return (torch.cat(coarse, 1) + 1).log(), (pixels.abs() + 1).log() * pixels.sign()
 
@@ -137,11 +157,8 @@ class PixelEvidence(nn.Module):
             and min(size) >= _LEAST_KERNEL_SIDE
         ):
             half = -(-size[0] // 2), -(-size[1] // 2)
-            planes = (
-                brightness(to_grey(images)),
-                resize(scores, half),
-                _colour_changes(images, half),
-            )
+            tones = brightness(to_grey(images)).log()
+            planes = tones, resize(scores, half), _plain_cues(images, tones, half)
             return cpu_images.evidence(
                 *planes, *(each.float() for each in weights), fixed_float(self.midpoint)
             )
