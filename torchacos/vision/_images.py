@@ -75,6 +75,11 @@ def size_of(images: Tensor) -> tuple[int, int]:
     return operator.index(images.shape[-2]), operator.index(images.shape[-1])
 
 
+def size_over(size: tuple[int, int], factor: int) -> tuple[int, int]:
+    """A size over ``factor``, rounded up."""
+    return -(-size[0] // factor), -(-size[1] // factor)
+
+
 def has_kernel(first: Tensor, *rest: Tensor) -> bool:
     return on_cpu(first, *rest, dtypes=(torch.float32,)) and first.ndim == 4
 
@@ -206,5 +211,5 @@ def closed(values: Tensor, reach: int) -> Tensor:
 def windows(values: Tensor, side: int, *, stride: int = 1, spacing: int = 1) -> Tensor:
     """The square of side² values around pixels, (B, C·side², h, w), with the edges repeated."""
     padded = functional.pad(values, (side // 2 * spacing,) * 4, "replicate")
-    size = [-(-length // stride) for length in size_of(values)]
+    size = size_over(size_of(values), stride)
     return functional.unfold(padded, side, spacing, stride=stride).unflatten(2, size)

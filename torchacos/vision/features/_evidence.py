@@ -1,7 +1,7 @@
 """From a surface's coarse scores to one for each pixel, so that a crack is drawn at its width.
 
-Each cue is a multiple of its usual size in the image. A few hundred weights, the same at every
-pixel, turn the cues into a factor on the detector's score.
+Each cue is a multiple of its usual size in the image. A small network, the same at every
+pixel, turns the cues into a factor on the detector's score.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..._core.numerics import root
 from ..._kernels import cpu_images
 from ..._operators.linear import product
 from ..._operators.statistics import median
-from .._images import blur, closed, has_kernel, resize, size_of, to_grey
+from .._images import blur, closed, has_kernel, resize, size_of, size_over, to_grey
 from ._surface import brightness, polished
 
 _FLOOR = 0.002  # of a usual size, in log brightness
@@ -60,7 +60,7 @@ def _lines(values: Tensor) -> Tensor:
 def _colour_changes(images: Tensor, size: tuple[int, int]) -> Tensor:
     if images.shape[1] == 1:
         return torch.zeros_like(images[..., : size[0], : size[1]])
-    small = brightness(resize(images, [-(-side // 2) for side in size])).log()
+    small = brightness(resize(images, size_over(size, 2))).log()
     hues = blur(polished(small[:, ::2] - small[:, 1:2], 3), 0.8).abs().sum(1, keepdim=True)
     if min(size_of(hues)) > 2:  # a blur averages less noise away at the edge
         hues = functional.pad(hues[..., 1:-1, 1:-1], (1, 1, 1, 1), "replicate")
@@ -80,28 +80,31 @@ def _slopes(values: Tensor) -> Tensor:
     )
 
 
+def _upright(lead: Tensor) -> Tensor:
+    """Near 1 where the tool marks run down the image and 0 where across, (B, 1, 1, 1)."""
+    return (20 * lead.mean((2, 3), True)).sigmoid()
+
+
 def _grain_changes(residual: Tensor) -> Tensor:
     """How the grain's strength and direction change along the tool marks, (B, 2, h, w)."""
     strengths = _slopes(residual).abs().clamp_max(8)
-    logs = (
-        blur(resize(strengths, [-(-side // 4) for side in size_of(strengths)]), 1.5) + 0.1
-    ).log()
+    logs = (blur(resize(strengths, size_over(size_of(strengths), 4)), 1.5) + 0.1).log()
     down, across = logs.split(1, 1)
-    both, upright = torch.cat([down + across, down - across], 1), (across - down).mean((2, 3), True)
-    usual = torch.lerp(median(both), median(both, dim=2), (20 * upright).sigmoid())
+    both = torch.cat([down + across, down - across], 1)
+    usual = torch.lerp(median(both), median(both, dim=2), _upright(across - down))
     return resize(10 * blur((both - usual).abs(), 1.5), size_of(residual))
 
 
 def _leftover_marks(tones: Tensor, size: tuple[int, int]) -> Tensor:
     """How much clearer the tool marks are than elsewhere along them, as where grinding missed."""
     grain = _relative(tones - blur(tones, 1.5)).clamp(-4, 4)
-    (height, width), cells = size_of(tones), [-(-side // _MARK_CELL) for side in size_of(tones)]
+    (height, width), cells = size_of(tones), size_over(size_of(tones), _MARK_CELL)
     # Averaging along the marks keeps them, and cancels the rest of the grain.
     parts = resize(grain, (cells[0], width)), resize(grain, (height, cells[1])), grain
     marks, whole = blur(torch.cat([resize(part.abs(), cells) for part in parts], 1), 1).split(2, 1)
     rest = ((whole + 0.03).square() - marks.square()).clamp_min(1e-3)
     down, across = blur((marks + 0.01).log() - rest.log() / 2, 1.7).split(1, 1)
-    upright = (20 * (down - across).mean((2, 3), True)).sigmoid()
+    upright = _upright(down - across)
     excess = torch.lerp(across - median(across), down - median(down, dim=2), upright)
     return resize(4 * excess.relu(), size)
 
@@ -114,7 +117,7 @@ def _plain_cues(images: Tensor, tones: Tensor, size: tuple[int, int]) -> Tensor:
 def cues(scores: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
     """Logarithms of the cues at half size, the score first, and of each pixel's own."""
     tones = brightness(to_grey(images.detach())).log()
-    half = resize(tones, [-(-side // 2) for side in size_of(tones)])
+    half = resize(tones, size_over(size_of(tones), 2))
     scores, surround = resize(scores, size_of(half)), blur(half, 6)
     limit = 2 * _typical(half - surround)  # so that a defect does not darken its own surround
     surround = surround + blur((half - surround).clamp(-limit, limit), 6)
@@ -156,7 +159,7 @@ class PixelEvidence(nn.Module):
             and scores.dtype == images.dtype
             and min(size) >= _LEAST_KERNEL_SIDE
         ):
-            half = -(-size[0] // 2), -(-size[1] // 2)
+            half = size_over(size, 2)
             tones = brightness(to_grey(images)).log()
             planes = tones, resize(scores, half), _plain_cues(images, tones, half)
             return cpu_images.evidence(

@@ -10,7 +10,7 @@ from ..._core.naming import public
 from ..._core.numerics import ones_for_zeros
 from ..._operators.linear import product
 from ..._operators.statistics import median
-from .._images import blur, resize, size_of, size_within, to_grey, windows
+from .._images import blur, resize, size_of, size_over, size_within, to_grey, windows
 
 _PATCH = 5
 _COLOUR_WEIGHT = 10  # one colour channel has to hold its own against 25 grey pixels
@@ -50,7 +50,7 @@ def _grain(grey: Tensor) -> Tensor:
     cosines = (math.pi / _PATCH * steps[:, None] * (steps + 0.5)).cos()
     waves = (cosines[:, None, :, None] * cosines[None, :, None, :]).reshape(_PATCH**2, -1)
     waves = product(waves[1:], patches.flatten(2)).abs().unflatten(2, size_of(patches))
-    strengths = blur(resize(waves, [-(-side // 2) for side in size_of(waves)]), 1.2)
+    strengths = blur(resize(waves, size_over(size_of(waves), 2)), 1.2)
     logs = (strengths + 0.05 * strengths.mean((2, 3), keepdim=True) + 1e-3).log()
     return functional.pad(polished(logs, 2), (0, 0, 0, 0, 1, 2))
 
