@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-KERNELS := $(wildcard torchacos/_kernels/cpp/*)
+KERNELS := $(wildcard torchacos/_kernels/cpu/cpp/*)
 
 .PHONY: demo test lint native gpu
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from setuptools import Extension, setup
 
-SOURCES = Path("torchacos/_kernels/cpp")
+SOURCES = Path("torchacos/_kernels/cpu/cpp")
 # No -ffast-math: it would change the floating-point mode of the whole process.
 FLAGS = "-std=c++17 -O3 -g0 -ffp-contract=fast -fno-math-errno -fno-trapping-math -Wall -Wextra"
 # Our own builds must not end with a warning, or quietly without the kernels.
@@ -14,7 +14,7 @@ STRICT = os.environ.get("TORCHACOS_STRICT_BUILD") == "1"
 setup(
     ext_modules=[
         Extension(
-            "torchacos._kernels.compiled",
+            "torchacos._kernels.cpu.compiled",
             [str(SOURCES / "library.cpp")],
             depends=sorted(map(str, SOURCES.glob("*.h"))),
             extra_compile_args=FLAGS.split() + ["-pthread"] + ["-Werror"] * STRICT,

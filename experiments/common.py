@@ -13,7 +13,7 @@ import torch
 from matplotlib.figure import Figure
 
 from torchacos import ConvergenceWarning, DataWarning, RankWarning
-from torchacos._media.files import write_atomically
+from torchacos._media.writing.files import write_atomically
 
 
 def run(main: Callable[..., Any]) -> None:

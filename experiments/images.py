@@ -5,8 +5,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchacos._media.listing import list_images
-from torchacos._media.read import read_picture
+from torchacos._media.reading.listing import list_images
+from torchacos._media.reading.pictures import read_picture
 from torchacos.vision import MaskFolder
 from torchacos.vision._images import resize, stretch, to_float, to_grey
 

@@ -4,7 +4,7 @@ import sys as _sys
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from ._core.naming import OldPaths as _OldPaths
+from ._compat.paths import OldPaths as _OldPaths
 
 __version__ = "0.2.0"
 
@@ -14,16 +14,16 @@ _sys.meta_path.append(_OldPaths())
 _HOMES = {
     "ACOS": "_detectors.acos",
     "CompressivePCP": "_detectors.compressive",
-    "ConvergenceWarning": "_core.reports",
-    "DataWarning": "_core.reports",
+    "ConvergenceWarning": "_runtime.diagnostics",
+    "DataWarning": "_runtime.diagnostics",
     "Decomposition": "_core.results",
     "Detection": "_core.results",
     "OutlierPursuit": "_solvers.pursuit",
     "PrincipalComponentPursuit": "_solvers.component_pursuit",
-    "RankWarning": "_core.reports",
+    "RankWarning": "_runtime.diagnostics",
     "SACOS": "_detectors.sacos",
     "Scorer": "_detectors.scorer",
-    "Subspace": "_detectors.subspace",
+    "Subspace": "_subspaces.distances",
     "plan": "_detectors.planning",
     "planted_matrix": "_core.synthetic",
 }
@@ -45,7 +45,6 @@ __all__ = [
 ]
 
 if _TYPE_CHECKING:
-    from ._core.reports import ConvergenceWarning, DataWarning, RankWarning
     from ._core.results import Decomposition, Detection
     from ._core.synthetic import planted_matrix
     from ._detectors.acos import ACOS
@@ -53,9 +52,10 @@ if _TYPE_CHECKING:
     from ._detectors.planning import plan
     from ._detectors.sacos import SACOS
     from ._detectors.scorer import Scorer
-    from ._detectors.subspace import Subspace
+    from ._runtime.diagnostics import ConvergenceWarning, DataWarning, RankWarning
     from ._solvers.component_pursuit import PrincipalComponentPursuit
     from ._solvers.pursuit import OutlierPursuit
+    from ._subspaces.distances import Subspace
 else:
 
     def __getattr__(name: str) -> object:

@@ -8,14 +8,14 @@ form can take their place:
     cutoff(scores, exact) -> threshold
 """
 
+from ._columns.sample import ColumnSample
+from ._columns.sketch import Sketch
 from ._core.synthetic import Planted
-from ._detectors.parts.learners import PursuitLearner, Sample, Span
-from ._detectors.parts.sample import ColumnSample
-from ._detectors.parts.sketch import Sketch
-from ._detectors.parts.threshold import RobustThreshold
 from ._detectors.planning import Plan, Settings
 from ._operators.compression import DenseCompression, FastCompression
 from ._solvers.steps import AdmmSteps, CompressiveSteps, EntrySteps, IstaSteps
+from ._subspaces.learners import PursuitLearner, Sample, Span
+from ._subspaces.threshold import RobustThreshold
 
 __all__ = [
     "AdmmSteps",

@@ -133,9 +133,13 @@ class SubspaceOutliers(OutlierMixin, BaseEstimator):
     def _checked(self, X: Any, reset: bool) -> Any:
         # Infinity is found from the scores, which saves a pass over the table.
         return validate_data(
-            self, X, reset=reset, accept_sparse="csr", dtype=[np.float64, np.float32],
+            self,
+            X,
+            reset=reset,
+            accept_sparse="csr",
+            dtype=[np.float64, np.float32],
             ensure_all_finite=False,
-        )  # fmt: skip
+        )
 
     def _known(self, columns: Tensor) -> tuple[Tensor, Tensor | None]:
         """The columns and their mask. Under a mixing sketch, a missing value is the centre."""

@@ -33,9 +33,9 @@ def _gbvs(grey: Tensor) -> Callable[[], Tensor]:
 def _pursuit(observed: float, grey: Tensor) -> Callable[[], Tensor]:
     grid = GreyPatches(10)(grey)
     matrix = grid[0].flatten(1)
-    lots = torch.rand(matrix.shape, generator=torch.Generator().manual_seed(0))
+    priorities = torch.rand(matrix.shape, generator=torch.Generator().manual_seed(0))
     pursuit = OutlierPursuit(tolerance=1e-3, max_iterations=200)
-    scores = pursuit(matrix, lots < observed if observed < 1 else None).scores
+    scores = pursuit(matrix, priorities < observed if observed < 1 else None).scores
     return lambda: scores.view(1, 1, *grid.shape[2:])
 
 

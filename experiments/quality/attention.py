@@ -92,9 +92,14 @@ class Decoder(nn.Module):
         layer, moved, _ = name.partition(" in the decoder")
         self.sides = nn.ModuleList(nn.Conv2d(each, WIDTH, 1) for each in STAGES)
         self.head = nn.Sequential(
-            nn.BatchNorm2d(WIDTH), nn.ReLU(), nn.Conv2d(WIDTH, WIDTH, 3, padding=1),
-            nn.BatchNorm2d(WIDTH), nn.ReLU(), nn.Conv2d(WIDTH, 4, 1), nn.PixelShuffle(2),
-        )  # fmt: skip
+            nn.BatchNorm2d(WIDTH),
+            nn.ReLU(),
+            nn.Conv2d(WIDTH, WIDTH, 3, padding=1),
+            nn.BatchNorm2d(WIDTH),
+            nn.ReLU(),
+            nn.Conv2d(WIDTH, 4, 1),
+            nn.PixelShuffle(2),
+        )
         nn.init.constant_(self.head[-2].bias, -3)
         # Last, so that the rest starts the same in every variant.
         self.layers = nn.ModuleList(LAYERS["none" if moved else layer](each) for each in STAGES)

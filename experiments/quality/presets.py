@@ -88,9 +88,14 @@ def variants(preset: str, probe_folder: Path | None, probe_images: int) -> dict[
     pca = copy.deepcopy(own)
     pca.pursuit = SACOS(1, 1, lam=1.0).pursuit
     whole = SACOS(
-        own.in_features, own.in_features, sketch=torch.eye(own.in_features), ridge=own.ridge,
-        lam=own.pursuit.lam, iterations=own.pursuit.iterations, columns=own.column_count,
-    )  # fmt: skip
+        own.in_features,
+        own.in_features,
+        sketch=torch.eye(own.in_features),
+        ridge=own.ridge,
+        lam=own.pursuit.lam,
+        iterations=own.pursuit.iterations,
+        columns=own.column_count,
+    )
     found = {
         "the preset": variant(),
         "plain PCA for Outlier Pursuit": variant(detector=pca),

@@ -11,7 +11,7 @@ from PIL import Image
 from torch import Tensor
 from tqdm import tqdm
 
-from torchacos._media.frames import read_frames
+from torchacos._media.reading.frames import read_frames
 from torchacos.vision import Foreground
 
 from ..common import print_table, run, seconds

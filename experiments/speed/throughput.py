@@ -14,8 +14,8 @@ import torch
 from PIL import Image
 
 from torchacos import _cli
-from torchacos._media.files import write_atomically
-from torchacos._media.outputs import encode_png
+from torchacos._media.writing.files import write_atomically
+from torchacos._media.writing.outputs import encode_png
 
 from ..common import print_table, run, seconds
 from ..images import load_pairs

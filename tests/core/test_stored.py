@@ -241,12 +241,13 @@ def test_public_names_and_signatures_are_pinned():
     assert list(public_surface()) == (FIXTURES / "api.txt").read_text().splitlines()
 
 
-def test_each_signature_of_the_first_release_has_only_grown():
+@pytest.mark.parametrize("release", ["format-1", "format-2"])
+def test_each_released_signature_has_only_grown(release):
     def words(line):
         return [word for word in re.split(r"[\s,()]+", line) if word not in ("", "*")]
 
     now = [words(line) for line in public_surface()]
-    for line in (FIRST / "api.txt").read_text().splitlines():
+    for line in (FIXTURES / release / "api.txt").read_text().splitlines():
         old = words(line)
         assert any(
             new[0] == old[0] and [word for word in new if word in old] == old for new in now

@@ -6,7 +6,7 @@ import warnings
 import torch
 
 from torchacos import SACOS, OutlierPursuit, planted_matrix
-from torchacos._kernels import gpu, route
+from torchacos._kernels import route
 
 NOISY = planted_matrix(7, 37, 2, 3, batch=2, noise=0.05).matrix
 

@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchacos import SACOS, OutlierPursuit, planted_matrix
 from torchacos._core import draws
-from torchacos._kernels import gpu, route
+from torchacos._kernels import route
 from torchacos._operators import linear
 from torchacos.vision import OutlierAttention, Saliency, _images
 

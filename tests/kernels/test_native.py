@@ -12,13 +12,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchacos import SACOS, OutlierPursuit, PrincipalComponentPursuit, planted_matrix
 from torchacos._cli import main
-from torchacos._detectors.parts.repeats import distinct_columns
-from torchacos._detectors.subspace import distances
+from torchacos._columns.repeats import distinct_columns
 from torchacos._detectors.tables import fit_table, row_scores
-from torchacos._kernels import cpu_images, native, route
+from torchacos._kernels import cpu
+from torchacos._kernels.cpu import native
 from torchacos._operators.linear import product
 from torchacos._operators.spectral import decompose
 from torchacos._operators.statistics import quantile
+from torchacos._subspaces.distances import distances
 from torchacos.vision import EdgeAware, GreyPatches, Saliency, _images
 
 pytestmark = pytest.mark.skipif(
@@ -236,15 +237,15 @@ def test_patches_are_those_of_unfold(side, size, dtype):
         whole = functional.pad(grey, (0, -size[1] % side, 0, -size[0] % side), "replicate")
         expected, phi = functional.unfold(whole, side, stride=side), torch.randn(7, side**2)
         given = images / 255 if dtype.is_floating_point else images.to(dtype)
-        torch.testing.assert_close(cpu_images.patches(given, side).flatten(2), expected)
-        sketch = cpu_images.sketch_patches(given, phi, side).flatten(2)
+        torch.testing.assert_close(cpu.grey_patch_grid(given, side).flatten(2), expected)
+        sketch = cpu.sketch_patches(given, phi, side).flatten(2)
         torch.testing.assert_close(sketch, phi @ expected, atol=1e-4, rtol=0)
 
 
 def test_levels_are_the_nearest():
     unit = torch.rand(3, 17, 62)[..., ::2]
     unit[0, 0, :2] = torch.tensor([0.0, 1.0])
-    assert (cpu_images.levels(unit) - 255 * unit).abs().max() <= 0.5001
+    assert (cpu.to_levels(unit) - 255 * unit).abs().max() <= 0.5001
 
 
 @pytest.mark.parametrize("shape", [(2, 3, 61, 83), (1, 1, 16, 301), (1, 3, 120, 17)])
@@ -309,7 +310,7 @@ def test_info_gives_the_route_and_the_reason(monkeypatch, capsys):
     assert main(["info"]) == 0
     assert "CPU: native kernels" in capsys.readouterr().out
     monkeypatch.setattr(native, "find_spec", lambda _: None)
-    monkeypatch.setattr(route, "library", native.library.__wrapped__)
+    monkeypatch.setattr(native, "library", native.library.__wrapped__)
     assert main(["info"]) == 0
     assert "install a C++17 compiler" in capsys.readouterr().out
     torch.testing.assert_close(scores(), expected, atol=1e-3, rtol=1e-3)

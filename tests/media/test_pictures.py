@@ -14,8 +14,8 @@ from scipy import ndimage
 
 from torchacos._cli import main
 from torchacos._cli.demo import woven_scene
-from torchacos._media.read import read_picture
-from torchacos._media.surround import prepare
+from torchacos._media.reading.borders import prepare
+from torchacos._media.reading.pictures import read_picture
 from torchacos.vision import MaskFolder, Saliency
 
 STREAM = np.random.RandomState(0)
@@ -109,7 +109,7 @@ def test_refusals_give_the_true_reason(tmp_path, monkeypatch):
     tifffile.imwrite(tmp_path / "complex.tif", ROAD * 1j)
     tifffile.imwrite(tmp_path / "large.tif", np.zeros((300, 300)))
     (tmp_path / "a.heic").write_bytes(b"\0\0\0\x18ftypheic")
-    monkeypatch.setattr("torchacos._media.read._formats", lambda: ["PNG"])
+    monkeypatch.setattr("torchacos._media.reading.pictures._formats", lambda: ["PNG"])
     reasons = {
         "a.nef": "raw file",
         "dng.tif": "raw file",

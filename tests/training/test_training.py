@@ -189,10 +189,11 @@ def test_ctrl_c_leaves_a_checkpoint_to_resume_from(tmp_path, monkeypatch, capsys
             signal.raise_signal(signal.SIGINT)
 
     flags = CONFIGS / "planted-steps.yaml", tmp_path, *SHORT, "--trainer.max_epochs", 3
+    before = signal.getsignal(signal.SIGINT)  # ignored, in a background job
     with monkeypatch.context() as patch:
         patch.setattr(MatrixTask, "on_train_batch_start", interrupt)
         assert fit(*flags) == 130
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is before
     path = capsys.readouterr().out.split("--ckpt_path ")[1].split()[0]
     assert torch.load(path, weights_only=True)["global_step"] == 4
     assert fit(*flags, "--ckpt_path", path) == 0

@@ -14,12 +14,12 @@ from matplotlib import cbook
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .._media.files import write_atomically
-from .._media.frames import Frame
-from .._media.outputs import to_levels, viewable
-from .._media.provenance import Stamp, read_stamp, refuse_to_replace, stamped
-from .._media.read import read_picture
+from .._media.reading.frames import Frame
+from .._media.reading.pictures import read_picture
 from .._media.video import foreign_files, is_our_video, video_writer, write_video
+from .._media.writing.files import write_atomically
+from .._media.writing.outputs import to_levels, viewable
+from .._media.writing.provenance import Stamp, read_stamp, refuse_to_replace, stamped
 from ..vision import Foreground, Saliency
 from ..vision._images import to_float
 from ..vision._metrics import Quality

@@ -6,7 +6,7 @@ import torch
 from tqdm import tqdm
 
 from .._media.batch import analyse_alike, by_size, prepared, report
-from .._media.read import read_picture
+from .._media.reading.pictures import read_picture
 from ..vision import MaskFolder
 from ..vision._metrics import Quality
 from .model import choose_device, load_model

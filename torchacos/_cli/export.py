@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from .._detectors.detector import Detector
-from .._media.files import replacing
-from .._media.provenance import refuse_to_replace
+from .._media.writing.files import replacing
+from .._media.writing.provenance import refuse_to_replace
 from ..vision import Saliency
 from ..vision._images import resize
 from .demo import woven_scene
@@ -71,9 +71,14 @@ def run(flags: argparse.Namespace) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # torch's own, about torch's own code
         program = torch.onnx.export(
-            model, (_pictures(2, size),), input_names=["images"], output_names=["maps"],
-            dynamic_shapes=({0: torch.export.Dim.DYNAMIC},), dynamo=True, verbose=False,
-        )  # fmt: skip
+            model,
+            (_pictures(2, size),),
+            input_names=["images"],
+            output_names=["maps"],
+            dynamic_shapes=({0: torch.export.Dim.DYNAMIC},),
+            dynamo=True,
+            verbose=False,
+        )
     assert program is not None
     program.model.producer_name = _PRODUCER
     with replacing(flags.out) as partial:

@@ -8,7 +8,7 @@ from typing import Any
 from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.cli import LightningCLI, SaveConfigCallback
 
-from .._core.checkpoints import load_weights, read_checkpoint
+from .._storage.checkpoints import load_weights, read_checkpoint
 from ..training._checkpoint_io import SaveOnInterrupt
 from ..training._task import Task
 from .config import inline_configs

@@ -6,7 +6,7 @@ import warnings
 
 import torch
 
-from .._core.reports import ConvergenceWarning, RankWarning
+from .._runtime.diagnostics import ConvergenceWarning, RankWarning
 from ..vision import Saliency
 
 

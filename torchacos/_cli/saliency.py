@@ -5,9 +5,9 @@ import argparse
 from tqdm import tqdm
 
 from .._media.batch import write_maps
-from .._media.naming import Options, plan_jobs
-from .._media.outputs import EXTRAS
-from .._media.provenance import model_digest
+from .._media.writing.naming import Options, plan_jobs
+from .._media.writing.outputs import EXTRAS
+from .._media.writing.provenance import model_digest
 from .model import choose_device, load_model
 
 

@@ -5,9 +5,9 @@ import itertools
 from pathlib import Path
 
 from .._media.batch import report
-from .._media.frames import list_videos, pyav
-from .._media.provenance import refuse_to_replace
+from .._media.reading.frames import list_videos, pyav
 from .._media.video import foreign_files, write_video
+from .._media.writing.provenance import refuse_to_replace
 from ..vision import Foreground
 from .model import choose_device
 

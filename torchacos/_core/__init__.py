@@ -1,1 +1,1 @@
-"""Checks, numerics, results, reports, random draws and stored formats."""
+"""Validation, numerics, random draws and result types."""

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .devices import readable
+from .._runtime.devices import readable
 
 
 def check_count(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
@@ -142,3 +142,10 @@ def as_indices(name: str, value: object, count: int, device: torch.device) -> Te
         if low < 0 or high >= count:
             raise ValueError(f"{name} must lie in 0..{count - 1}, got values from {low} to {high}")
     return indices.to(device, torch.int64)
+
+
+def check_measurements(value: object) -> int | float:
+    """A count, or as a float, a share."""
+    if isinstance(value, Integral):
+        return check_count("measurements", value)
+    return check_positive("measurements, unless an integer count,", value, 1)

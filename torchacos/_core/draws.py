@@ -1,4 +1,4 @@
-"""Seeded draws, and their cache as tensors that eager, compiled and exported code can share."""
+"""Stored draws, and their cache as tensors that eager, compiled and exported code can share."""
 
 import functools
 from collections.abc import Callable
@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .devices import is_recorded
-from .internals import is_fake, traced_as_constant
+from .._runtime.devices import is_recorded
+from .._runtime.internals import is_fake, traced_as_constant
 
 # Stored models depend on this order: only ever append to it.
 _STREAMS = ("sketch", "columns", "probe", "compression", "synthetic", "keys", "rows", "start")

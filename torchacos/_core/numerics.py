@@ -1,14 +1,13 @@
 """Floating-point care: working precision, scaling, and norms with finite gradients."""
 
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .devices import is_recorded, is_remote, widest_float
-from .internals import traced_as_constant
-from .reports import require_finite
+from .._runtime.devices import is_recorded, widest_float
+from .._runtime.internals import traced_as_constant
 
 # Below this share of the largest, a singular value or residual is float32 rounding.
 ROUNDING = 1e-5
@@ -75,35 +74,12 @@ def column_peaks(matrix: Tensor) -> Tensor:
     return torch.maximum(values.amax(-2), -values.amin(-2))
 
 
-def sample_peak(peaks: Tensor, *, strict: bool) -> Tensor:
-    """From column peaks, the divisor (...,) with which squares neither overflow nor vanish.
-
-    A sample that is not finite is an error if ``strict``. Otherwise its divisor is NaN.
-    """
-    peak = peaks.amax(-1)
-    finite = peak < torch.inf
-    if strict:
-        require_finite(finite)
-    return peak.where(peak >= torch.finfo(peak.dtype).tiny, 1.0).where(finite, torch.nan)
-
-
-class Rescaled(NamedTuple):
-    matrix: Tensor
-    peak: Tensor
-
-
-def rescale(matrix: Tensor, *, strict: bool) -> Rescaled:
-    """Divide each (n1, n2) sample by its :func:`sample_peak`.
-
-    A sample that is not finite becomes zeros, which no decomposition refuses.
-    """
-    peak = sample_peak(column_peaks(matrix), strict=strict)
-    if not strict or is_remote(matrix):  # where the error comes later
-        matrix = matrix.where(~peak.isnan()[..., None, None], 0.0)
-    return Rescaled(matrix / ones_for_zeros(peak)[..., None, None], peak)
-
-
 def unit_columns(matrix: Tensor) -> Tensor:
     """Each column at length 1, or zero, whatever its scale."""
     matrix = matrix / ones_for_zeros(column_peaks(matrix)).unsqueeze(-2)
     return matrix / ones_for_zeros(column_norms(matrix)).unsqueeze(-2)
+
+
+def flatten_batch(tensor: Tensor, dimensions: int = 2) -> Tensor:
+    """Merge all but the last ``dimensions`` into one, which may be of size 0 or 1."""
+    return tensor.unsqueeze(0).flatten(0, -dimensions - 1)

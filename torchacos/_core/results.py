@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .devices import is_for_onnx
-from .naming import public
+from .._runtime.devices import is_for_onnx
+from .._runtime.naming import public
 
 
 @public()

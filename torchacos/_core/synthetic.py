@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._runtime.naming import public
 from .checks import check_count, check_positive
 from .draws import random_stream
-from .naming import public
 
 
 @public("torchacos.parts")

@@ -1,1 +1,1 @@
-"""The detectors, and the parts that they are built from."""
+"""ACOS, SACOS and the modules around them."""

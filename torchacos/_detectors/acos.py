@@ -4,16 +4,23 @@ import dataclasses
 import math
 import operator
 from collections.abc import Sequence
-from numbers import Integral
 
 import torch
 from torch import Tensor
 
-from .._core.checks import as_tensor, check_choice, check_count, check_learn, check_positive
+from .._columns.chunks import Chunks
+from .._columns.sample import ColumnSample, Indices, split_columns
+from .._columns.sketch import MaskedMatrix, Sketch
+from .._core.checks import (
+    as_tensor,
+    check_choice,
+    check_count,
+    check_learn,
+    check_measurements,
+    check_positive,
+)
 from .._core.draws import fixed_float, random_stream
-from .._core.naming import public
-from .._core.numerics import MAD_TO_DEVIATION, ROUNDING, rescale, to_working, without_autocast
-from .._core.reports import ConvergenceWarning, reporting, warn_where
+from .._core.numerics import MAD_TO_DEVIATION, ROUNDING, to_working, without_autocast
 from .._core.results import Detection, as_count
 from .._operators.compression import (
     COMPRESSIONS,
@@ -22,29 +29,28 @@ from .._operators.compression import (
     draw_compression,
     whitened,
 )
-from .._operators.linear import product, take_columns
+from .._operators.linear import product
 from .._operators.prox import magnitudes
+from .._operators.scaling import rescale
 from .._operators.sketches import own_matrix
 from .._operators.sparse import Sparse
 from .._operators.statistics import median
+from .._runtime.diagnostics import ConvergenceWarning, diagnostics, warn_where
+from .._runtime.naming import public
 from .._solvers.ista import Estimate, Lasso, solve_to_tolerance, solve_unrolled
 from .._solvers.pursuit import OutlierPursuit
 from .._solvers.steps import IstaSteps
-from .detector import Measured, as_groups
-from .fitting import FittingDetector
-from .parts.learners import PursuitLearner
-from .parts.sample import ColumnSample, Indices, split_columns
-from .parts.sketch import Sketch
-from .parts.threshold import RobustThreshold
-from .stream import Chunks
-from .subspace import Subspace, residuals, undecided_columns
+from .._subspaces.distances import Subspace, residuals, undecided_columns
+from .._subspaces.learners import PursuitLearner
+from .._subspaces.threshold import RobustThreshold
+from .detector import ColumnScores, Detector, as_groups
 
 _OWN_COMPRESSION = ("compression_matrix", "compression_whitener", "compression_orthonormal")
 _DEFAULT_ISTA_LAYERS = 200
 
 
 @public()
-class ACOS(FittingDetector):
+class ACOS(Detector):
     """Find outlier columns from ΦMS and p more numbers, which can be a few percent of M.
 
     Step 1 is that of :class:`SACOS`. Step 2 measures y = φ P⊥ Φ M Aᵀ, to which inliers add
@@ -112,16 +118,21 @@ class ACOS(FittingDetector):
             PursuitLearner(energy, ridge, trim),
             RobustThreshold(threshold),
             OutlierPursuit(
-                lam=lam, iterations=iterations, learn=steps, tolerance=tolerance,
-                max_iterations=max_iterations, spectral=spectral, checkpoint=checkpoint,
+                lam=lam,
+                iterations=iterations,
+                learn=steps,
+                tolerance=tolerance,
+                max_iterations=max_iterations,
+                spectral=spectral,
+                checkpoint=checkpoint,
             ),
-            columns=indices, learn=learn, seed=seed, center=center, scale=scale,
-        )  # fmt: skip
-        self.measurements: int | float = (
-            check_count("measurements", measurements)
-            if isinstance(measurements, Integral)
-            else check_positive("measurements, unless an integer count,", measurements, 1)
+            columns=indices,
+            learn=learn,
+            seed=seed,
+            center=center,
+            scale=scale,
         )
+        self.measurements = check_measurements(measurements)
         self.penalty = None if penalty is None else check_positive("penalty", penalty, 1)
         probe = random_stream(self.seed, "probe").standard_normal((1, sketch_size))
         self.register_buffer("probe", torch.tensor(probe.astype("f4")))
@@ -152,21 +163,19 @@ class ACOS(FittingDetector):
         groups: Indices | None = None,
     ) -> Detection:
         """Score the columns of ``matrix``, (..., n1, n2), with the arguments of :class:`SACOS`."""
-        with reporting(self.pursuit.adaptive):
-            given = self.accept(matrix, mask)
-            n2, observed = given.matrix.shape[-1], self.sketcher().observed(given.mask)
-            phi, sampled = self.first_operators(n2, columns)
-            if observed is not None or isinstance(given.matrix, Sparse):
-                sketch = product(phi, given.matrix)
-                sample = take_columns(sketch, sampled), take_columns(observed, sampled)
-                subspace = self.learn_subspace(*sample)
-                self._inspect(given, sampled, subspace.counted)
-                return self.detect_in_sketch(subspace, sketch, observed, groups=groups)
-            subspace = self.learn_subspace(product(phi, take_columns(given.matrix, sampled)))  # ΦMS
-            self._inspect(given, sampled, subspace.counted)
-            row, compress = self.second_operators(subspace, n2)  # φ P⊥ Φ, and A
-            measured = compress(product(row[..., None, :], given.matrix)[..., 0, :])  # φ P⊥ Φ M Aᵀ
-            return self.detect(subspace, measured, n2, groups=groups)  # the sparsest c: c Aᵀ = y
+        with diagnostics(self.pursuit.adaptive):
+            data = self.accept(matrix, mask)
+            phi, sampled = self.first_operators(data.n2, columns)
+            sample = self._apply_sketch(phi, *data.take(sampled)).dense()  # ΦMS
+            subspace = self._learn(sample, data, sampled)  # Outlier Pursuit
+            if data.mask is not None or isinstance(data.matrix, Sparse):
+                sketch = self._apply_sketch(phi, *data).dense()
+                return self.detect_in_sketch(subspace, *sketch, groups=groups)
+            row, compress = self.second_operators(subspace, data.n2)  # φ P⊥ Φ, and A
+            measured = compress(product(row[..., None, :], data.matrix)[..., 0, :])  # φ P⊥ Φ M Aᵀ
+            return self.detect(
+                subspace, measured, data.n2, groups=groups
+            )  # the sparsest c: c Aᵀ = y
 
     def second_operators(self, subspace: Subspace, n2: int) -> tuple[Tensor, Compression]:
         """Step 2 asks for the p numbers ``row @ M @ Aᵀ``. Return the row, (..., n1), and A.
@@ -188,9 +197,10 @@ class ACOS(FittingDetector):
                 f"got {tuple(measured.shape)}"
             )
         labels = as_groups(groups, n2, measured.device)
-        with reporting(self.steps is None), without_autocast(measured.device):
+        with diagnostics(self.steps is None), without_autocast(measured.device):
             target = to_working(measured.to(subspace.projector))
-            target, peak = rescale(target[..., None, :], strict=self.pursuit.adaptive)
+            with diagnostics(self.pursuit.adaptive):
+                target, peak = rescale(target[..., None, :])
             compression = self._compression(n2, target)
             lasso = Lasso(compression, compression.whiten(target.reshape(-1, p)), labels)
             levels = (self._noise_levels(subspace) / peak[..., None]).reshape(-1, 3)
@@ -200,11 +210,11 @@ class ACOS(FittingDetector):
             gain = math.sqrt(p / n2)
             solution, converged = self._solve(lasso, rounding * gain, noise * gain)
             scores = magnitudes(solution, labels)
-            leak = 10 * ROUNDING * scores.amax(-1, keepdim=True)
-            outliers = scores > torch.maximum(level / gain, leak)
+            floor = 10 * ROUNDING * scores.amax(-1, keepdim=True)
+            outliers = scores > torch.maximum(level / gain, floor)
         scores = (scores.reshape(*peak.shape, n2) * peak[..., None]).to(subspace.projector.dtype)
         converged = converged.reshape(peak.shape)
-        if self.steps is None:
+        with diagnostics(self.steps is None):
             warn_where(
                 ~converged,
                 ConvergenceWarning,
@@ -247,37 +257,38 @@ class ACOS(FittingDetector):
         groups: Indices | None = None,
     ) -> Detection:
         """Step 2 from all of ΦM, (..., m, n2). Under a mask each column has its own P⊥."""
-        values, n2 = self.probed(subspace, sketch, observed), sketch.shape[-1]
-        compress = self._compression(n2, values)
-        if observed is None:
-            return self.detect(subspace, compress(values), n2, groups=groups)
-        undecided = undecided_columns(subspace.rank, observed)
-        found = self.detect(subspace, compress(values * ~undecided), n2, groups=groups)
+        return self._detect(subspace, MaskedMatrix(sketch, observed), groups)
+
+    def _detect(
+        self, subspace: Subspace, sketch: MaskedMatrix | Chunks, groups: Indices | None = None
+    ) -> Detection:
+        (values,) = sketch.collect(lambda part: (self.probed(subspace, *part),))
+        compress = self._compression(sketch.n2, values)
+        if isinstance(sketch, Chunks) or sketch.mask is None:
+            return self.detect(subspace, compress(values), sketch.n2, groups=groups)
+        undecided = undecided_columns(subspace.rank, sketch.mask)
+        found = self.detect(subspace, compress(values * ~undecided), sketch.n2, groups=groups)
         return dataclasses.replace(
             found, outliers=found.outliers & ~undecided, undecided=found.undecided | undecided
         )
 
     def _noise_levels(self, subspace: Subspace) -> Tensor:
         """What an inlier adds to c by rounding alone and in all, and the threshold, (..., 3)."""
-        leaks = self.probed(subspace, subspace.sample, subspace.observed).abs()
+        spill = self.probed(subspace, subspace.sample, subspace.observed).abs()
         sizes = subspace.sample.abs().mean(-2) * math.sqrt(self.sketch_size)
         if subspace.counted is not None:
-            leaks, sizes = (each.where(subspace.counted, torch.nan) for each in (leaks, sizes))
+            spill, sizes = (each.where(subspace.counted, torch.nan) for each in (spill, sizes))
         rounding = ROUNDING / 10 * median(sizes)
-        noise = torch.maximum(MAD_TO_DEVIATION * median(leaks), rounding)
+        noise = torch.maximum(MAD_TO_DEVIATION * median(spill), rounding)
         # The signs of c mean nothing, so the threshold sees both.
-        leaks = torch.maximum(leaks, rounding / MAD_TO_DEVIATION).detach()
-        both = torch.cat([leaks, -leaks, torch.zeros_like(rounding)], -1)
+        spill = torch.maximum(spill, rounding / MAD_TO_DEVIATION).detach()
+        both = torch.cat([spill, -spill, torch.zeros_like(rounding)], -1)
         level = self.cutoff(both, torch.zeros_like(subspace.exact))
         return torch.cat([rounding, noise, level], -1)
 
-    def _measure(self, subspace: Subspace, sketch: Tensor) -> Measured:
+    def _measure(self, subspace: Subspace, sketch: Tensor) -> ColumnScores:
         found = self.detect_in_sketch(subspace, sketch)
-        return Measured(found.scores, found.converged, found.degenerate, found.objective)
-
-    def _detect_chunks(self, subspace: Subspace, sketches: Chunks) -> Detection:
-        values = torch.cat([self.probed(subspace, chunk) for chunk in sketches.each("scoring")])
-        return self.detect(subspace, self._compression(len(values), values)(values), len(values))
+        return ColumnScores(found.scores, found.converged, found.degenerate, found.objective)
 
     def _count(self, n2: int) -> int:
         if isinstance(self.measurements, float):

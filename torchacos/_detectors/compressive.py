@@ -3,34 +3,41 @@
 import math
 import operator
 from collections.abc import Sequence
-from numbers import Integral
 
 import torch
 from torch import Tensor, nn
 
-from .._core.checks import as_tensor, check_count, check_learn, check_positive
+from .._columns.sketch import Sketch, as_masked
+from .._core.checks import as_tensor, check_count, check_learn, check_measurements, check_positive
 from .._core.draws import fixed_float
-from .._core.naming import public
-from .._core.numerics import column_norms, rescale, result_dtype, root, to_working, without_autocast
-from .._core.reports import ConvergenceWarning, RankWarning, reporting, warn_where
+from .._core.numerics import (
+    column_norms,
+    flatten_batch,
+    result_dtype,
+    root,
+    to_working,
+    without_autocast,
+)
 from .._core.results import Detection, as_count
-from .._core.stored import Seeded
 from .._operators.compression import FastCompression, draw_fast_compression
-from .._operators.linear import flatten_batch, product
+from .._operators.linear import product
 from .._operators.rank import rank_above_noise
+from .._operators.scaling import rescale
 from .._operators.spectral import decompose
+from .._runtime.diagnostics import ConvergenceWarning, RankWarning, diagnostics, warn_where
+from .._runtime.naming import public
 from .._solvers.admm import threshold_drops
 from .._solvers.compressive import Compressed, Parts
 from .._solvers.steps import CompressiveSteps
-from .parts.sketch import Sketch, as_given
-from .parts.threshold import RobustThreshold, Threshold
+from .._storage.stored import Stored
+from .._subspaces.threshold import RobustThreshold, Threshold
 
 # The share of an ordinary column's length that the solver's error may reach, and of L's norm.
-_LEAK, _RANK_ERROR = 0.05, 0.02
+_SOLVER_ERROR, _RANK_ERROR = 0.05, 0.02
 
 
 @public()
-class CompressivePCP(Seeded):
+class CompressivePCP(Stored):
     """Find outlier columns from y = A vec(ΦM), where neither Φ nor A depends on the data.
 
     It minimises ‖L‖* + λ‖C‖₁,₂ subject to A vec(L + C) = y, and a column's score is the length of
@@ -69,11 +76,7 @@ class CompressivePCP(Seeded):
         super().__init__(seed)
         phi = Sketch.build("gaussian", in_features, sketch_size, seed).matrix
         self.sketch_size, self.in_features = phi.shape
-        self.measurements: int | float = (
-            check_count("measurements", measurements)
-            if isinstance(measurements, Integral)
-            else check_positive("measurements, unless an integer count,", measurements, 1)
-        )
+        self.measurements = check_measurements(measurements)
         self.lam = None if lam is None else check_positive("lam", lam)
         self.learn = check_learn(learn, ("steps", "sketch"))
         self.cutoff: Threshold = RobustThreshold(threshold)
@@ -93,7 +96,7 @@ class CompressivePCP(Seeded):
 
     def forward(self, matrix: Tensor) -> Detection:
         """Measure ``matrix``, (..., n1, n2), and score its columns."""
-        given = as_given(matrix, None, self.in_features)
+        given = as_masked(matrix, None, self.in_features)
         if given.mask is not None:
             raise ValueError(
                 "every measurement mixes all entries, so none may be masked: fill them in"
@@ -114,8 +117,8 @@ class CompressivePCP(Seeded):
                 f"expected measured of shape (..., {count}), got {tuple(measured.shape)}"
             )
         adaptive, dtype = self.steps is None, result_dtype(measured)
-        with reporting(adaptive), without_autocast(measured.device):
-            target, peak = rescale(to_working(measured).unsqueeze(-2), strict=adaptive)
+        with diagnostics(adaptive), without_autocast(measured.device):
+            target, peak = rescale(to_working(measured).unsqueeze(-2))
             found = self._solve(flatten_batch(target)[:, 0], n2)
             low_rank, sparse, objective, converged = (
                 part.reshape((*peak.shape, *part.shape[1:])) for part in found
@@ -125,15 +128,20 @@ class CompressivePCP(Seeded):
             cut = self.cutoff(scores.detach(), torch.zeros_like(converged))
             rank = rank_above_noise(decompose(low_rank), ordinary.square(), _RANK_ERROR)
             degenerate = ((rank == 0) & (objective > 0)) | (rank == self.sketch_size)
-            if adaptive:
-                warn_where(~converged, ConvergenceWarning, _SLOW)
-                warn_where(degenerate, RankWarning, _DEGENERATE)
-            outliers = scores > torch.maximum(cut, _LEAK * ordinary)
+            warn_where(~converged, ConvergenceWarning, _SLOW)
+            warn_where(degenerate, RankWarning, _DEGENERATE)
+            outliers = scores > torch.maximum(cut, _SOLVER_ERROR * ordinary)
             scores = (scores * peak[..., None]).to(dtype)
         return Detection(
-            scores, outliers, scores.isnan(), rank, converged & ~peak.isnan(), degenerate,
-            (objective * peak).to(dtype), as_count(count),
-        )  # fmt: skip
+            scores,
+            outliers,
+            scores.isnan(),
+            rank,
+            converged & ~peak.isnan(),
+            degenerate,
+            (objective * peak).to(dtype),
+            as_count(count),
+        )
 
     def _solve(self, target: Tensor, n2: int) -> Parts:
         lam = self.lam or min(2 * self.sketch_size / math.sqrt(self._count(n2)), 0.6)

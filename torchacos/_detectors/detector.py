@@ -1,4 +1,4 @@
-"""What ACOS and SACOS share: their four parts, step 1, and matrices too large to hold."""
+"""What ACOS and SACOS share: their parts, and the steps sketch, sample and learn."""
 
 import operator
 from collections.abc import Iterable, Sequence
@@ -8,30 +8,30 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._core.checks import as_indices, as_observed, check_count, check_flag, check_learn
-from .._core.devices import surely_none
-from .._core.numerics import ROUNDING, rescale, result_dtype, to_working, without_autocast
-from .._core.reports import RankWarning, reporting, warn_where
+from .._columns.chunks import MOST_CHUNK_ENTRIES, Chunks, Columns, in_chunks
+from .._columns.sample import ColumnSample, Indices, first_wanted, is_capped, some_columns
+from .._columns.sketch import MaskedMatrix, Sketch, as_masked
+from .._columns.standardize import fit_standardizer, warn_if_dominated
+from .._core.checks import Observed, as_indices, as_observed, check_count, check_flag, check_learn
+from .._core.numerics import result_dtype
 from .._core.results import Detection
-from .._core.stored import from_bits
 from .._operators.linear import Matrix, product, take_columns
+from .._operators.sparse import as_sparse
+from .._runtime.diagnostics import diagnostics
 from .._solvers.pursuit import OutlierPursuit
-from .parts import repeats
-from .parts.learners import Learner, Sample
-from .parts.sample import ColumnSample, Indices, first_wanted, some_columns
-from .parts.sketch import Given, Sketch, as_given
-from .parts.standard import Standard, fit_standard, warn_if_drowned
-from .parts.threshold import Threshold
-from .released import ReleasedNames
-from .stream import MOST_CHUNK_ENTRIES, Chunks, in_chunks
-from .subspace import Subspace
+from .._storage.stored import Stored, stored_indices
+from .._subspaces.distances import Subspace
+from .._subspaces.learners import Learner, Sample, Span
+from .._subspaces.residuals import residuals_of, threshold_of, tolerance_floor
+from .._subspaces.screening import Screen, learn_from, refill_sample
+from .._subspaces.threshold import Threshold
+from .scorer import Scorer, make_scorer
 
-# Whole columns that give each feature's centre and scale, and that are looked at for a warning.
-_STANDARD_COLUMNS, _INSPECTED_COLUMNS = 2000, 15
-_LEAK = 10  # times the tolerance
+_POOLED_COLUMNS = 2000  # whole columns, which give each feature's centre and scale
+Source = Tensor | np.ndarray | Iterable[Tensor | np.ndarray]
 
 
-class Measured(NamedTuple):
+class ColumnScores(NamedTuple):
     scores: Tensor
     converged: Tensor
     degenerate: Tensor
@@ -39,7 +39,15 @@ class Measured(NamedTuple):
     projector: Tensor | None = None
 
 
-class Detector(ReleasedNames):
+def _setting(part: str, name: str) -> Any:
+    """An attribute that stands for one of a part's."""
+    return property(
+        lambda detector: getattr(getattr(detector, part), name, None),
+        lambda detector, value: setattr(getattr(detector, part), name, value),
+    )
+
+
+class Detector(Stored):
     """The base of :class:`SACOS` and :class:`ACOS`, which add step 2.
 
     ``sampler``, ``learner`` and ``cutoff`` may be replaced; ``torchacos.parts`` has their forms.
@@ -48,6 +56,13 @@ class Detector(ReleasedNames):
     sketch: Tensor
     row_bits: Tensor | None
     column_bits: Tensor | None
+    rows, columns = stored_indices("row_bits"), stored_indices("column_bits")
+    column_rate = _setting("sampler", "rate")
+    column_count = _setting("sampler", "count")
+    max_columns = _setting("sampler", "most")
+    energy = _setting("learner", "energy")
+    ridge = _setting("learner", "ridge")
+    threshold = _setting("cutoff", "deviations")
 
     def __init__(
         self,
@@ -76,8 +91,12 @@ class Detector(ReleasedNames):
         else:
             self.register_buffer("sketch", sketch.matrix)
 
+    def accept(self, matrix: Matrix, mask: Tensor | None = None) -> MaskedMatrix:
+        """Check the input, put zeros where it is missing, and centre and scale it if asked to."""
+        return self._standardize(as_masked(matrix, mask, self.in_features))
+
     def sketcher(self) -> Sketch:
-        return Sketch(self.sketch, None if self.row_bits is None else from_bits(self.row_bits))
+        return Sketch(self.sketch, self.rows)
 
     def first_operators(self, n2: int, columns: Indices | None = None) -> tuple[Tensor, Tensor]:
         """Step 1 asks for Φ M[:, S]. Return Φ, (m, n1), and the indices S, (n,).
@@ -86,91 +105,33 @@ class Detector(ReleasedNames):
         """
         return self.sketcher().phi(), self._sampled(n2, columns).clone()
 
-    def _sampled(self, n2: int, columns: Indices | None) -> Tensor:
-        n2, device = check_count("n2", operator.index(n2)), self.sketch.device
-        if columns is None and self.column_bits is None:
-            return self.sampler(n2, self.seed, device)
-        return as_indices("columns", self.columns if columns is None else columns, n2, device)
-
     def learn_subspace(self, sample: Tensor, observed: Tensor | None = None) -> Subspace:
         """Run Outlier Pursuit on step 1's measurements, (..., m, n), and keep the span of L."""
-        sample, observed = self._accept_sketch("sample", sample, observed)
-        with reporting(self.pursuit.adaptive):
-            return self._learn(sample, observed, screen=True)
-
-    def _learn(
-        self, sample: Tensor, observed: Tensor | None, *, screen: bool, kept: Tensor | None = None
-    ) -> Subspace:
-        """With ``screen``, empty and repeated columns are left out, and odd data is reported."""
-        with without_autocast(sample.device):
-            data, peak = rescale(to_working(sample), strict=self.pursuit.adaptive)
-            counted, kept = self._screen(data) if screen else (kept, kept)
-            padded = None
-            if screen and kept is not None:
-                constant = self.sketcher().phi().detach().sum(1, keepdim=True)
-                padding = repeats.padding_columns(data, ~kept, constant)
-                kept, padded = kept & ~padding, padding.any(-1)
-            given = Sample(data, observed, None, screen)
-            span = self.learner(self.pursuit, given if kept is None else given.keeping(kept))
-            projector, rank = span.projector, span.rank
-            if padded is not None and not surely_none(padded):  # so that padding scores zero
-                projector, added = repeats.absorb(projector, constant, padded)
-                rank = rank + added
-        finite = peak.isfinite()
-        projector = projector.where(finite[..., None, None], torch.nan).to(sample.dtype)
-        objective = (span.objective * peak).to(sample.dtype)
-        status = span.exact, span.converged & finite, span.degenerate
-        return Subspace(projector, rank, *status, objective, sample, observed, counted)
-
-    def _screen(self, sample: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        """The sampled columns that count in statistics, and those that the learner gets."""
-        distinct = repeats.distinct_columns(sample)
-        if surely_none(~distinct):
-            return None, None
-        counted = distinct | ~repeats.drop_repeats(sample, distinct, self.in_features)
-        if self.pursuit.adaptive:
-            count = counted.sum(-1)
-            warn_where((count < sample.shape[-1]) & (count < self.sketch_size), RankWarning, _FEW)
-        # A share of the energy is a share of all columns, as in the paper's flat skies.
-        if self.energy is not None:
-            return counted, counted | repeats.ordinary_repeats(sample, distinct)
-        return counted, counted
-
-    def _refill(self, sampled: Tensor, sketch: Tensor) -> Tensor:
-        """Give the places that empty and repeated columns take in a capped sample to others."""
-        if self.column_bits is not None or not getattr(self.sampler, "capped", False):
-            return sampled
-        if surely_none(~repeats.distinct_columns(take_columns(sketch, sampled))):
-            return sampled
-        live = repeats.distinct_columns(sketch)
-        if self.energy is not None:
-            live = live | repeats.ordinary_repeats(sketch, live)
-        return repeats.refill(sampled, sketch, live, self.in_features, self.seed)
+        with diagnostics(self.pursuit.adaptive):
+            measured = self._accept_sketch("sample", sample, observed)
+            return learn_from(measured, self._span, self._screen())
 
     def measure(
         self, sketch: Tensor, columns: Indices | None = None, valid: Tensor | None = None
-    ) -> Measured:
+    ) -> ColumnScores:
         """The scores alone, from the whole sketch ΦM, (..., m, n2), as maps and layers need them.
 
         Every column counts, even a repeated one, unless ``valid``, (..., n2), leaves it out.
         """
-        with reporting(self.pursuit.adaptive):
+        with diagnostics(self.pursuit.adaptive):
             sampled, kept = self._sampled(sketch.shape[-1], columns), None
             if valid is not None:
                 if columns is None and self.column_bits is None:
                     sampled = first_wanted(valid, sampled.shape[0], self.seed)
                 kept = take_columns(valid.unsqueeze(-2), sampled)[..., 0, :]
                 sketch = sketch * valid.unsqueeze(-2)
-            subspace = self._learn(take_columns(sketch, sampled), None, screen=False, kept=kept)
-            return self._measure(subspace, sketch)
-
-    def _measure(self, subspace: Subspace, sketch: Tensor) -> Measured:
-        raise NotImplementedError
+            sample = Observed(take_columns(sketch, sampled), None)
+            return self._measure(learn_from(sample, self._span, None, kept), sketch)
 
     @torch.no_grad()
     def stream(
         self,
-        source: Tensor | np.ndarray | Iterable[Any],
+        source: Source,
         *,
         chunk_columns: int = 65536,
         progress: bool = True,
@@ -188,71 +149,126 @@ class Detector(ReleasedNames):
         """
         if isinstance(source, np.ma.MaskedArray):
             return self(source)
-        whole = self.center or self.scale or hasattr(source, "shape")
-        phi = self.sketcher().phi()
-        with in_chunks(source, phi, chunk_columns, progress, sketched=not whole) as chunks:
-            sketches = self._sketch_chunks(chunks)[0] if whole else chunks
-            subspace = self.learn_subspace(sketches.gather(self._sampled(chunks.n2, None)))
-            return self._detect_chunks(subspace, sketches)
+        whole, phi = self.center or self.scale or hasattr(source, "shape"), self.sketcher().phi()
+        reading = in_chunks(source, phi, chunk_columns, progress, sketched=not whole)
+        with reading as chunks, diagnostics(self.pursuit.adaptive):
+            data = self._standardize(chunks) if whole else None
+            sketch, sampled = (
+                (chunks, self._sampled(chunks.n2, None)) if data is None else self._sketch(data)
+            )
+            return self._detect(self._learn(sketch.take(sampled), data, sampled), sketch)
 
-    def _detect_chunks(self, subspace: Subspace, sketches: Chunks) -> Detection:
+    @torch.no_grad()
+    def fit(
+        self,
+        source: Source,
+        mask: Tensor | None = None,
+        *,
+        chunk_columns: int = 65536,
+        progress: bool = True,
+    ) -> Scorer:
+        """Learn the subspace and the threshold, and return them as a new module.
+
+        ``source`` is whatever ``forward`` or ``stream`` takes. The last two arguments are those of
+        ``stream``, and apply to memory maps and iterables.
+
+        Example:
+            >>> from torchacos import SACOS, planted_matrix
+            >>> scorer = SACOS(100, 20).fit(planted_matrix(100, 1000, 5, 20, noise=0.1).matrix)
+            >>> scorer(3 * torch.randn(100, 4)).outliers.tolist()
+            [True, True, True, True]
+        """
+        held = isinstance(source, Tensor | np.ndarray) and not isinstance(source, np.memmap)
+        if held or mask is not None or as_sparse(source) is not None:
+            return self._fit(as_masked(source, mask, self.in_features))
+        with in_chunks(
+            source, self.sketcher().phi(), chunk_columns, progress, sketched=False
+        ) as chunks:
+            return self._fit(chunks)
+
+    def _fit(self, data: Columns) -> Scorer:
+        pool = self._pool(data)
+        standardizer = fit_standardizer(*pool, center=self.center, scale=self.scale)
+        data = data.map(standardizer) if self.center or self.scale else data
+        with diagnostics(self.pursuit.adaptive):
+            sketch, sampled = self._sketch(data)
+            subspace = self._learn(sketch.take(sampled), data, sampled)
+            threshold = threshold_of(subspace, residuals_of(subspace, sketch), self.cutoff)
+        pool = standardizer(MaskedMatrix(*pool)).dense() if self.center or self.scale else pool
+        return make_scorer(
+            subspace, threshold, self._floor(subspace), self.sketcher(), standardizer, pool
+        )
+
+    # The steps. Each takes a matrix in memory, or one in chunks.
+
+    def _standardize(self, data: Columns) -> Columns:
+        if not (self.center or self.scale):
+            return data
+        return data.map(fit_standardizer(*self._pool(data), center=self.center, scale=self.scale))
+
+    def _sketch(self, data: Columns, columns: Indices | None = None) -> tuple[Columns, Tensor]:
+        """ΦM, and the indices S of the sample."""
+        phi, sampled = self.first_operators(data.n2, columns)
+        sketch = data.map(lambda part: self._apply_sketch(phi, *part))
+        capped = is_capped(self.sampler)
+        if (
+            capped
+            and columns is None
+            and self.column_bits is None
+            and isinstance(sketch, MaskedMatrix)
+        ):
+            sampled = refill_sample(sampled, sketch.dense().matrix, self._screen(), self.seed)
+        return sketch, sampled
+
+    def _learn(
+        self, sample: Observed, data: MaskedMatrix | Chunks | None, sampled: Tensor
+    ) -> Subspace:
+        """The subspace of ΦMS. ``data`` is M, which is looked at for a warning."""
+        subspace = self.learn_subspace(*sample)
+        if data is not None and not (self.center and self.scale):
+            warn_if_dominated(data, sampled, subspace.counted, self.energy is not None)
+        return subspace
+
+    def _detect(
+        self, subspace: Subspace, sketch: MaskedMatrix | Chunks, groups: Indices | None = None
+    ) -> Detection:
         raise NotImplementedError
 
-    def _sketch_chunks(self, chunks: Chunks) -> tuple[Chunks, Given, Standard]:
-        """The sketches of whole chunks, some of their columns, and the standard of both."""
-        columns = chunks.gather(self._pool(chunks.n2), "inspecting")
-        standard = fit_standard(columns, None, center=self.center, scale=self.scale)
-        pool, phi = standard(Given(columns, None)), self.sketcher().phi()
-        self._inspect(pool, torch.arange(columns.shape[1]), repeats.distinct_columns(columns))
-        if self.center or self.scale:
-            chunks = chunks.mapped(lambda chunk: standard(Given(chunk, None)).matrix)
-        return chunks.mapped(lambda chunk: product(phi, chunk)), pool, standard
+    def _measure(self, subspace: Subspace, sketch: Tensor) -> ColumnScores:
+        raise NotImplementedError
 
-    def _pool(self, n2: int) -> Tensor:
-        count = max(min(_STANDARD_COLUMNS, MOST_CHUNK_ENTRIES // self.in_features), 1)
-        return some_columns(operator.index(n2), count, self.seed, self.sketch.device)
+    def _apply_sketch(self, phi: Tensor, matrix: Matrix, mask: Tensor | None) -> MaskedMatrix:
+        return MaskedMatrix(
+            product(phi, matrix), None if mask is None else self.sketcher().observed(mask)
+        )
 
-    def _standard(self, given: Given) -> Standard:
-        pool = self._pool(given.matrix.shape[-1])
-        columns, mask = (take_columns(part, pool) for part in given)
-        return fit_standard(columns, mask, center=self.center, scale=self.scale)
+    def _sampled(self, n2: int, columns: Indices | None) -> Tensor:
+        n2, device = check_count("n2", operator.index(n2)), self.sketch.device
+        if columns is None and self.column_bits is None:
+            return self.sampler(n2, self.seed, device)
+        return as_indices("columns", self.columns if columns is None else columns, n2, device)
 
-    def accept(self, matrix: Matrix, mask: Tensor | None = None) -> Given:
-        """Check the input, put zeros where it is missing, and centre and scale it if asked to."""
-        given = as_given(matrix, mask, self.in_features)
-        return self._standard(given)(given) if self.center or self.scale else given
+    def _pool(self, data: MaskedMatrix | Chunks) -> Observed:
+        count = max(min(_POOLED_COLUMNS, MOST_CHUNK_ENTRIES // self.in_features), 1)
+        return data.take(
+            some_columns(operator.index(data.n2), count, self.seed, self.sketch.device)
+        )
 
-    def _inspect(self, given: Given, sampled: Tensor, counted: Tensor | None) -> None:
-        """Warn of an offset or a scale that drowns the rest, from a few of the sampled columns."""
-        if not self.pursuit.adaptive or (self.center and self.scale):
-            return
-        total = sampled.shape[-1]
-        # A stride near the golden ratio spreads the picks over rows and columns of patches alike.
-        places = (torch.arange(_INSPECTED_COLUMNS, device=sampled.device) * 0.618034 + 0.3) % 1
-        if counted is None:
-            picks, enough = (places * total).long(), places.new_full((), total)
-        else:
-            ranks = counted.cumsum(-1)
-            enough = ranks[..., -1:]
-            picks = torch.searchsorted(ranks, (places.to(ranks.device) * enough).long() + 1)
-            sampled = sampled.to(picks.device).expand_as(counted)
-        chosen = sampled.gather(-1, picks.clamp_max(total - 1).expand(*sampled.shape[:-1], -1))
-        columns, mask = (take_columns(part, chosen) for part in given)
-        kept = (enough >= _INSPECTED_COLUMNS).to(columns.device).expand(chosen.shape)
-        warn_if_drowned(columns, mask, kept, self.energy is not None)
+    def _screen(self) -> Screen:
+        return Screen(
+            self.sketch if self.row_bits is None else self.sketcher().phi(), self.energy is not None
+        )
 
-    def _accept_sketch(
-        self, name: str, sketch: Tensor, observed: Tensor | None
-    ) -> tuple[Tensor, Tensor | None]:
+    def _span(self, sample: Sample) -> Span:
+        return self.learner(self.pursuit, sample)
+
+    def _floor(self, subspace: Subspace) -> Tensor:
+        floors = [tolerance_floor(each, self.sketch_size) for each in (0, self.pursuit.tolerance)]
+        return torch.where(subspace.exact, floors[0], floors[1])
+
+    def _accept_sketch(self, name: str, sketch: Tensor, observed: Tensor | None) -> Observed:
         sketch, observed = as_observed(sketch, observed, self.sketch_size, name)
-        return sketch.to(result_dtype(sketch)), observed
-
-    def _leak(self, subspace: Subspace) -> Tensor:
-        """The share of a column's peak that the solver's own error may add to its score."""
-        return torch.where(subspace.exact, self._leak_of(0), self._leak_of(self.pursuit.tolerance))
-
-    def _leak_of(self, tolerance: float) -> float:
-        return _LEAK * max(tolerance, ROUNDING) * self.sketch_size**0.25
+        return Observed(sketch.to(result_dtype(sketch)), observed)
 
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.sketch_size}, learn={self.learn}, seed={self.seed}"
@@ -267,9 +283,3 @@ def as_groups(groups: Indices | None, n2: int, device: torch.device) -> Tensor |
             f"expected groups with a label for each of {n2} columns, got {len(labels)}"
         )
     return labels
-
-
-_FEW = (
-    "nearly all sampled columns are empty or repeated in {}, which leaves too few to learn from: "
-    "sample more columns"
-)

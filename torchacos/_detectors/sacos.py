@@ -5,27 +5,31 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._core.checks import as_matrix, check_learn
-from .._core.naming import public
-from .._core.numerics import ones_for_zeros
-from .._core.reports import reporting
+from .._columns.chunks import Chunks
+from .._columns.repeats import key_weights
+from .._columns.sample import ColumnSample, Indices, is_capped, split_columns
+from .._columns.sketch import MaskedMatrix, Sketch
+from .._core.checks import Observed, as_matrix, check_learn
 from .._core.results import Detection, as_count
-from .._operators.linear import product, take_columns
-from .._operators.prox import magnitudes
+from .._kernels import accelerated
+from .._runtime.diagnostics import diagnostics
+from .._runtime.naming import public
+from .._solvers.admm import Plan
 from .._solvers.pursuit import OutlierPursuit
-from . import fused
-from .detector import Measured, as_groups
-from .fitting import FittingDetector, Scored
-from .parts.learners import PursuitLearner
-from .parts.sample import ColumnSample, Indices, split_columns
-from .parts.sketch import Sketch
-from .parts.threshold import RobustThreshold
-from .stream import Chunks
-from .subspace import Subspace
+from .._subspaces.distances import Subspace
+from .._subspaces.learners import PursuitLearner
+from .._subspaces.residuals import (
+    finite_distances,
+    residuals_of,
+    threshold_of,
+    tolerance_floor,
+)
+from .._subspaces.threshold import RobustThreshold
+from .detector import ColumnScores, Detector, as_groups
 
 
 @public()
-class SACOS(FittingDetector):
+class SACOS(Detector):
     """Find outlier columns from the sketch ΦM, which has m rows in place of n1.
 
     Outlier Pursuit on a sample of the sketch's columns learns the inliers' subspace, and each
@@ -52,7 +56,7 @@ class SACOS(FittingDetector):
         tolerance, max_iterations, spectral, checkpoint: as in :class:`OutlierPursuit`.
         center: take each feature's median off first, for data with an offset.
         scale: divide each feature by its median size first, for data in mixed units.
-        trim: take groups of alike outliers out of the subspace, which would otherwise hold them.
+        trim: take clustered outliers out of the subspace, which would otherwise hold them.
 
     Example:
         >>> from torchacos import SACOS, planted_matrix
@@ -96,11 +100,20 @@ class SACOS(FittingDetector):
             PursuitLearner(energy, ridge, trim),
             RobustThreshold(threshold),
             OutlierPursuit(
-                lam=lam, iterations=iterations, learn=steps, tolerance=tolerance,
-                max_iterations=max_iterations, spectral=spectral, checkpoint=checkpoint,
+                lam=lam,
+                iterations=iterations,
+                learn=steps,
+                tolerance=tolerance,
+                max_iterations=max_iterations,
+                spectral=spectral,
+                checkpoint=checkpoint,
             ),
-            columns=indices, learn=learn, seed=seed, center=center, scale=scale,
-        )  # fmt: skip
+            columns=indices,
+            learn=learn,
+            seed=seed,
+            center=center,
+            scale=scale,
+        )
 
     def forward(
         self,
@@ -119,16 +132,11 @@ class SACOS(FittingDetector):
         """
         if mask is None and groups is None and (found := self._fused(matrix, columns)):
             return found
-        with reporting(self.pursuit.adaptive):
-            given = self.accept(matrix, mask)
-            observed = self.sketcher().observed(given.mask)
-            phi, sampled = self.first_operators(given.matrix.shape[-1], columns)  # Φ and S
-            sketch = product(phi, given.matrix)  # Y = ΦM
-            sampled = self._refill(sampled, sketch) if columns is None else sampled
-            sample = take_columns(sketch, sampled), take_columns(observed, sampled)  # YS
-            subspace = self.learn_subspace(*sample)
-            self._inspect(given, sampled, subspace.counted)
-            return self.detect(subspace, sketch, observed, groups=groups)  # ‖P⊥ Yᵢ‖
+        with diagnostics(self.pursuit.adaptive):
+            data = self.accept(matrix, mask)
+            sketch, sampled = self._sketch(data, columns)  # Y = ΦM, and S
+            subspace = self._learn(sketch.take(sampled), data, sampled)  # Outlier Pursuit on YS
+            return self.detect(subspace, *sketch.dense(), groups=groups)  # ‖P⊥ Yᵢ‖
 
     def detect(
         self,
@@ -139,67 +147,87 @@ class SACOS(FittingDetector):
         groups: Indices | None = None,
     ) -> Detection:
         """Step 2: score the columns of ``sketch``, ΦM of shape (..., m, n2)."""
-        sketch, observed = self._accept_sketch("sketch", sketch, observed)
-        labels = as_groups(groups, sketch.shape[-1], sketch.device)
-        with reporting(self.pursuit.adaptive):
-            scored = self._score(subspace, sketch, observed)
-        return self._decide(subspace, scored if labels is None else _grouped(scored, labels))
+        with diagnostics(self.pursuit.adaptive):
+            checked = MaskedMatrix(*self._accept_sketch("sketch", sketch, observed))
+            return self._detect(subspace, checked, groups)
 
     def measure(
         self, sketch: Tensor, columns: Indices | None = None, valid: Tensor | None = None
-    ) -> Measured:
-        if valid is None and fused.suits(self.learner, self.pursuit, sketch, self.sketch):
-            sampled = self._sampled(sketch.shape[-1], columns)
-            if found := fused.detect(self.pursuit, sketch, None, sampled, self.energy, 0, 0):
-                return Measured(found.scores, found.converged, found.degenerate, found.objective)
+    ) -> ColumnScores:
+        if valid is None and (found := self._fused(sketch, columns, sketched=True)):
+            return ColumnScores(found.scores, found.converged, found.degenerate, found.objective)
         return super().measure(sketch, columns, valid)
 
-    def _fused(self, matrix: Tensor, columns: Indices | None) -> Detection | None:
-        """What ``forward`` would find, by one call to a kernel, if that serves these parts."""
-        stock = type(self) is SACOS and type(self.cutoff) is RobustThreshold
-        plain = not (self.center or self.scale or getattr(self.sampler, "capped", False))
-        if not (stock and plain and fused.suits(self.learner, self.pursuit, matrix, self.sketch)):
-            return None
-        n2 = as_matrix(matrix, self.in_features).shape[-1]
-        settings = self.energy, self.threshold, self._leak_of(self.pursuit.tolerance)
-        found = fused.detect(
-            self.pursuit, matrix, self.sketcher().phi(), self._sampled(n2, columns), *settings
-        )
-        if found is None:
-            return None
+    def _detect(
+        self, subspace: Subspace, sketch: MaskedMatrix | Chunks, groups: Indices | None = None
+    ) -> Detection:
+        found = residuals_of(subspace, sketch)
+        if (labels := as_groups(groups, sketch.n2, found.scores.device)) is not None:
+            found = found.grouped(labels)
+        threshold = threshold_of(subspace, found, self.cutoff)
+        cut = torch.maximum(threshold, self._floor(subspace)[..., None] * found.peaks)
         return Detection(
-            **found._asdict(),
-            undecided=torch.zeros_like(found.outliers),
-            measurements=self.sketch_size * n2,
+            scores=found.scores,
+            outliers=(found.scores.detach() > cut) & ~found.undecided,
+            undecided=found.undecided,
+            rank=subspace.rank,
+            converged=subspace.converged & ~found.scores[..., 0].isnan(),
+            degenerate=subspace.degenerate,
+            objective=subspace.objective,
+            measurements=as_count(self.sketch_size * sketch.n2),
         )
 
-    def _measure(self, subspace: Subspace, sketch: Tensor) -> Measured:
-        scores = self._distances(subspace, sketch, None).scores
-        return Measured(
+    def _measure(self, subspace: Subspace, sketch: Tensor) -> ColumnScores:
+        scores = finite_distances(subspace.projector, Observed(sketch, None)).scores
+        return ColumnScores(
             scores, subspace.converged, subspace.degenerate, subspace.objective, subspace.projector
         )
 
-    def _decide(self, subspace: Subspace, scored: Scored) -> Detection:
-        scores, peaks, undecided, _ = scored
-        cut = torch.maximum(self._level(subspace, scored), self._leak(subspace)[..., None] * peaks)
-        return Detection(
-            scores=scores,
-            outliers=(scores.detach() > cut) & ~undecided,
-            undecided=undecided,
-            rank=subspace.rank,
-            converged=subspace.converged & ~scores[..., 0].isnan(),
-            degenerate=subspace.degenerate,
-            objective=subspace.objective,
-            measurements=as_count(self.sketch_size * scores.shape[-1]),
+    def _fused(
+        self, matrix: Tensor, columns: Indices | None, *, sketched: bool = False
+    ) -> Detection | None:
+        """All the steps as one operator, for the paper's recipe with no part replaced."""
+        learner = self.learner
+        if type(learner) is not PursuitLearner or learner.energy is None or learner.trim:
+            return None
+        stock = type(self) is SACOS and type(self.cutoff) is RobustThreshold
+        plain = not (self.center or self.scale or is_capped(self.sampler))
+        if (
+            type(matrix) is not Tensor
+            or not (sketched or (stock and plain))
+            or not matrix.is_floating_point()
+        ):
+            return None
+        n2 = as_matrix(matrix, self.sketch_size if sketched else self.in_features).shape[-1]
+        floor = tolerance_floor(self.pursuit.tolerance, self.sketch_size)
+        found = sacos_by_energy(
+            matrix,
+            None if sketched else self.sketcher().phi(),
+            self._sampled(n2, columns),
+            key_weights(matrix, self.sketch_size),
+            self.pursuit.plan(matrix),
+            (self.pursuit.lam or 0, learner.energy, 0 if sketched else self.threshold, floor),
         )
+        if found is None:
+            return None
+        scores, outliers, rank, converged, degenerate, objective = found
+        undecided, count = torch.zeros_like(outliers), self.sketch_size * n2
+        return Detection(scores, outliers, undecided, rank, converged, degenerate, objective, count)
 
-    def _detect_chunks(self, subspace: Subspace, sketches: Chunks) -> Detection:
-        return self._decide(subspace, self._score_chunks(subspace, sketches))
 
+@accelerated
+def sacos_by_energy(
+    matrix: Tensor,
+    phi: Tensor | None,
+    sampled: Tensor,
+    key_weights: Tensor,
+    plan: Plan,
+    settings: Sequence[float],
+) -> tuple[Tensor, ...] | None:
+    """Scores, outliers, rank, converged, degenerate and objective, if a kernel has them.
 
-def _grouped(scored: Scored, groups: Tensor) -> Scored:
-    """The root mean square over each group's members that have a score."""
-    unit = ones_for_zeros(scored.peaks.amax(-1, keepdim=True))
-    decided = ones_for_zeros(magnitudes((~scored.undecided).to(unit.dtype), groups))
-    scores, peaks = (magnitudes(values / unit, groups) * unit for values in scored[:2])
-    return scored._replace(scores=scores / decided, peaks=peaks)
+    On one image, the separate steps cost ten times the mathematics. They are its plain torch.
+    Without Φ, ``matrix`` is the sketch and no column is flagged. The ``settings`` are λ or 0, the
+    energy, the threshold's deviations and the tolerance floor.
+    """
+    return None

@@ -1,25 +1,21 @@
 """A fitted subspace and threshold, by which new columns are judged."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from .._core.checks import as_tensor
-from .._core.devices import is_remote, readable
-from .._core.internals import under_transform
-from .._core.naming import public
+from .._columns.sketch import MaskedMatrix, Sketch, as_masked
+from .._columns.standardize import Standardizer
+from .._core.checks import Observed, as_tensor
 from .._core.numerics import ROUNDING, column_peaks, ones_for_zeros, widen, without_autocast
-from .._core.reports import require_finite
 from .._core.results import Detection, as_count
-from .._core.stored import Stored
-from .._operators.linear import product, take_columns
+from .._operators.linear import product
 from .._operators.polynomials import identity_like, trace
-from .._operators.sparse import Sparse
 from .._operators.spectral import solve_definite
-from .parts.sketch import Given, Sketch, as_given
-from .parts.standard import Standard
-from .subspace import distances, filled_in, undecided_columns
+from .._runtime.devices import can_look
+from .._runtime.diagnostics import diagnostics, require_finite
+from .._runtime.naming import public
+from .._storage.stored import Stored
+from .._subspaces.distances import Subspace, distances, filled_in, undecided_columns
 
 
 @public()
@@ -50,9 +46,9 @@ class Scorer(Stored):
     centre: Tensor
     scale: Tensor
     projector: Tensor
-    lift: Tensor  # from a sketched column to the part of the whole one that is ordinary
+    lift: Tensor  # the back-projection, from a sketch to the inlier that it stands for
     threshold: Tensor
-    leak: Tensor  # the share of a column's peak that the fit's own error may add to its score
+    leak: Tensor  # the tolerance floor, as a share of a column's peak
     status: Tensor  # rank, converged and degenerate; floats survive an average of states
     objective: Tensor
     centres_empty: Tensor  # 1 if a column of zeros is data, and 0 if it is padding
@@ -81,9 +77,15 @@ class Scorer(Stored):
             scores, undecided = scores * ~unknown, undecided | unknown
         cut = torch.maximum(self.threshold[..., None], self.leak[..., None] * peaks)
         return Detection(
-            scores, scores.detach() > cut, undecided, rank, converged > 0, degenerate > 0,
-            self.objective.expand(batch).clone(), as_count(sketch.shape[-2] * sketch.shape[-1]),
-        )  # fmt: skip
+            scores,
+            scores.detach() > cut,
+            undecided,
+            rank,
+            converged > 0,
+            degenerate > 0,
+            self.objective.expand(batch).clone(),
+            as_count(sketch.shape[-2] * sketch.shape[-1]),
+        )
 
     def explain(self, matrix: Tensor, mask: Tensor | None = None) -> Tensor:
         """How far each entry is from what the subspace expects, in the shape of ``matrix``.
@@ -93,25 +95,25 @@ class Scorer(Stored):
         """
         if getattr(matrix, "ndim", 2) == 1:
             return self.explain(*_as_column(matrix, mask))[..., 0]
-        (columns, mask), sketch, observed = self._sketched(matrix, mask)
-        if isinstance(columns, Sparse):
-            columns = take_columns(columns, torch.arange(columns.shape[-1]))
+        data, sketch, observed = self._sketched(matrix, mask)
+        columns, mask = data.dense()
         if observed is not None:
             sketch = filled_in(self.projector, sketch, observed).to(sketch.dtype)
         surprise = columns - product(self.lift, sketch)
         return surprise if mask is None else surprise * mask
 
-    def _sketched(self, matrix: Any, mask: Tensor | None) -> tuple[Given, Tensor, Tensor | None]:
-        given = as_given(matrix, mask, self.sketch.shape[1])
+    def _sketched(
+        self, matrix: Tensor, mask: Tensor | None
+    ) -> tuple[MaskedMatrix, Tensor, Tensor | None]:
+        given = as_masked(matrix, mask, self.sketch.shape[1])
         with without_autocast(self.sketch.device):
-            given = Standard(self.centre, self.scale)(given, self.centres_empty > 0.5)
+            given = Standardizer(self.centre, self.scale)(given, self.centres_empty > 0.5)
         sketch, observed = product(self.sketch.clone(), given.matrix), None
         # Elsewhere, a column that is not finite gets NaN and is undecided.
-        can_look = readable(sketch) and not (is_remote(sketch) or under_transform())
-        if can_look:
-            require_finite(column_peaks(sketch).amax(-1).isfinite())
+        with diagnostics(looks := can_look(sketch)):
+            require_finite(column_peaks(sketch).amax(-1))
         if given.mask is not None:
-            mixes = can_look and bool((self.sketch.count_nonzero(1) > 1).any())
+            mixes = looks and bool((self.sketch.count_nonzero(1) > 1).any())
             rows = None if mixes else self.sketch.abs().argmax(1)
             observed = Sketch(self.sketch, rows).observed(given.mask)
         return given, sketch, observed
@@ -120,11 +122,45 @@ class Scorer(Stored):
         return f"{self.sketch.shape[1]}, {self.sketch.shape[0]}"
 
 
-def _as_column(vector: Any, mask: Any) -> tuple[Any, Any]:
+def _as_column(vector: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
     return vector[:, None], None if mask is None else as_tensor("mask", mask)[..., None]
 
 
-def fit_lift(columns: Tensor, mask: Tensor | None, sketch: Tensor, projector: Tensor) -> Tensor:
+def make_scorer(
+    subspace: Subspace,
+    threshold: Tensor,
+    floor: Tensor,
+    sketcher: Sketch,
+    standardizer: Standardizer,
+    pool: Observed,
+) -> Scorer:
+    """``pool`` is some whole columns, whose inliers show what a sketch stands for."""
+    projector, floor = subspace.projector, floor.to(subspace.projector)
+    sketch, observed = product(sketcher.phi(), pool.matrix), sketcher.observed(pool.mask)
+    scores, peaks = distances(projector, sketch, observed)
+    inliers = (scores <= torch.maximum(threshold, floor[..., None] * peaks)).unsqueeze(-2)
+    if observed is not None:
+        sketch = filled_in(projector, sketch, observed).to(sketch)
+        inliers = inliers & ~undecided_columns(subspace.rank, observed).unsqueeze(-2)
+    back = fit_back_projection(pool.matrix * inliers, pool.mask, sketch * inliers, projector)
+    status = subspace.rank, subspace.converged, subspace.degenerate
+    return Scorer(
+        sketch=sketcher.phi().to(projector),
+        centre=standardizer.centre,
+        scale=standardizer.scale,
+        projector=projector,
+        lift=back.to(projector),
+        threshold=threshold[..., 0],
+        leak=floor,
+        status=torch.stack([part.to(projector) for part in status], -1),
+        objective=subspace.objective,
+        centres_empty=projector.new_zeros(()),
+    )
+
+
+def fit_back_projection(
+    columns: Tensor, mask: Tensor | None, sketch: Tensor, projector: Tensor
+) -> Tensor:
     """Regress whole columns (..., n1, n) on the part of their sketches that is in the subspace."""
     unit = ones_for_zeros(column_peaks(sketch).amax(-1))[..., None, None]
     columns, sketch, projector = widen(columns / unit), widen(sketch / unit), widen(projector)

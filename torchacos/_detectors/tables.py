@@ -10,17 +10,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._columns.repeats import distinct_columns
+from .._columns.sketch import Sketch
 from .._core.numerics import MAD_TO_DEVIATION, column_dots, ones_for_zeros, unit_columns
-from .._kernels import cpu
-from .._kernels.route import on_cpu
+from .._kernels import accelerated
 from .._operators.polynomials import identity_like, trace
 from .._operators.spectral import resolvent_root
 from .._operators.statistics import median, quantile
-from .parts.repeats import distinct_columns
-from .parts.sketch import Sketch
-from .parts.threshold import RobustThreshold
-from .scorer import Scorer, fit_lift
-from .subspace import filled_in
+from .._subspaces.distances import filled_in
+from .._subspaces.threshold import RobustThreshold
+from .scorer import Scorer, fit_back_projection
 
 _ROUNDS = 5
 # In a feature's scale, no value counts as more than this many median deviations.
@@ -73,7 +72,7 @@ def fit_table(columns: Tensor, sketch_size: int, keep: float, ridge: float, seed
         centre=centre + scale * middle,
         scale=scale,
         projector=shape.projector,
-        lift=fit_lift(ordinary, None, phi @ ordinary / shape.unit, shape.projector),
+        lift=fit_back_projection(ordinary, None, phi @ ordinary / shape.unit, shape.projector),
         threshold=_threshold(shape.scores / shape.unit, freedom),
         leak=columns.new_tensor(1e-9),
         status=columns.new_tensor([0, 1, 0]),
@@ -87,12 +86,13 @@ def row_scores(scorer: Scorer) -> Callable[[Tensor], Tensor]:
     factor = torch.linalg.qr(scorer.projector @ scorer.sketch, "r").R.T
     centre, gain = scorer.centre[:, 0], 1 / scorer.scale[:, 0]
 
-    def score(rows: Tensor) -> Tensor:
-        if on_cpu(rows):
-            return cpu.row_lengths(rows, centre, gain, factor)
-        return torch.linalg.vector_norm((rows - centre) * gain @ factor, dim=1)
+    return lambda rows: row_lengths(rows, centre, gain, factor)
 
-    return score
+
+@accelerated
+def row_lengths(table: Tensor, centre: Tensor, gain: Tensor, factor: Tensor) -> Tensor:
+    """``factor`` is zero above its diagonal."""
+    return torch.linalg.vector_norm((table - centre) * gain @ factor, dim=1)
 
 
 def _mixing(rows: int, sketch_size: int, seed: int) -> Tensor:

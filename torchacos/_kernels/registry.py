@@ -1,15 +1,67 @@
 """Registering a kernel as a torch operator, so that the compiler and vmap can see through it."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from operator import itemgetter
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+from .._runtime.devices import needs_gradient
+from .._runtime.internals import in_forward_mode, under_transform
 
 # torch.library.custom_op would import the whole compiler on the first call.
 LIBRARY = torch.library.Library("torchacos", "DEF")
 Fill = Callable[..., None]
+SECOND_DERIVATIVE = "second derivatives need spectral='matmul'; this route has only first"
+
+
+def is_ordinary(first: Tensor, *rest: Tensor | None, differentiable: bool = False) -> bool:
+    """Whether these are plain tensors on one device, whose gradients a kernel can give."""
+    compiling = torch.compiler.is_compiling()
+    for tensor in (first, *rest):
+        if tensor is not None and not (
+            tensor.layout == torch.strided
+            and tensor.device == first.device
+            and (compiling or type(tensor) in (Tensor, nn.Parameter))
+        ):
+            return False
+    differentiable &= compiling or not (under_transform() or in_forward_mode())
+    return differentiable or not needs_gradient(first, *rest)
+
+
+def fresh(like: Tensor) -> Tensor:
+    return like.new_empty(like.shape)
+
+
+def new_spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    batch, size = matrix.shape[:2]
+    values = matrix.new_empty(batch, size, dtype=torch.float64)
+    return values, values.new_empty(batch, size, size)
+
+
+def new_solution(data: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor]:
+    batch = data.shape[0]
+    return fresh(data), data.new_empty(batch), data.new_empty(batch, dtype=torch.bool)
+
+
+def register_backward(forward: Any, backward: Any, differentiated: Sequence[int]) -> None:
+    """``backward(*gradients, *arguments)`` gives the gradients of the arguments at these places."""
+
+    def keep(ctx: Any, inputs: tuple[Any, ...], output: object) -> None:
+        ctx.save_for_backward(*(each if isinstance(each, Tensor) else None for each in inputs))
+        ctx.others = [None if isinstance(each, Tensor) else each for each in inputs]
+
+    def pull_back(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        inputs = [b if a is None else a for a, b in zip(ctx.saved_tensors, ctx.others, strict=True)]
+        found = dict(zip(differentiated, backward(*gradients, *inputs), strict=True))
+        return tuple(found.get(place) for place in range(len(inputs)))
+
+    def refuse(*_: object) -> None:
+        raise RuntimeError(SECOND_DERIVATIVE)
+
+    torch.library.register_autograd(forward, pull_back, setup_context=keep, lib=LIBRARY)
+    torch.library.register_autograd(backward, refuse, lib=LIBRARY)
 
 
 def operator(

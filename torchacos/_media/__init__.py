@@ -1,1 +1,1 @@
-"""Images and videos on disk: listing, reading, naming, writing and batches."""
+"""Images and videos on disk."""

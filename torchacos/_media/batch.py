@@ -20,12 +20,12 @@ from tqdm import tqdm
 from ..vision._regions import SaliencyResult
 from ..vision._saliency import Saliency
 from ..vision._spectra import as_picture, band_saliency
-from .files import write_atomically
-from .naming import Job, Options
-from .outputs import Mapped, encode, to_levels
-from .provenance import Stamp, file_digest, path_digest, stamped
-from .read import Picture, peek_size, read_picture
-from .surround import Prepared, prepare
+from .reading.borders import Prepared, prepare
+from .reading.pictures import Picture, peek_size, read_picture
+from .writing.files import write_atomically
+from .writing.naming import Job, Options
+from .writing.outputs import Mapped, encode, to_levels
+from .writing.provenance import Stamp, file_digest, path_digest, stamped
 
 # A CPU is faster on batches that its cache holds.
 _BATCH_PIXELS = {"cpu": 2**21, "cuda": 2**23}

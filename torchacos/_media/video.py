@@ -15,10 +15,10 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..vision.video._foreground import Foreground
-from .files import replacing, write_atomically
-from .frames import Frame, Report, pyav, read_frames
-from .outputs import encode_png, viewable
-from .provenance import Stamp, read_stamp, stamped
+from .reading.frames import Frame, Report, pyav, read_frames
+from .writing.files import replacing, write_atomically
+from .writing.outputs import encode_png, viewable
+from .writing.provenance import Stamp, read_stamp, stamped
 
 # A longer video is fitted again for each stretch of this many frames, so its background may drift.
 STRETCH = 3000

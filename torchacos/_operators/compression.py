@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.devices import is_recorded, load_linalg
 from .._core.draws import device_constants, random_stream
-from .._core.internals import is_fake
-from .._core.naming import public
 from .._core.numerics import result_dtype, to_working
+from .._runtime.devices import is_recorded, load_linalg
+from .._runtime.internals import is_fake
+from .._runtime.naming import public
 from .linear import product
 from .sketches import draw_matrix, random_signs, random_subset
 

@@ -1,7 +1,5 @@
 """Proximal maps of the nuclear, column and (group) ℓ1 norms."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -19,7 +17,7 @@ def clip_singular_values(matrix: Tensor, route: str = "eigh") -> Tensor:
     return clipping_operator(matrix, route).to(matrix.dtype).bmm(matrix)
 
 
-def clip_factors(matrix: Tensor, radius: Any) -> Tensor:
+def clip_factors(matrix: Tensor, radius: Tensor | float) -> Tensor:
     """The factors (..., 1, n2) that shorten each column to at most ``radius``, a float or tensor.
 
     What is cut off, ``matrix * (1 - factors)``, is the proximal map of radius·‖·‖₁,₂.

@@ -1,4 +1,4 @@
-"""Seeded random matrices."""
+"""Stored random matrices."""
 
 import numpy as np
 import torch

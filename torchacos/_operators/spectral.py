@@ -3,14 +3,16 @@
 Everything here is float64 if the device has it: a Gram matrix squares the condition number.
 """
 
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._core.devices import (
+from .._core.numerics import flatten_batch
+from .._kernels import accelerated
+from .._kernels.registry import SECOND_DERIVATIVE
+from .._runtime.devices import (
     is_for_onnx,
     is_recorded,
     is_remote,
@@ -19,11 +21,7 @@ from .._core.devices import (
     needs_gradient,
     widest_float,
 )
-from .._core.draws import random_stream
-from .._core.internals import in_forward_mode, traced_as_constant
-from .._kernels import cpu, gpu
-from .._kernels.route import MOST_CPU_ROWS, MOST_GPU_ROWS, on_cpu, passes_check, triton_serves
-from .linear import flatten_batch
+from .._runtime.internals import in_forward_mode
 from .polynomials import eigenpairs, identity_like, inverse_root, matrix_sign
 
 ROUTES = ("eigh", "svd", "matmul")
@@ -51,25 +49,12 @@ def gram_matrix(matrix: Tensor) -> Tensor:
     return _times(tall.mT, tall)
 
 
-@traced_as_constant
-def gpu_eigh_works(device: torch.device, rows: int) -> bool:
-    def agrees() -> bool:
-        matrix = torch.from_numpy(random_stream(0, "start").standard_normal((2, rows, rows)))
-        gram = matrix @ matrix.mT / rows
-        values, vectors = (part.cpu() for part in gpu.eigh(gram.to(device)))
-        rebuilt = vectors * values[:, None] @ vectors.mT
-        return values.allclose(torch.linalg.eigvalsh(gram), 0, 1e-9) and rebuilt.allclose(
-            gram, 0, 1e-9
-        )
-
-    return passes_check("eigh", device, gpu.block_size(rows), agrees)
-
-
-def _has_gpu_eigh(matrix: Tensor) -> bool:
-    if not triton_serves(matrix.device):
-        return False
-    rows = operator.index(matrix.shape[-2])
-    return rows <= MOST_GPU_ROWS and gpu_eigh_works(matrix.device, rows)
+@accelerated
+def gram_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues (B, m) and eigenvectors (B, m, m) of X Xᵀ, for a detached X."""
+    load_linalg(matrix)
+    values, vectors = torch.linalg.eigh(gram_matrix(matrix))
+    return values, vectors
 
 
 def decompose(matrix: Tensor, route: str = "eigh") -> Spectrum:
@@ -81,13 +66,8 @@ def decompose(matrix: Tensor, route: str = "eigh") -> Spectrum:
         padded = torch.nn.functional.pad(flat.double(), (0, max(rows - columns, 0)))
         vectors, singular, _ = torch.linalg.svd(padded, full_matrices=False)
         values, vectors = singular.flip(-1).square(), vectors.flip(-1)
-    elif on_cpu(flat, differentiable=True) and rows <= MOST_CPU_ROWS:
-        values, vectors = cpu.gram_eigh(flat)
-    elif _has_gpu_eigh(matrix):
-        values, vectors = gpu.eigh(gram_matrix(flat))
     else:
-        load_linalg(matrix)
-        values, vectors = torch.linalg.eigh(gram_matrix(flat))
+        values, vectors = gram_eigh(flat)
     if matrix.ndim == 3:
         return Spectrum(matrix, values, vectors)
     return Spectrum(
@@ -116,7 +96,7 @@ class _FirstOrderOnly(torch.autograd.Function):
 class _Undifferentiable(_FirstOrderOnly):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        raise RuntimeError(cpu.SECOND_DERIVATIVE)
+        raise RuntimeError(SECOND_DERIVATIVE)
 
 
 def apply_function(spectrum: Spectrum, outputs: Tensor, slopes: Callable[[], Tensor]) -> Tensor:
@@ -159,7 +139,7 @@ def resolvent(matrix: Tensor, shift: Tensor, route: str) -> Tensor:
     """ε(X Xᵀ + εI)⁻¹ for ε = ``shift``, (..., 1, 1)."""
     if lacks_linalg(matrix):
         return _times(*[resolvent_root(matrix, shift)] * 2)
-    if route != "matmul" and is_remote(matrix) and _has_gpu_eigh(matrix):
+    if route != "matmul" and is_remote(matrix) and not is_recorded():
         # CUDA's batched inverse may go through MAGMA, which a graph cannot capture.
         spectrum = decompose(matrix / shift.sqrt())
         factors = 1 / (1 + spectrum.values.relu())

@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._kernels import cpu
-from .._kernels.route import on_cpu
-from .linear import flatten_batch
+from .._kernels import accelerated
 
 
 def quantile(values: Tensor, share: float, where: Tensor | None = None) -> Tensor:
@@ -13,11 +11,11 @@ def quantile(values: Tensor, share: float, where: Tensor | None = None) -> Tenso
 
     NaN does not count, nor do entries outside ``where``. If none is left, the result is NaN.
     """
-    if where is not None:
-        values = values.where(where, torch.nan)
-    if on_cpu(values):
-        found = cpu.quantile(flatten_batch(values.unsqueeze(0)), share)
-        return found.view(*values.shape[:-1], 1)
+    return order_statistic(values if where is None else values.where(where, torch.nan), share)
+
+
+@accelerated
+def order_statistic(values: Tensor, share: float) -> Tensor:
     missing = values.isnan()
     count = (~missing).sum(-1, keepdim=True)
     # In integers, since float32 cannot count the columns of a large matrix.

@@ -7,17 +7,19 @@ Y and L are held in units of τ, the inverse of the penalty. With Z the multipli
     X = L + Z + α (Z' − Z)        (α is the relaxation)
     Z = X with its singular values clipped to 1; what is cut off is L
 
-This is the reference. ``dispatch`` hands the same problems to the kernels where it can.
+This is the reference for the kernels of ``pursue`` and ``unroll``.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._core.draws import fixed_float
 from .._core.numerics import ones_for_zeros, root
+from .._kernels import accelerated
 from .._operators.leading import LeadingClip
 from .._operators.prox import clip_singular_values
 from .iterate import run_layers, run_until_done
@@ -33,6 +35,22 @@ class Problem(NamedTuple):
     data: Tensor  # Y, (B, n1, n2): finite, of moderate size, and zero where unobserved
     observed: Tensor | None  # ones and zeros
     lam: Tensor  # (B, 1, 1)
+
+
+class Plan(NamedTuple):
+    """How to solve: by ``steps``, or if that is ``None`` to tolerance."""
+
+    penalty: Penalty
+    steps: Tensor | None  # (layers, 3): τ/‖Y‖, the factor on λ, and α
+    tolerance: float
+    limit: int
+    spectral: str = "eigh"
+    checkpoint: bool = False
+
+    def settings(self) -> list[float]:
+        """The numbers, in the order in which kernels read them."""
+        numbers = self.penalty.by_entry, self.tolerance, self.limit, *self.penalty.tuning
+        return [fixed_float(float(number)) for number in numbers]
 
 
 class Solution(NamedTuple):
@@ -67,7 +85,11 @@ def start(problem: Problem, penalty: Penalty, threshold: Tensor | float) -> Stat
 
 
 def _layer(
-    state: State, penalty: Penalty, clip: Callable[[Tensor], Tensor], lam: Tensor, relaxation: Any
+    state: State,
+    penalty: Penalty,
+    clip: Callable[[Tensor], Tensor],
+    lam: Tensor,
+    relaxation: Tensor | float,
 ) -> State:
     data, observed, own_lam, low_rank, multiplier, unit = state
     rest = (data - low_rank).add_(multiplier)
@@ -104,42 +126,43 @@ def threshold_drops(thresholds: Tensor) -> Tensor:
     return torch.cat([thresholds.new_ones(1), thresholds[:-1] / thresholds[1:]])
 
 
-def solve_unrolled(
-    problem: Problem,
-    penalty: Penalty,
-    steps: tuple[Tensor, Tensor, Tensor],
-    *,
-    tolerance: float,
-    route: str,
-    checkpoint: bool = False,
-) -> Solution:
+def solve_unrolled(problem: Problem, plan: Plan, steps: Tensor) -> Solution:
     """Run one layer for each (τ/‖Y‖, factor on λ, α) in ``steps``."""
-    thresholds, weights, relaxations = steps
+    thresholds, weights, relaxations = steps.unbind(1)
+    data, observed, lam, _, _, unit = start(problem, plan.penalty, thresholds[0])
+    rows = threshold_drops(thresholds), lam[:, 0] * weights, relaxations
+    parts = unroll(data, observed, torch.stack(torch.broadcast_tensors(*rows), 2), plan)
+    drop = thresholds[0] / thresholds[-1]
+    return finish(
+        State(data * drop, observed, lam, *parts, unit / drop), plan.penalty, plan.tolerance
+    )
+
+
+@accelerated
+def unroll(
+    data: Tensor, observed: Tensor | None, schedule: Tensor, plan: Plan
+) -> tuple[Tensor, Tensor]:
+    """From Y/τ to L/τ and Z. ``schedule``, (B, layers, 3), is how far τ drops, λ and α."""
+    zeros, ones = torch.zeros_like(data), torch.ones_like(data[:, :1, :1])
+    first = State(data, observed, ones, zeros if plan.penalty.by_entry else data, zeros, ones)
 
     def clip(matrix: Tensor) -> Tensor:
-        return clip_singular_values(matrix, route)
+        return clip_singular_values(matrix, plan.spectral)
 
-    def layer(state: State, drop: Tensor, weight: Tensor, relaxation: Tensor) -> State:
-        return _layer(state.lower_threshold(drop), penalty, clip, state.lam * weight, relaxation)
+    def layer(state: State, drop: Tensor, lam: Tensor, relaxation: Tensor) -> State:
+        return _layer(state.lower_threshold(drop), plan.penalty, clip, lam, relaxation)
 
-    schedule = threshold_drops(thresholds), weights, relaxations
-    state = run_layers(
-        layer, start(problem, penalty, thresholds[0]), schedule, checkpoint=checkpoint
-    )
-    return finish(state, penalty, tolerance)
+    rows = schedule.permute(2, 1, 0)[..., None, None].unbind()
+    last = run_layers(layer, first, rows, checkpoint=plan.checkpoint)
+    return last.low_rank, last.multiplier
 
 
 def solve_to_tolerance(
-    problem: Problem,
-    penalty: Penalty,
-    *,
-    tolerance: float,
-    route: str,
-    limit: int,
-    leading: LeadingClip | None = None,
+    problem: Problem, plan: Plan, leading: LeadingClip | None = None
 ) -> Solution:
-    """Run each sample until its duality gap is in tolerance. ``leading`` serves a batch of one."""
-    tuning, clip = penalty.tuning, leading or partial(clip_singular_values, route=route)
+    """Run each sample until its duality gap is in tolerance. ``leading`` takes a batch of one."""
+    penalty, tolerance, tuning = plan.penalty, plan.tolerance, plan.penalty.tuning
+    clip = leading or partial(clip_singular_values, route=plan.spectral)
     excess = 0.0 if leading is None else _CLIPPING_SHARE * tolerance
 
     def layer(state: State) -> State:
@@ -157,5 +180,5 @@ def solve_to_tolerance(
         return state.lower_threshold(factor.view(-1, 1, 1)), done
 
     first = start(problem, penalty, tuning.first_threshold)
-    state, converged = run_until_done(layer, review, first, period=2, limit=limit)
+    state, converged = run_until_done(layer, review, first, period=2, limit=plan.limit)
     return finish(state, penalty, converged)

@@ -8,18 +8,17 @@ import torch
 from torch import Tensor
 
 from .._core.checks import check_count
-from .._core.devices import is_remote, readable
 from .._core.draws import device_constants, random_stream
-from .._core.naming import public
 from .._core.numerics import ROUNDING
-from .._core.reports import RankWarning, warn_where
-from .._core.stored import Seeded
 from .._operators.linear import product, take_columns
 from .._operators.rank import rank_above_noise
 from .._operators.regression import robust_weights
 from .._operators.sketches import random_subset
 from .._operators.spectral import complement_projector, decompose
 from .._operators.statistics import quantile
+from .._runtime.devices import can_look
+from .._runtime.diagnostics import RankWarning, warn_where
+from .._runtime.naming import public
 from .admm import Solution
 from .penalties import ByEntry
 from .pursuit import Pursuit
@@ -36,7 +35,7 @@ def _draw(purpose: str, count: int, total: int, seed: int) -> tuple[np.ndarray]:
 
 
 @public()
-class PrincipalComponentPursuit(Pursuit, Seeded):
+class PrincipalComponentPursuit(Pursuit):
     """Split Y into low-rank L and scattered errors C: minimise ‖L‖* + λ‖C‖₁ with Y = L + C.
 
     With ``columns`` or ``rows`` it is sketched. The pursuit finds L's basis from sampled columns
@@ -75,9 +74,14 @@ class PrincipalComponentPursuit(Pursuit, Seeded):
         checkpoint: bool = False,
     ) -> None:
         super().__init__(
-            lam=lam, iterations=iterations, learn=learn, tolerance=tolerance,
-            max_iterations=max_iterations, spectral=spectral, checkpoint=checkpoint,
-        )  # fmt: skip
+            lam=lam,
+            iterations=iterations,
+            learn=learn,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+            spectral=spectral,
+            checkpoint=checkpoint,
+        )
         self.columns = None if columns is None else check_count("columns", columns)
         self.rows = None if rows is None else check_count("rows", rows)
         self.seed = seed
@@ -93,7 +97,7 @@ class PrincipalComponentPursuit(Pursuit, Seeded):
         (rows,) = _draw(data.device, torch.int64, "rows", height, n1, self.seed)
         (columns,) = _draw(data.device, torch.int64, "columns", width, n2, self.seed)
         sample = take_columns(data, columns)
-        found = self.solve(sample, take_columns(mask, columns))
+        found = self.solve(sample, None if mask is None else take_columns(mask, columns))
         basis = self._basis(found.low_rank, sample, min(height, width))
         seen = None if mask is None else mask.index_select(-2, rows)
         weights = robust_weights(
@@ -115,10 +119,9 @@ class PrincipalComponentPursuit(Pursuit, Seeded):
         noise = usual.square() * max(map(operator.index, sample.shape[-2:]))
         rank = rank_above_noise(spectrum, noise, 10 * self.tolerance)
         size = min(max(sampled // 2, 1), spectrum.values.shape[-1])
-        if self.adaptive:
-            warn_where(_OVERSAMPLING * rank > sampled, RankWarning, _TOO_FEW)
-            if readable(rank) and not is_remote(rank) and rank.numel():
-                size = min(max(int(rank.max()), 1), size)
+        warn_where(_OVERSAMPLING * rank > sampled, RankWarning, _TOO_FEW)
+        if self.adaptive and can_look(rank) and rank.numel():
+            size = min(max(int(rank.max()), 1), size)
         rank = rank.clamp_max(size)
         # Eigenvectors have no gradient of their own, but their span has.
         vectors = spectrum.vectors[..., -size:]

@@ -8,7 +8,7 @@ A has orthonormal rows, so Douglas–Rachford splitting needs no solve. On a pai
     X = X + α (W − Z)
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -53,12 +53,18 @@ class Compressed(NamedTuple):
         """The least change that gives ``matrix`` the measurements ``target``."""
         return self.spread(target - self.compression.analyse(matrix.flatten(1)))
 
-    def start(self, target: Tensor, threshold: Any) -> _State:
+    def start(self, target: Tensor, threshold: Tensor | float) -> _State:
         unit = threshold * ones_for_zeros(root(target.square().sum(1, keepdim=True)))
         zeros = torch.zeros_like(self.spread(target.detach()))
         return _State(target / unit, zeros, zeros, zeros, zeros, unit[..., None])
 
-    def layer(self, state: _State, drop: Any, weight: Any, relaxation: Any) -> _State:
+    def layer(
+        self,
+        state: _State,
+        drop: Tensor | float,
+        weight: Tensor | float,
+        relaxation: Tensor | float,
+    ) -> _State:
         target, low_rank, sparse = (part * drop for part in state[:3])
         first, second = state.of_low_rank, state.of_sparse
         shared = self.missing(target, low_rank + sparse - first - second) / 2

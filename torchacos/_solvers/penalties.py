@@ -4,7 +4,7 @@ Z is a subgradient of ‖L‖*, so its spectral norm is at most 1 and ⟨Z, L⟩
 feasible for the errors' norm too, ⟨Z, Y⟩ bounds the optimum from below.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -50,7 +50,7 @@ class ByColumn:
     tuning = Tuning(0.045, 1.6, 1.5, 30, 1 / 3, 2 / 3)
 
     @staticmethod
-    def clip(rest: Tensor, lam: Any) -> Tensor:
+    def clip(rest: Tensor, lam: Tensor | float) -> Tensor:
         return rest * clip_factors(rest, lam)
 
     @staticmethod
@@ -82,7 +82,7 @@ class ByEntry:
     tuning = Tuning(0.03, 1.6, 1.5, 30, 0.06, 0.2)
 
     @staticmethod
-    def clip(rest: Tensor, lam: Any) -> Tensor:
+    def clip(rest: Tensor, lam: Tensor) -> Tensor:
         return rest.clamp(-lam, lam)
 
     @staticmethod

@@ -2,18 +2,25 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from .._core.checks import as_observed, check_choice, check_count, check_learn, check_positive
-from .._core.naming import public
-from .._core.numerics import column_norms, rescale, result_dtype, to_working, without_autocast
-from .._core.reports import ConvergenceWarning, RankWarning, reporting, warn_where
+from .._core.numerics import column_norms, flatten_batch, result_dtype, to_working, without_autocast
 from .._core.results import Decomposition
-from .._core.stored import Stored
-from .._operators.linear import flatten_batch
+from .._operators.scaling import rescale
 from .._operators.spectral import ROUTES
+from .._runtime.diagnostics import (
+    ConvergenceWarning,
+    RankWarning,
+    diagnostic,
+    diagnostics,
+    warn_where,
+)
+from .._runtime.naming import public
+from .._storage.stored import Stored
 from . import dispatch
-from .admm import Problem, Solution
+from .admm import Plan, Problem, Solution
 from .penalties import ByColumn, Penalty
 from .steps import AdmmSteps
 
@@ -64,13 +71,11 @@ class Pursuit(Stored):
         """Split ``matrix`` (..., n1, n2), of which the boolean ``mask`` marks what is observed."""
         matrix, mask = as_observed(matrix, mask)
         dtype = result_dtype(matrix)
-        with reporting(self.adaptive), without_autocast(matrix.device):
-            data, peak = rescale(to_working(matrix), strict=self.adaptive)
+        with diagnostics(self.adaptive), without_autocast(matrix.device):
+            data, peak = rescale(to_working(matrix))
             low_rank, objective, converged = self.split(data, mask)
             sparse = data - low_rank if mask is None else (data - low_rank) * mask
-            if self.adaptive:
-                empty = (low_rank.abs().amax((-2, -1)) == 0) & (objective > 0)
-                warn_where(empty, RankWarning, "λ leaves no low-rank part in {}: raise lam")
+            _warn_if_empty(low_rank, objective)
             return Decomposition(
                 low_rank=(low_rank * peak[..., None, None]).to(dtype),
                 sparse=(sparse * peak[..., None, None]).to(dtype),
@@ -83,10 +88,10 @@ class Pursuit(Stored):
         """How ``forward`` finds L, which need not be by one solve of the whole matrix."""
         return self.solve(data, mask)
 
-    def plan(self, like: Tensor) -> dispatch.Plan:
+    def plan(self, like: Tensor) -> Plan:
         """The settings, with the steps in the dtype and on the device of ``like``."""
-        steps = None if self.steps is None else self.steps(like)
-        return dispatch.Plan(
+        steps = None if self.steps is None else torch.stack(self.steps(like), 1)
+        return Plan(
             self.penalty, steps, self.tolerance, self.max_iterations, self.spectral, self.checkpoint
         )
 
@@ -106,7 +111,7 @@ class Pursuit(Stored):
         problem = Problem(flat.contiguous(), observed, lam)
         low_rank, objective, converged = dispatch.solve(problem, self.plan(flat))
         converged = converged.reshape(batch)
-        if self.adaptive:
+        with diagnostics(self.adaptive):
             warn_where(
                 ~converged,
                 ConvergenceWarning,
@@ -117,6 +122,12 @@ class Pursuit(Stored):
 
     def extra_repr(self) -> str:
         return f"lam={self.lam}, iterations={self.iterations}"
+
+
+@diagnostic
+def _warn_if_empty(low_rank: Tensor, objective: Tensor) -> None:
+    empty = (low_rank.abs().amax((-2, -1)) == 0) & (objective > 0)
+    warn_where(empty, RankWarning, "λ leaves no low-rank part in {}: raise lam")
 
 
 @public()

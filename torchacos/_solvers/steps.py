@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from .._core.naming import public
+from .._runtime.naming import public
 
 _RELAXATION = 1.6
 

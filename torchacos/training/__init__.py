@@ -2,10 +2,10 @@
 
 from ._checkpoint_io import DurableCheckpointIO
 from ._image_data import ImageData
+from ._image_task import MaxF, SaliencyTask
 from ._matrix_data import PlantedData
 from ._matrix_task import MatrixTask
 from ._predict import predict_files
-from ._saliency_task import MaxF, SaliencyTask
 
 __all__ = [
     "DurableCheckpointIO",

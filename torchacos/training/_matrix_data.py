@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, default_collate
 
 from .._core.checks import check_count
-from .._core.naming import public
 from .._core.synthetic import planted_matrix
+from .._runtime.naming import public
 
 
 @public("torchacos.training")

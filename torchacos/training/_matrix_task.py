@@ -6,18 +6,19 @@ from typing import Any
 from torch import Tensor
 from torchmetrics.classification import BinaryAUROC, BinaryF1Score
 
-from .._core.checkpoints import plain_values
+from .._columns.sketch import MaskedMatrix
 from .._core.checks import check_choice, check_learn
-from .._core.naming import public
 from .._core.numerics import ones_for_zeros, result_dtype, without_autocast
 from .._core.results import Decomposition, Detection
 from .._detectors.acos import ACOS
 from .._detectors.compressive import CompressivePCP
 from .._detectors.named import matrix_model
 from .._detectors.sacos import SACOS
-from .._operators.linear import product, take_columns
+from .._operators.linear import product
+from .._runtime.naming import public
 from .._solvers.component_pursuit import PrincipalComponentPursuit
 from .._solvers.pursuit import OutlierPursuit, Pursuit
+from .._storage.checkpoints import plain_values
 from ._losses import log_error, log_leak, log_low_rank_error
 from ._task import Task, in_single_precision
 
@@ -77,11 +78,20 @@ class MatrixTask(Task):
     ) -> None:
         learn = list(check_learn(learn, ("steps", "sketch")))
         settings = {
-            "model": model, "learn": learn, "loss": loss, "in_features": in_features,
-            "sketch_size": sketch_size, "measurements": measurements, "sketch": sketch,
-            "iterations": iterations, "ista_iterations": ista_iterations, "lam": lam,
-            "ridge": ridge, "learning_rate": learning_rate, "seed": seed,
-        }  # fmt: skip
+            "model": model,
+            "learn": learn,
+            "loss": loss,
+            "in_features": in_features,
+            "sketch_size": sketch_size,
+            "measurements": measurements,
+            "sketch": sketch,
+            "iterations": iterations,
+            "ista_iterations": ista_iterations,
+            "lam": lam,
+            "ridge": ridge,
+            "learning_rate": learning_rate,
+            "seed": seed,
+        }
         settings = plain_values(settings)
         super().__init__(matrix_model(settings) if isinstance(model, str) else model, settings)
         self.loss = check_choice("loss", loss, ("labels", "objective"))
@@ -140,6 +150,6 @@ def _detect_with_truth(acos: ACOS, batch: Batch) -> tuple[Detection, Tensor]:
     matrix, mask = acos.accept(batch["matrix"], batch.get("mask"))
     phi, columns = acos.first_operators(matrix.shape[-1])
     sketch, observed = product(phi, matrix), acos.sketcher().observed(mask)
-    subspace = acos.learn_subspace(take_columns(sketch, columns), take_columns(observed, columns))
+    subspace = acos.learn_subspace(*MaskedMatrix(sketch, observed).take(columns))
     truth = acos.probed(subspace, sketch, observed).detach().abs()
     return acos.detect_in_sketch(subspace, sketch, observed), truth

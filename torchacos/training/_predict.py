@@ -12,9 +12,9 @@ from torch.utils.data import DataLoader
 
 from .._core.checks import check_choice, check_count, check_positive
 from .._media.batch import write_maps
-from .._media.naming import Job, Options, plan_jobs
-from .._media.outputs import EXTRAS
-from .._media.provenance import model_digest
+from .._media.writing.naming import Job, Options, plan_jobs
+from .._media.writing.outputs import EXTRAS
+from .._media.writing.provenance import model_digest
 from ..vision import Saliency
 from ._task import in_single_precision
 

@@ -14,9 +14,10 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import nn
 from torchmetrics import Metric
 
-from .._core.checkpoints import load_weights, numpy_scalars, plain_values, read_checkpoint
+from .._compat.scalars import numpy_scalars
 from .._core.checks import check_positive
-from .._core.stored import FORMAT, Seeded
+from .._storage.checkpoints import load_weights, plain_values, read_checkpoint
+from .._storage.stored import FORMAT, Stored, is_seeded
 from ._checkpoint_io import DurableCheckpointIO
 
 T = TypeVar("T", bound="Task")
@@ -50,7 +51,7 @@ class Task(LightningModule):
     def setup(self, stage: str) -> None:
         # DDP copies rank 0's tensors, but the column sample and A follow from the seed.
         for module in self.modules():
-            if isinstance(module, Seeded):
+            if isinstance(module, Stored) and is_seeded(module):
                 module.seed = self.trainer.strategy.broadcast(module.seed)
         if type(self.trainer.strategy.checkpoint_io) is TorchCheckpointIO:
             self.trainer.strategy.checkpoint_io = DurableCheckpointIO()

@@ -23,13 +23,13 @@ __all__ = [
 ]
 
 if _TYPE_CHECKING:
-    from .._media.dataset import MaskFolder
+    from .._media.reading.dataset import MaskFolder
 else:
 
     def __getattr__(name: str) -> object:
         # A released name, though it reads files and so lives a layer up.
         if name != "MaskFolder":
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from .._media.dataset import MaskFolder
+        from .._media.reading.dataset import MaskFolder
 
         return MaskFolder

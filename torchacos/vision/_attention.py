@@ -1,15 +1,17 @@
 """A drop-in layer that reweights a feature map, or a row of tokens, by its outlier scores."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .. import _compat
 from .._core.checks import check_count, check_flag
-from .._core.naming import public
 from .._core.numerics import ones_for_zeros
 from .._detectors.sacos import SACOS
 from .._operators.linear import product
+from .._runtime.naming import public
 
 
 @public("torchacos.vision")
@@ -36,8 +38,6 @@ class OutlierAttention(nn.Module):
         >>> OutlierAttention(64, prefix_tokens=1)(torch.randn(2, 197, 64)).shape
         torch.Size([2, 197, 64])
     """
-
-    prefix_tokens = 0
 
     def __init__(
         self,
@@ -67,8 +67,13 @@ class OutlierAttention(nn.Module):
             seed=seed,
         )
         self.gain = nn.Parameter(torch.zeros(channels))
+        self.mix = None
         if check_flag("residual", residual):
             self.mix = nn.Parameter(torch.zeros(channels, self.detector.sketch_size + 1))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _compat.migrate_pickle(self)
 
     def forward(self, features: Tensor) -> Tensor:
         self._check(features)
@@ -86,7 +91,7 @@ class OutlierAttention(nn.Module):
         emphasis = (relative - 1).tanh().unflatten(2, places).to(features.dtype)
         gain = self.gain.to(features.dtype).view(-1, *[1] * len(places))
         result = features * (1 + gain * emphasis)
-        if not hasattr(self, "mix"):
+        if self.mix is None:
             return result
         assert found.projector is not None
         residuals = product(found.projector, sketch) / mean

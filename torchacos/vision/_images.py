@@ -12,11 +12,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._core.checks import as_tensor
-from .._core.devices import is_recorded
 from .._core.draws import device_constants
 from .._core.numerics import ones_for_zeros, result_dtype, without_autocast
-from .._kernels import cpu_images
-from .._kernels.route import on_cpu
+from .._kernels import accelerated
+from .._runtime.devices import is_recorded
 
 _INTEGER_RANGES = {torch.uint8: 255, torch.uint16: 65535, torch.bool: 1}
 
@@ -80,10 +79,6 @@ def size_over(size: tuple[int, int], factor: int) -> tuple[int, int]:
     return -(-size[0] // factor), -(-size[1] // factor)
 
 
-def has_kernel(first: Tensor, *rest: Tensor) -> bool:
-    return on_cpu(first, *rest, dtypes=(torch.float32,)) and first.ndim == 4
-
-
 def to_grey(images: Tensor) -> Tensor:
     if images.shape[-3] == 1:
         return images
@@ -106,18 +101,21 @@ def resize(images: Tensor, size: Sequence[int]) -> Tensor:
     grows = height >= old[0] and width >= old[1]
     if not grows and 1 in (height, width, *old):  # torch's antialiasing mishandles such a side
         return functional.interpolate(images, (height, width), mode="area")
-    if has_kernel(images):
-        return cpu_images.resize(images, height, width)
+    return interpolate(images, height, width)
+
+
+@accelerated
+def interpolate(images: Tensor, height: int, width: int) -> Tensor:
+    """Bilinear, and antialiased where it shrinks."""
+    grows = height >= size_of(images)[0] and width >= size_of(images)[1]
     if grows or (images.is_cpu and not is_recorded()):
         return functional.interpolate(images, (height, width), mode="bilinear", antialias=not grows)
     return shrink_by_products(images, height, width)
 
 
+@accelerated
 def shrunk(images: Tensor, size: tuple[int, int]) -> Tensor:
     """``resize(to_float(images), size)``, with no float copy of large uint8 images."""
-    height, width = size_of(images)
-    if on_cpu(images, dtypes=(torch.uint8,)) and 1 < size[0] < height and 1 < size[1] < width:
-        return cpu_images.resize(images, *size).div_(255)
     return resize(to_float(images), size)
 
 
@@ -178,10 +176,9 @@ def _blurring(side: int, sigma: float) -> tuple[np.ndarray]:
     return (weights / weights.sum(1, keepdims=True),)
 
 
+@accelerated
 def blur(values: Tensor, sigma: float) -> Tensor:
     """A Gaussian blur of (B, C, H, W) that repeats the edges."""
-    if has_kernel(values):
-        return cpu_images.blur(values, sigma)
     return _mixed(
         values,
         *(_blurring(values.device, values.dtype, side, sigma)[0] for side in size_of(values)),
@@ -211,5 +208,18 @@ def closed(values: Tensor, reach: int) -> Tensor:
 def windows(values: Tensor, side: int, *, stride: int = 1, spacing: int = 1) -> Tensor:
     """The square of side² values around pixels, (B, C·side², h, w), with the edges repeated."""
     padded = functional.pad(values, (side // 2 * spacing,) * 4, "replicate")
-    size = size_over(size_of(values), stride)
-    return functional.unfold(padded, side, spacing, stride=stride).unflatten(2, size)
+    span = (side - 1) * spacing + 1
+    # Views, since functional.unfold launches a kernel for each image on a GPU.
+    squares = padded.unfold(2, span, stride).unfold(3, span, stride)[..., ::spacing, ::spacing]
+    return squares.permute(0, 1, 4, 5, 2, 3).flatten(1, 3)
+
+
+def as_scores(value: object, images: Tensor) -> Tensor:
+    """Check for one map of scores for each of these images."""
+    scores = as_tensor("scores", value)
+    if scores.ndim != 4 or scores.shape[:2] != (images.shape[0], 1) or 0 in scores.shape[2:]:
+        raise ValueError(
+            f"expected scores of shape ({images.shape[0]}, 1, h, w), one map for each image, "
+            f"got {tuple(scores.shape)}"
+        )
+    return scores

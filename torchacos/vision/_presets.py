@@ -1,8 +1,7 @@
-"""The parts of the ready-made saliency models. Checkpoints name them, so they are a format."""
+"""The parts of the ready-made saliency models. Checkpoints name them: see ``_compat``."""
 
 import math
-import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from importlib import resources
 from os import PathLike
 from typing import Any, NamedTuple
@@ -21,7 +20,6 @@ from .features._evidence import PixelEvidence
 from .features._objects import ObjectFeatures
 from .features._patches import GreyPatches
 from .features._surface import SurfaceFeatures
-from .features._texture import TextureFeatures
 
 Backbone = str | PathLike[str] | None
 _PAPER_ENERGY = 0.95
@@ -29,8 +27,6 @@ _PAPER_ENERGY = 0.95
 _PAPER = {"sketch_size": 20, "energy": _PAPER_ENERGY, "tolerance": 2e-3}
 # A Gaussian A grows with the square of the patch count, so that is capped.
 _ACOS_PATCHES = 4096
-# The presets that have changed since format 1, and an entry that only their new states have.
-_MARKS = {"objects": "features.rarity.weight", "defects": "features.edition"}
 
 
 class Recipe(NamedTuple):
@@ -47,96 +43,54 @@ class Recipe(NamedTuple):
                 f"only the preset 'objects-deep' has a backbone, got one for {self.name!r}"
             )
         if self.name == "paper":
-            return {"features": GreyPatches(10), "detector": self._detector(SACOS, 100, **_PAPER)}
+            return {"features": GreyPatches(10), "detector": self.detector(SACOS, 100, **_PAPER)}
         if self.name == "paper-acos":
-            acos = self._detector(ACOS, 100, measurements=0.5, penalty=0.05, **_PAPER)
+            acos = self.detector(ACOS, 100, measurements=0.5, penalty=0.05, **_PAPER)
             return {"features": GreyPatches(10, max_patches=_ACOS_PATCHES), "detector": acos}
         if self.name == "defects":
-            return self._defects(first=False)
+            return {
+                "features": SurfaceFeatures(),
+                "detector": self.defect_detector(iterations=1),
+                "evidence": _shipped(PixelEvidence(), "defects"),
+                "midpoint": 2.5,
+                "noise": 0.01,
+                "margin": 0.02,
+                "tile": 768,
+            }
         if self.name == "objects":
             features = ObjectFeatures(self.options.get("seed", 0)).requires_grad_(False)
             return {
                 "features": _shipped(features, "objects") if self.pretrained else features,
-                **self._objects(first=False),
+                "detector": self.object_detector(),
+                "refinement": EdgeAware(),
+                "border": 1,
             }
         deep = DeepFeatures(BACKBONE if self.backbone is None else self.backbone)
         size = min(deep.channels, 128)
-        sacos = self._detector(
+        sacos = self.detector(
             SACOS, deep.channels, sketch_size=size, sketch="fft", ridge=0.003, iterations=3
         )
         refinement = FeatureSmoothing(EdgeAware(side=96, rounds=14))
         return {"features": deep, "detector": sacos, "refinement": refinement, "border": 1}
 
-    def adapt(self, model: nn.Module, stored: Collection[str]) -> None:
-        """Give a model of this preset the parts of the edition that has the ``stored`` entries."""
-        mark = _MARKS.get(self.name)
-        if (
-            mark is None
-            or "detector.sketch" not in stored
-            or (mark in stored) == (mark in model.state_dict())
-        ):
-            return
-        parts = self._objects if self.name == "objects" else self._defects
-        like, held = next(model.buffers()), dict(model.named_parameters())
-        present = parts(first=mark in stored)
-        for name, part in parts(first=mark not in stored).items():
-            if _described(getattr(model, name)) == _described(present[name]):  # or it is the user's
-                is_module = isinstance(part, nn.Module)
-                setattr(model, name, part.to(like).train(model.training) if is_module else part)
-        # An optimiser may hold the parameters already.
-        for name, new in list(model.named_parameters()):
-            if held.get(name, new) is not new:
-                held[name].data = new.data
-                owner, _, own = name.rpartition(".")
-                setattr(model.get_submodule(owner), own, held[name])
-
-    def _detector(self, kind: type[SACOS | ACOS], in_features: int, **defaults: Any) -> nn.Module:
+    def detector(self, kind: type[SACOS | ACOS], in_features: int, **defaults: Any) -> nn.Module:
         if self.options.get("energy") is not None or self.options.get("ridge") is not None:
             defaults |= {"energy": None, "ridge": None}  # either replaces the other
         return kind(in_features, **{**defaults, **self.options})
 
-    def _objects(self, first: bool) -> dict[str, Any]:
-        sizes: dict[str, Any] = {"sketch_size": 8, "iterations": 4, "ridge": 0.01}
-        if not first:  # the network's sixteen channels are the sketch
-            whole = "sketch_size" not in self.options and "sketch" not in self.options.get(
-                "learn", ()
-            )
-            sizes = {
-                "sketch_size": 16,
-                "iterations": 3,
-                "ridge": 0.05,
-                "sketch": "rows" if whole else "fft",
-            }
-        sacos = self._detector(SACOS, ObjectFeatures.channels, **sizes)
-        return {"detector": sacos, "refinement": EdgeAware(), "border": 1}
+    def object_detector(self) -> nn.Module:
+        # The network's sixteen channels are the sketch, unless another is asked for.
+        whole = "sketch_size" not in self.options and "sketch" not in self.options.get("learn", ())
+        kind = "rows" if whole else "fft"
+        return self.detector(
+            SACOS, ObjectFeatures.channels, sketch_size=16, iterations=3, ridge=0.05, sketch=kind
+        )
 
-    def _defects(self, first: bool) -> dict[str, Any]:
-        sacos = self._detector(
-            SACOS, SurfaceFeatures.channels,
-            sketch_size=20, sketch="fft", columns=400, lam=0.1, ridge=0.05,
-            iterations=6 if first else 1,
-        )  # fmt: skip
-        shared = {"detector": sacos, "midpoint": 2.5, "noise": 0.01}
-        if first:
-            guided = EdgeAware(side=256, rounds=0, contrast=None)
-            rest: dict[str, Any] = {
-                "evidence": None,
-                "refinement": guided,
-                "margin": 0.06,
-                "tile": None,
-            }
-            return {"features": TextureFeatures(), **shared, **rest}
-        rest = {
-            "evidence": _shipped(PixelEvidence(), "defects"),
-            "refinement": None,
-            "margin": 0.02,
-            "tile": 768,
-        }
-        return {"features": SurfaceFeatures(), **shared, **rest}
-
-
-def _described(part: object) -> str:
-    return re.sub(r"seed=\d+", "", repr(part))
+    def defect_detector(self, iterations: int) -> nn.Module:
+        sample = {"sketch_size": 20, "sketch": "fft", "columns": 400}
+        return self.detector(
+            SACOS, SurfaceFeatures.channels, **sample, lam=0.1, ridge=0.05, iterations=iterations
+        )
 
 
 def _shipped(module: nn.Module, name: str) -> nn.Module:

@@ -1,16 +1,16 @@
 """From scores on a coarse grid to a full-size map whose edges are the image's."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from .._core.checks import check_count, check_positive
-from .._core.draws import fixed_float
-from .._core.naming import public
 from .._core.numerics import ones_for_zeros
-from .._kernels import cpu_images
-from ._images import blur, has_kernel, range_of, resize, size_within, windows
+from .._kernels import accelerated
+from .._runtime.naming import public
+from ._images import as_images, as_scores, blur, range_of, resize, size_within, to_float, windows
 
 _LIKE_COLOUR = 0.06  # the RGB distance at which a neighbour's weight has fallen by e
 _WINDOW, _FLAT = 1.0, 1e-3  # the guided filter's σ in pixels, and the variance that it ignores
@@ -70,6 +70,26 @@ def guided_enlarge(unit: Tensor, guide: Tensor, images: Tensor) -> Tensor:
     return result
 
 
+class _Settings(NamedTuple):
+    rounds: int
+    contrast: float  # 0 for none
+    like_colour: float = _LIKE_COLOUR
+    window: float = _WINDOW
+    flat: float = _FLAT
+
+
+@accelerated
+def refine(
+    unit: Tensor, guide: Tensor, images: Tensor, extent: Tensor, settings: _Settings
+) -> Tensor:
+    """``extent``, (B, 2), is the offset and the gain that bring the images to the guide's range."""
+    if settings.rounds:
+        unit = spread_by_colour(unit, guide, settings.rounds)
+    low, gain = extent[..., None, None].split(1, 1)
+    unit = guided_enlarge(unit, guide, (images - low) * gain).clamp(0, 1)
+    return sharpen(unit, settings.contrast) if settings.contrast else unit
+
+
 @public("torchacos.vision")
 class EdgeAware(nn.Module):
     """A refinement that moves the map's edges onto the image's.
@@ -92,25 +112,13 @@ class EdgeAware(nn.Module):
         self.contrast = None if contrast is None else check_positive("contrast", contrast, 100)
 
     def forward(self, scores: Tensor, images: Tensor, features: Tensor | None = None) -> Tensor:
-        images = images.detach()
+        images = to_float(as_images(images)).detach()
         extent, small = range_of(images), resize(images, size_within(images, self.side**2))
         guide = extent.stretch(small).expand(-1, 3, -1, -1).contiguous()
-        unit = resize(scores, guide.shape[2:])
-        if (
-            has_kernel(images, unit)
-            and unit.dtype == images.dtype
-            and unit.shape[:2] == (len(images), 1)
-        ):
-            gain = extent.varies / ones_for_zeros(extent.span)
-            settings = self.rounds, self.contrast or 0, _LIKE_COLOUR, _WINDOW, _FLAT
-            ranges = torch.cat([extent.low, gain], 1).flatten(1)
-            return cpu_images.refine(
-                unit, guide, images, ranges, [fixed_float(float(x)) for x in settings]
-            )
-        if self.rounds:
-            unit = spread_by_colour(unit, guide, self.rounds)
-        unit = guided_enlarge(unit, guide, extent.stretch(images)).clamp(0, 1)
-        return unit if self.contrast is None else sharpen(unit, self.contrast)
+        unit = resize(as_scores(scores, images), guide.shape[2:])
+        low_and_gain = torch.cat([extent.low, extent.varies / ones_for_zeros(extent.span)], 1)
+        settings = _Settings(self.rounds, self.contrast or 0)
+        return refine(unit, guide, images, low_and_gain.flatten(1), settings)
 
     def extra_repr(self) -> str:
         return f"side={self.side}, rounds={self.rounds}, contrast={self.contrast}"

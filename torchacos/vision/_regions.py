@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._core.checks import as_mask
-from .._core.devices import is_recorded
-from .._core.naming import public
+from .._core.checks import as_mask, as_tensor
 from .._core.results import register_result
+from .._runtime.devices import is_recorded
+from .._runtime.naming import public
 from ._images import resize, size_of, to_float
 
 _OVERLAP = 1 / 8  # of a tile
@@ -47,9 +47,10 @@ Analyse = Callable[[Tensor, Tensor | None], SaliencyResult]
 def as_valid(valid: Tensor | None, images: Tensor) -> Tensor | None:
     if valid is not None and is_recorded():
         raise ValueError("a model with valid= cannot be exported, since it crops each image")
-    if getattr(valid, "ndim", 0) == 3:
-        valid = valid[:, None]  # type: ignore[index]
-    return None if valid is None else as_mask(valid, images[:, :1])
+    if valid is None:
+        return None
+    valid = as_tensor("valid", valid)
+    return as_mask(valid[:, None] if valid.ndim == 3 else valid, images[:, :1])
 
 
 def valid_cells(valid: Tensor, size: tuple[int, int]) -> Tensor:

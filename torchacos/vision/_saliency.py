@@ -1,26 +1,23 @@
 """Saliency maps: features, a detector over their positions, a scaling and a refinement."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from os import PathLike
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .._core.checkpoints import load_weights, read_checkpoint
 from .._core.checks import check_count, check_positive
-from .._core.devices import is_remote, readable
-from .._core.internals import under_transform
-from .._core.naming import public
 from .._core.numerics import ROUNDING, ones_for_zeros, without_autocast
-from .._core.reports import reporting, require_finite
-from .._core.stored import Stored
-from .._detectors.acos import ACOS
-from .._detectors.detector import Detector, Measured
-from .._detectors.sacos import SACOS
-from .._operators.linear import product
+from .._detectors.detector import ColumnScores
 from .._operators.statistics import median
+from .._runtime.devices import can_look
+from .._runtime.diagnostics import diagnostics, require_finite
+from .._runtime.naming import public
+from .._storage.checkpoints import load_weights, read_checkpoint
+from .._storage.stored import Stored
 from ._images import as_images, resize, size_of, stretch, to_float
+from ._parts import Evidence, Features, GridDetector, Refinement, as_extractor, as_grid_detector
 from ._presets import Recipe, patches_for, recipe_of_task
 from ._regions import SaliencyResult, as_valid, in_regions, rim_cells, valid_cells
 from .features._patches import border_indices
@@ -31,7 +28,7 @@ class GridScores(NamedTuple):
 
     scores: Tensor  # (B, 1, h, w)
     features: Tensor | None  # the finest grid, if it was formed
-    scales: list[Measured]
+    scales: list[ColumnScores]
 
 
 @public("torchacos.vision")
@@ -58,6 +55,7 @@ class Saliency(Stored):
         tile: an image with a longer side is mapped in overlapping tiles. It needs ``midpoint``.
 
     Example:
+        >>> from torchacos import SACOS
         >>> images = torch.rand(2, 3, 90, 120)
         >>> Saliency.from_preset("objects")(images).shape
         torch.Size([2, 1, 90, 120])
@@ -66,7 +64,6 @@ class Saliency(Stored):
         torch.Size([2, 1, 22, 29])
     """
 
-    tile: int | None = None
     _recipe: tuple[str, dict[str, Any]] | None = None  # the preset that it is, and its options
 
     def __init__(
@@ -83,8 +80,10 @@ class Saliency(Stored):
         tile: int | None = None,
     ) -> None:
         super().__init__()
-        self.features, self.detector, self.refinement = features, detector, refinement
-        self.evidence = evidence
+        self.features: Features = features
+        self.detector = detector
+        self.refinement: Refinement | None = refinement
+        self.evidence: Evidence | None = evidence
         self.border = check_count("border", border, 0)
         self.midpoint = None if midpoint is None else check_positive("midpoint", midpoint)
         self.noise = 0.0 if noise == 0 else check_positive("noise", noise)
@@ -143,7 +142,7 @@ class Saliency(Stored):
         return in_regions(self._analyse, images, as_valid(valid, images), self.tile, self.margin)
 
     def _accept(self, images: Tensor) -> Tensor:
-        return as_images(images, getattr(self.features, "bands", None))
+        return as_images(images, as_extractor(self.features).bands)
 
     def _is_tiled(self, images: Tensor) -> bool:
         return self.tile is not None and max(size_of(images)) > self.tile
@@ -152,36 +151,24 @@ class Saliency(Stored):
         """The one way through. With ``valid`` it is one image, whose other pixels are filled in."""
         finite = not images.is_floating_point()
         images = images if self.refinement is None and self.evidence is None else to_float(images)
-        scores, grid, scales = self._grid_scores(images, valid, finite)
+        scores, grid, scales = self._grid_scores(images, valid, finite)  # features, and detector
         with without_autocast(images.device):
             if self.evidence is not None:
                 scores = self.evidence(scores, images)
-                scores = (
-                    scores if valid is None else scores * resize(valid.to(scores), size_of(scores))
-                )
-            unit = (
-                stretch(scores)
-                if self.midpoint is None
-                else 1 - 1 / (1 + (scores / self.midpoint).square().square())
-            )
-            if self.refinement is not None:
-                maps = self.refinement(unit, images, grid).clamp(0, 1)
-            elif hasattr(self.features, "enlarged"):
-                maps = self.features.enlarged(unit, *size_of(images))  # type: ignore[operator]
+                if valid is not None:
+                    scores = scores * resize(valid.to(scores), size_of(scores))
+            unit = _to_unit(scores, self.midpoint)
+            if self.refinement is None:
+                maps = as_extractor(self.features).enlarged(unit, *size_of(images))
             else:
-                maps = resize(unit, size_of(images)).clamp(0, 1)
-        (height, width), (top, left) = (
-            size_of(scores),
-            (int(self.margin * side) for side in size_of(scores)),
-        )
-        converged = torch.stack([each.converged for each in scales])
-        degenerate = torch.stack([each.degenerate for each in scales])
+                maps = self.refinement(unit, images, grid).clamp(0, 1)
+        converged = _merged([each.converged for each in scales], torch.all)
         return SaliencyResult(
             maps=maps,
             scores=scores,
-            image_scores=scores[..., top : height - top, left : width - left].amax((1, 2, 3)),
-            converged=converged.all(0) & scores[:, 0, 0, 0].isfinite(),
-            degenerate=degenerate.any(0),
+            image_scores=_inside_margin(scores, self.margin).amax((1, 2, 3)),
+            converged=converged & (scores[:, 0, 0, 0] < torch.inf),
+            degenerate=_merged([each.degenerate for each in scales], torch.any),
         )
 
     def grid_scores(self, images: Tensor) -> GridScores:
@@ -190,87 +177,51 @@ class Saliency(Stored):
         return self._grid_scores(images, None, not images.is_floating_point())
 
     def _grid_scores(self, images: Tensor, valid: Tensor | None, finite: bool) -> GridScores:
-        with reporting(isinstance(self.detector, Detector) and self.detector.pursuit.adaptive):
-            grids, sketched, finest = self._grids(images, finite)
-            layers, scales = [], []
+        detector, layers, scales = as_grid_detector(self.detector), [], []
+        with diagnostics(detector.adaptive):
+            grids, finest = self._extract(images, detector, finite)
             for grid in grids:
                 cells = None if valid is None else valid_cells(valid, size_of(grid))
-                scales.append(self._measure(grid, sketched, cells))
-                scores = self._relative(scales[-1].scores, grid, cells)
+                sketch = grid.flatten(2) if finest is None else detector.sketch(grid.flatten(2))
+                counted = None if cells is None else cells.flatten(1)
+                scales.append(detector.score(sketch, self._border(grid, cells), counted))
+                scores = self._relative(scales[-1].scores, grid, counted)
                 layers.append(resize(scores.unflatten(1, (1, *size_of(grid))), size_of(grids[0])))
-        return GridScores(
-            layers[0] if len(layers) == 1 else torch.stack(layers).mean(0), finest, scales
-        )
+        return GridScores(_merged(layers, torch.mean), finest, scales)
 
-    def _grids(self, images: Tensor, finite: bool) -> tuple[Sequence[Tensor], bool, Tensor | None]:
-        """The grids, whether they are sketches already, and the finest that a refinement gets."""
-        detector: Any = self.detector
-        if (
-            self.refinement is None
-            and _takes_sketches(detector)
-            and hasattr(self.features, "sketched")
-        ):
+    def _extract(
+        self, images: Tensor, detector: GridDetector, finite: bool
+    ) -> tuple[Sequence[Tensor], Tensor | None]:
+        """The grids and the finest of them; or if no refinement needs it, sketches and ``None``."""
+        features = as_extractor(self.features)
+        if self.refinement is None and (phi := detector.phi()) is not None:
             with without_autocast(images.device):
-                sketches = self.features.sketched(images, detector.sketcher().phi())  # type: ignore[operator]
+                sketches = features.sketched(images, phi)
             if sketches is not None:
-                if not (finite or detector.pursuit.adaptive):  # which checks for itself
+                if not (finite or detector.adaptive):
                     _require_finite(sketches[0])
-                return sketches, True, None
+                return sketches, None
         if not finite:
             _require_finite(images)
-        grids = self.features(to_float(images))
-        grids = list(grids) if isinstance(grids, (list, tuple)) else [grids]
-        channels = getattr(detector, "in_features", None)
-        for grid in grids:
-            if (
-                not isinstance(grid, Tensor)
-                or grid.ndim != 4
-                or channels not in (None, grid.shape[1])
-            ):
-                raise ValueError(
-                    f"expected features of shape (B, {channels or 'C'}, h, w), with as many "
-                    f"channels as the detector's in_features, got "
-                    f"{getattr(grid, 'shape', type(grid))}"
-                )
-        return grids, False, grids[0]
+        grids = _as_grids(features.grids(to_float(images)), detector.in_features)
+        return grids, grids[0]
 
-    def _measure(self, grid: Tensor, sketched: bool, cells: Tensor | None) -> Measured:
-        detector: Any = self.detector
-        matrix, options = grid.flatten(2), {}
-        if self.border and cells is None:
-            (options["columns"],) = border_indices(
-                grid.device, torch.int64, *size_of(grid), self.border
-            )
-        elif self.border and cells is not None:
-            options["columns"] = rim_cells(cells, self.border)
-        if not _takes_sketches(detector):
-            found = detector(matrix, **options)
-            objective = getattr(found, "objective", found.scores[:, 0])
-            return Measured(found.scores, found.converged, found.degenerate, objective)
-        sketch = matrix if sketched else product(detector.sketcher().phi(), matrix)
-        return detector.measure(
-            sketch, valid=None if cells is None else cells.flatten(1), **options
-        )
+    def _border(self, grid: Tensor, cells: Tensor | None) -> Tensor | None:
+        if not self.border:
+            return None
+        if cells is not None:
+            return rim_cells(cells, self.border)
+        return border_indices(grid.device, torch.int64, *size_of(grid), self.border)[0]
 
-    def _relative(self, scores: Tensor, grid: Tensor, cells: Tensor | None) -> Tensor:
+    def _relative(self, scores: Tensor, grid: Tensor, counted: Tensor | None) -> Tensor:
         # What is left of a flat image is rounding error, which stretching would magnify.
         rounding = ROUNDING * _peaks(grid)[:, None].to(scores)
-        scores, counted = scores * (scores > rounding), None if cells is None else cells.flatten(1)
+        scores = scores * (scores > rounding)
         if counted is not None:
             scores = scores.where(counted, scores.where(counted, torch.inf).amin(1, keepdim=True))
         if self.midpoint is None:
             return scores
         return scores / ones_for_zeros(median(scores, counted) + self.noise + rounding)
-
-    def upgrade(self, state_dict: dict[str, Any], prefix: str, version: int) -> None:
-        """A preset becomes the edition of itself that the ``state_dict`` is of."""
-        if self._recipe is not None:
-            stored = {name.removeprefix(prefix) for name in state_dict if name.startswith(prefix)}
-            Recipe(*self._recipe).adapt(self, stored)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self.evidence = getattr(self, "evidence", None)  # format 1 had none
 
     def extra_repr(self) -> str:
         return f"border={self.border}, midpoint={self.midpoint}"
@@ -282,16 +233,39 @@ def from_recipe(recipe: Recipe) -> Saliency:
     return model
 
 
-def _takes_sketches(detector: Any) -> bool:
-    """Whether scoring a sketch is all that calling the detector would do."""
-    ours = type(detector).forward in (SACOS.forward, ACOS.forward)
-    return ours and not (detector.center or detector.scale)
+def _as_grids(found: object, channels: int | None) -> list[Tensor]:
+    grids = list(found) if isinstance(found, (list, tuple)) else [found]
+    for grid in grids:
+        if not isinstance(grid, Tensor) or grid.ndim != 4 or channels not in (None, grid.shape[1]):
+            raise ValueError(
+                f"expected features of shape (B, {channels or 'C'}, h, w), with as many channels "
+                f"as the detector's in_features, got "
+                f"{grid.shape if isinstance(grid, Tensor) else type(grid)}"
+            )
+    return [grid for grid in grids if isinstance(grid, Tensor)]
+
+
+def _merged(scales: list[Tensor], reduce: Callable[[Tensor, int], Tensor]) -> Tensor:
+    return scales[0] if len(scales) == 1 else reduce(torch.stack(scales), 0)
+
+
+def _to_unit(scores: Tensor, midpoint: float | None) -> Tensor:
+    if midpoint is None:
+        return stretch(scores)
+    return 1 - 1 / (1 + (scores / midpoint).square().square())
+
+
+def _inside_margin(scores: Tensor, margin: float) -> Tensor:
+    height, width = size_of(scores)
+    top, left = int(margin * height), int(margin * width)
+    return scores[..., top : height - top, left : width - left]
 
 
 def _require_finite(values: Tensor) -> None:
     # On a GPU this would stall a fixed-depth model, where NaN spoils its own map instead.
-    if readable(values) and not (is_remote(values) or under_transform()):
-        require_finite(_peaks(values).isfinite(), "leave them out with valid=")
+    if can_look(values):
+        with diagnostics(True):
+            require_finite(_peaks(values), "leave them out with valid=")
 
 
 def _peaks(values: Tensor) -> Tensor:

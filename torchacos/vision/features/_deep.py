@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..._core.devices import is_recorded
-from ..._core.naming import public
 from ..._operators.linear import product
+from ..._runtime.devices import is_recorded
+from ..._runtime.naming import public
 from .._images import size_of, stretch, stretched_rgb
 
 BACKBONE = "facebook/dinov2-small"
@@ -51,7 +51,6 @@ def _load(backbone: str | PathLike[str]) -> nn.Module:
     return network
 
 
-# Pickles of format 1 name these two as hooks.
 def _drop_network(features: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
     for name in [name for name in state if name.startswith(prefix + "network.")]:
         del state[name]

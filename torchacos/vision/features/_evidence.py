@@ -9,20 +9,29 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..._core.draws import device_constants, fixed_float
-from ..._core.naming import public
+from ..._core.draws import device_constants
 from ..._core.numerics import root
-from ..._kernels import cpu_images
+from ..._kernels import accelerated
 from ..._operators.linear import product
 from ..._operators.statistics import median
-from .._images import blur, closed, has_kernel, resize, size_of, size_over, to_grey
+from ..._runtime.naming import public
+from .._images import (
+    as_images,
+    as_scores,
+    blur,
+    closed,
+    resize,
+    size_of,
+    size_over,
+    to_float,
+    to_grey,
+)
 from ._surface import brightness, polished
 
 _FLOOR = 0.002  # of a usual size, in log brightness
 _LINE_REACH, _DIRECTIONS, _VALLEY_REACH = 4, 8, 4
 _MARK_CELL = 7  # pixels
 CUES, _HIDDEN = 19, 40
-_LEAST_KERNEL_SIDE = 16
 
 
 def _typical(values: Tensor) -> Tensor:
@@ -109,16 +118,23 @@ def _leftover_marks(tones: Tensor, size: tuple[int, int]) -> Tensor:
     return resize(4 * excess.relu(), size)
 
 
-def _plain_cues(images: Tensor, tones: Tensor, size: tuple[int, int]) -> Tensor:
-    """The cues that the kernel takes ready-made, (B, 2, h, w)."""
-    return torch.cat([_colour_changes(images, size), _leftover_marks(tones, size)], 1)
+def _planes(scores: Tensor, images: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Log brightness; and at half its size, the scores and two broad cues."""
+    images = images.detach()
+    tones = brightness(to_grey(images)).log()
+    half = size_over(size_of(tones), 2)
+    broad = torch.cat([_colour_changes(images, half), _leftover_marks(tones, half)], 1)
+    return tones, resize(scores, half), broad
 
 
 def cues(scores: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
     """Logarithms of the cues at half size, the score first, and of each pixel's own."""
-    tones = brightness(to_grey(images.detach())).log()
-    half = resize(tones, size_over(size_of(tones), 2))
-    scores, surround = resize(scores, size_of(half)), blur(half, 6)
+    return _cues(*_planes(scores, images))
+
+
+def _cues(tones: Tensor, scores: Tensor, broad: Tensor) -> tuple[Tensor, Tensor]:
+    half = resize(tones, size_of(scores))
+    surround = blur(half, 6)
     limit = 2 * _typical(half - surround)  # so that a defect does not darken its own surround
     surround = surround + blur((half - surround).clamp(-limit, limit), 6)
     pixels = _relative(blur(tones, 1) - resize(surround, size_of(tones)))
@@ -129,13 +145,24 @@ def cues(scores: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
     both = torch.cat([smooth, -smooth], 1)  # a closing fills valleys, and leaves steps alone
     valley, ridge = _relative(closed(both, _VALLEY_REACH) - both).split(1, 1)
     coarse = [
-        scores, blur(scores, 8), _along(scores), (-spots).relu(), spots.relu(), (-blots).relu(),
-        blots.relu(), valley, blur(valley, 3), _along(valley), ridge,
-        _lines(valley), _lines(-unmarked), _along(blur(residual.abs(), 1)),
+        scores,
+        blur(scores, 8),
+        _along(scores),
+        (-spots).relu(),
+        spots.relu(),
+        (-blots).relu(),
+        blots.relu(),
+        valley,
+        blur(valley, 3),
+        _along(valley),
+        ridge,
+        _lines(valley),
+        _lines(-unmarked),
+        _along(blur(residual.abs(), 1)),
         _relative(root(_slopes(blur(half, 2.5)).square().sum(1, keepdim=True))),
         _grain_changes(residual),
-        _plain_cues(images.detach(), tones, size_of(half)),
-    ]  # fmt: skip
+        broad,
+    ]
     return (torch.cat(coarse, 1) + 1).log(), (pixels.abs() + 1).log() * pixels.sign()
 
 
@@ -146,6 +173,9 @@ class PixelEvidence(nn.Module):
     ``midpoint`` is the score of a pixel that is as likely a defect as not.
     """
 
+    first: Tensor
+    second: Tensor
+
     def __init__(self, midpoint: float = 2.5) -> None:
         super().__init__()
         self.midpoint = float(midpoint)
@@ -153,22 +183,19 @@ class PixelEvidence(nn.Module):
         self.register_buffer("second", torch.zeros(3, _HIDDEN + 1))
 
     def forward(self, scores: Tensor, images: Tensor) -> Tensor:
-        weights, size = (self.get_buffer("first"), self.get_buffer("second")), size_of(images)
-        if (
-            has_kernel(images, scores, *weights)
-            and scores.dtype == images.dtype
-            and min(size) >= _LEAST_KERNEL_SIDE
-        ):
-            half = size_over(size, 2)
-            tones = brightness(to_grey(images)).log()
-            planes = tones, resize(scores, half), _plain_cues(images, tones, half)
-            return cpu_images.evidence(
-                *planes, *(each.float() for each in weights), fixed_float(self.midpoint)
-            )
-        coarse, pixels = cues(scores, images)
-        terms = weigh(coarse.flatten(2), *weights)
-        terms = resize(terms.unflatten(2, size_of(coarse)), size_of(pixels))
-        return self.midpoint * (log_odds(terms, pixels) / 4).exp()
+        images = to_float(as_images(images))
+        planes = _planes(as_scores(scores, images), images)
+        return pixel_evidence(*planes, self.first, self.second, self.midpoint)
+
+
+@accelerated
+def pixel_evidence(
+    tones: Tensor, scores: Tensor, broad: Tensor, first: Tensor, second: Tensor, midpoint: float
+) -> Tensor:
+    coarse, pixels = _cues(tones, scores, broad)
+    terms = weigh(coarse.flatten(2), first, second)
+    terms = resize(terms.unflatten(2, size_of(coarse)), size_of(pixels))
+    return midpoint * (log_odds(terms, pixels) / 4).exp()
 
 
 def weigh(cues: Tensor, first: Tensor, second: Tensor) -> Tensor:

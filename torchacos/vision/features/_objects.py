@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..._core.naming import public
+from ... import _compat
+from ..._runtime.naming import public
 from .._images import stretched_rgb
 
 _INPUT_SIZE = 128
@@ -70,8 +71,7 @@ def _colour_rarity(colours: Tensor) -> Tensor:
 class ObjectFeatures(nn.Module):
     """A U-shaped network from (B, C, H, W) to (B, 16, 32, 32). Its weights follow from ``seed``.
 
-    It also compares each place with the rest of the picture, unless it loads weights of format 1,
-    which have no such layers.
+    It also compares each place with the rest of the picture.
     """
 
     channels = 16
@@ -88,28 +88,25 @@ class ObjectFeatures(nn.Module):
             self.to_middle, self.merge_middle = nn.Conv2d(64, 48, 1), _block(48, 48)
             self.to_fine, self.merge_fine = nn.Conv2d(48, 32, 1), _block(32, 32)
             self.head = nn.Conv2d(32, self.channels, 1)
-            self._add_scene_layers()
+            self.rarity: nn.Module | None = _silent(nn.Conv2d(5, 32, 1))
+            self.scene: nn.ModuleList | None = nn.ModuleList(
+                [SceneAttention(64, 8, 4), SceneAttention(48, 16, 1)]
+            )
 
-    def _add_scene_layers(self) -> None:
-        self.rarity = _silent(nn.Conv2d(5, 32, 1))
-        self.scene = nn.ModuleList([SceneAttention(64, 8, 4), SceneAttention(48, 16, 1)])
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        _compat.migrate_state_dict(self, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        stored = prefix + "rarity.weight" in state
-        if prefix + "head.weight" in state and stored != hasattr(self, "scene"):
-            if stored:
-                self._add_scene_layers()
-                self.to(self.head.weight).requires_grad_(self.head.weight.requires_grad)
-            else:
-                del self.rarity, self.scene
-        super()._load_from_state_dict(state, prefix, *args)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _compat.migrate_pickle(self)
 
     def forward(self, images: Tensor) -> Tensor:
         small = stretched_rgb(images, (_INPUT_SIZE, _INPUT_SIZE))
         centred = (4 * (small - small.mean((2, 3), keepdim=True))).to(self.head.weight.dtype)
-        scene = getattr(self, "scene", None)
+        scene = self.scene
         fine = self.fine(centred.contiguous(memory_format=torch.channels_last))
-        if scene is not None:
+        if self.rarity is not None:
             fine = fine + self.rarity(_colour_rarity(centred))
         middle = self.middle(fine)
         coarse = self.coarse(middle)

@@ -8,11 +8,10 @@ from torch.nn import functional
 
 from ..._core.checks import as_tensor, check_count
 from ..._core.draws import device_constants
-from ..._core.naming import public
-from ..._kernels import cpu_images
-from ..._kernels.route import on_cpu
+from ..._kernels import accelerated
 from ..._operators.linear import product
-from .._images import from_pillow, resize, size_of, size_within, to_float, to_grey
+from ..._runtime.naming import public
+from .._images import as_images, from_pillow, resize, size_of, size_within, to_float, to_grey
 
 
 def pad_to_patches(images: Tensor, size: int) -> Tensor:
@@ -27,11 +26,17 @@ def patch_grid(images: Tensor, size: int) -> Tensor:
     return tiles.permute(0, 1, 3, 5, 2, 4).flatten(1, 3)
 
 
+@accelerated
 def grey_patch_grid(images: Tensor, size: int) -> Tensor:
     """(B, 1 or 3, H, W) of any type of image to floats (B, size², rows, columns)."""
-    if on_cpu(images, dtypes=(torch.uint8, torch.float32)):
-        return cpu_images.patches(images, size)
     return patch_grid(to_grey(to_float(images)), size)
+
+
+@accelerated
+def sketch_patches(images: Tensor, phi: Tensor, size: int) -> Tensor:
+    """Φ times every grey patch, (B, m, rows, columns)."""
+    grid = grey_patch_grid(images, size)
+    return product(phi, grid.flatten(2)).unflatten(2, grid.shape[2:])
 
 
 @public("torchacos.vision")
@@ -106,12 +111,10 @@ class GreyPatches(nn.Module):
         """Φ times every patch, [(B, m, rows, columns)], without forming the patches."""
         if type(self).forward is not GreyPatches.forward or phi.shape[1] != self.size**2:
             return None
+        images = as_images(images)
         if self._reduces(images) or images.dtype != torch.uint8:
             images = self._grey(to_float(images)) if self._reduces(images) else to_float(images)
-        if on_cpu(images, phi, dtypes=(torch.uint8, torch.float32)):
-            return [cpu_images.sketch_patches(images, phi.float(), self.size)]
-        grid = grey_patch_grid(images, self.size)
-        return [product(phi, grid.flatten(2)).unflatten(2, grid.shape[2:])]
+        return [sketch_patches(images, phi, self.size)]
 
     def enlarged(self, unit: Tensor, height: int, width: int) -> Tensor:
         """From a value for each patch to one for each pixel. The last patches may overhang."""

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..._core.naming import public
 from ..._core.numerics import ones_for_zeros
 from ..._operators.linear import product
 from ..._operators.statistics import median
+from ..._runtime.naming import public
 from .._images import blur, resize, size_of, size_over, size_within, to_grey, windows
 
 _PATCH = 5
@@ -70,7 +70,7 @@ class SurfaceFeatures(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        # It tells a state_dict of this from one of format 1's features, which have no state.
+        # With no weights, this is all by which a state_dict shows which features it is for.
         self.register_buffer("edition", torch.tensor(2.0))
 
     def forward(self, images: Tensor) -> list[Tensor]:

@@ -8,15 +8,15 @@ from torch import Tensor
 
 from ..._core.checks import check_count, check_positive
 from ..._core.draws import random_stream
-from ..._core.naming import public
 from ..._core.numerics import column_peaks, ones_for_zeros, without_autocast
-from ..._core.stored import Seeded
 from ..._operators.sketches import random_subset
 from ..._operators.statistics import median, quantile
+from ..._runtime.naming import public
 from ..._solvers.component_pursuit import PrincipalComponentPursuit
+from ..._storage.stored import Stored, resize_buffers
 from .._images import as_images, blur, resize, shrunk, size_of, to_float
 from ._background import Background, learn_background, residual_size, without_shadows
-from ._steady import in_view, shifted, shifts_from, steady_reference
+from ._stabilise import in_view, shifted, shifts_from, stabilised_reference
 
 _FITTED = (*Background._fields, "levels", "background")
 _SAMPLED_ENTRIES, _LAYERS, _SMOOTHING = 2000, 12, 1.3
@@ -24,7 +24,7 @@ _PIXELS_AT_ONCE, _FRAMES_AT_ONCE, _AVERAGED_FRAMES = 2**22, 48, 12
 
 
 @public("torchacos.vision")
-class Foreground(Seeded):
+class Foreground(Stored):
     """Map frames (T, 1 or 3, H, W), uint8 or float, to (T, 1, H, W): foreground from 0.5 to 1.
 
     ``fit`` steadies some frames, and Principal Component Pursuit on some of their pixels finds the
@@ -96,7 +96,7 @@ class Foreground(Seeded):
             _require_finite(small, times)
             black, span = levels = _levels(small)
             small = (small - black) / span
-            shifts = shifts_from(steady_reference(small), small)
+            shifts = shifts_from(stabilised_reference(small), small)
             small, seen = shifted(small, shifts), in_view(shifts, size)
             found = learn_background(small, seen, self._picked(small), self.rank, self.low_rank)
             likeness = (
@@ -153,9 +153,7 @@ class Foreground(Seeded):
         return torch.from_numpy(drawn).to(frames.device)
 
     def upgrade(self, state_dict: dict[str, Any], prefix: str, version: int) -> None:
-        for name in _FITTED:  # their sizes come from the video
-            if prefix + name in state_dict:
-                setattr(self, name, self.levels.new_empty(state_dict[prefix + name].shape))
+        resize_buffers(self, state_dict, prefix)
 
     def extra_repr(self) -> str:
         return f"frames={self.frames}, rank={self.rank}, threshold={self.threshold}"

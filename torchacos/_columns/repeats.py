@@ -1,0 +1,117 @@
+"""Empty, padded and repeated columns, which say nothing new about the subspace or the noise."""
+
+import operator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.draws import device_constants, random_stream
+from .._core.numerics import ROUNDING, column_dots, column_peaks, unit_columns
+from .._kernels import accelerated
+from .._operators.linear import product, take_columns
+from .._operators.spectral import gram_matrix
+from .._operators.statistics import median
+from .sample import first_wanted
+
+# Columns have a structure if their squared cosines are this many times those of random ones.
+_COHERENT = 1.4
+_DWARFING, _APART = 30, 1e-3
+
+
+@device_constants
+def _key_weights(rows: int) -> tuple[np.ndarray]:
+    return (random_stream(0, "keys").uniform(-1, 1, (2, rows)) / rows,)
+
+
+def key_weights(like: Tensor, rows: int) -> Tensor:
+    return _key_weights(like.device, like.dtype, rows)[0].clone()
+
+
+def column_keys(matrix: Tensor) -> Tensor:
+    """Two numbers for each column, (..., 2, n2), that tell it from any other."""
+    return product(key_weights(matrix, operator.index(matrix.shape[-2])), matrix.detach())
+
+
+def distinct_columns(matrix: Tensor) -> Tensor:
+    """True for one of each set of equal columns that are not zero, (..., n2)."""
+    return distinct_keys(column_keys(matrix))
+
+
+@accelerated
+def distinct_keys(keys: Tensor) -> Tensor:
+    first, order = keys[..., 0, :].sort()
+    second = keys[..., 1, :].gather(-1, order)
+    new = (first != first.roll(1, -1)) | (second != second.roll(1, -1))
+    new = new | (torch.arange(keys.shape[-1], device=keys.device) == 0)
+    return torch.zeros_like(new).scatter(-1, order, new & ((first != 0) | (second != 0)))
+
+
+def has_structure(sample: Tensor, distinct: Tensor, repeated: Tensor, in_features: int) -> Tensor:
+    """Whether the distinct columns are many, and alike in more than the ``repeated`` one."""
+    units, repeated = unit_columns(sample.detach()), unit_columns(repeated.detach())
+    aside = units - repeated * column_dots(repeated, units).unsqueeze(-2)
+    distinct = distinct & (column_dots(aside, aside) > _APART**2)
+    rows, count = int(sample.shape[-2]), distinct.sum(-1, keepdim=True)
+    gram = gram_matrix(unit_columns(aside) * distinct.unsqueeze(-2))
+    cosines = gram.square().sum((-2, -1))[..., None] - count
+    by_chance = count * (count - 1) * (1 / max(rows - 1, 1) + 1 / in_features)
+    return (count > rows // 2) & (cosines > _COHERENT * by_chance)
+
+
+def commonest(sample: Tensor) -> Tensor:
+    """The column that most of the sample is, if there is one, (..., m, 1)."""
+    return median(sample.detach())
+
+
+def drop_repeats(sample: Tensor, distinct: Tensor, in_features: int) -> Tensor:
+    """Whether to count the distinct columns alone, (..., 1).
+
+    Not so if a flat background is most of the matrix, and the rest are its outliers.
+    """
+    most = 2 * distinct.sum(-1, keepdim=True) >= sample.shape[-1]
+    return most | has_structure(sample, distinct, commonest(sample), in_features)
+
+
+def ordinary_repeats(sample: Tensor, distinct: Tensor) -> Tensor:
+    """The columns that are neither empty nor far longer than the distinct ones."""
+    peaks = column_peaks(sample)
+    return (peaks > 0) & (peaks <= _DWARFING * median(peaks, distinct))
+
+
+def _constant_direction(phi: Tensor, like: Tensor) -> Tensor:
+    return unit_columns(phi.detach().sum(1, keepdim=True).to(like))
+
+
+def padding_columns(sample: Tensor, dropped: Tensor, phi: Tensor) -> Tensor:
+    """The sketches of constant columns, if some of them are repeats."""
+    direction, units = _constant_direction(phi, sample), unit_columns(sample.detach())
+    aside = units - direction * column_dots(direction, units).unsqueeze(-2)
+    parallel = (column_peaks(aside) < ROUNDING) & (column_peaks(units) > 0)
+    return parallel & (parallel & dropped).any(-1, keepdim=True)
+
+
+def absorb_padding(
+    projector: Tensor, rank: Tensor, phi: Tensor, where: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Add a constant column to some samples' subspaces, so that padding scores zero."""
+    direction = _constant_direction(phi, projector)
+    outside = projector @ direction
+    square = column_dots(direction, outside)[..., None]
+    changed = where & (square[..., 0, 0] > ROUNDING / 10)
+    removed = outside @ outside.mT / square.clamp_min(ROUNDING / 10)
+    return projector - changed[..., None, None] * removed, rank + changed
+
+
+def refill(sampled: Tensor, sketch: Tensor, live: Tensor, in_features: int, seed: int) -> Tensor:
+    """Give the places of a sample's columns that are not ``live`` to others, (..., n)."""
+    sample, others = take_columns(sketch, sampled), first_wanted(live, sampled.shape[0], seed)
+    structured = has_structure(
+        take_columns(sketch, others), live.gather(-1, others), commonest(sample), in_features
+    )
+    # A pair of repeats stays, by which padding is known.
+    again = ~distinct_columns(sample) & (column_peaks(sample) > 0)
+    sampled = sampled.to(others).expand_as(others)
+    pair = again.any(-1, keepdim=True) & (torch.arange(others.shape[-1], device=others.device) < 2)
+    others = sampled.gather(-1, again.int().argmax(-1, keepdim=True)).where(pair, others)
+    return others.where(structured & ~live.gather(-1, sampled).all(-1, keepdim=True), sampled)

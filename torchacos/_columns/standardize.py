@@ -1,0 +1,117 @@
+"""Each feature's centre and scale: taking them out, and saying when they dominate the rest."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._core.numerics import MAD_TO_DEVIATION, ones_for_zeros, result_dtype, root
+from .._operators.sparse import Sparse
+from .._operators.statistics import median
+from .._runtime.diagnostics import DataWarning, diagnostic, warn_where
+from .chunks import Chunks
+from .repeats import distinct_columns
+from .sketch import MaskedMatrix
+
+# A robust scale is at least this share of the standard deviation, for features of few values.
+_LEAST_SCALE = 0.05
+# The share of a column under which the rest is lost to the solver's tolerance. A cut by energy
+# is for photographs, whose offset is often larger and does no harm.
+_DOMINATED, _OFFSET_BY_ENERGY = 0.06, 0.01
+_INSPECTED_COLUMNS = 15
+# With fewer rows, a column's entries are often equal by chance, and it is no padding.
+_FEWEST_ROWS = 8
+
+
+@dataclass
+class Standardizer:
+    centre: Tensor  # (..., n1, 1)
+    scale: Tensor
+
+    def __call__(self, given: MaskedMatrix, empty_too: Tensor | bool = False) -> MaskedMatrix:
+        """(M − centre) / scale. Missing entries stay zero, and as a rule padding becomes zero."""
+        matrix, mask = given
+        if isinstance(matrix, Sparse):
+            return MaskedMatrix(
+                matrix.standardised(self.centre, self.scale, empty_too=bool(empty_too)), None
+            )
+        matrix = matrix.to(result_dtype(matrix))
+        high, low = matrix.detach().amax(-2, True), matrix.detach().amin(-2, True)
+        padding = (
+            (high == low) if int(matrix.shape[-2]) >= _FEWEST_ROWS else (high == 0) & (low == 0)
+        )
+        centre, scale = self.centre.to(matrix), self.scale.to(matrix)
+        matrix = (
+            (matrix - centre)
+            .div_(scale)
+            .mul_(~padding if empty_too is False else ~padding | empty_too)
+        )
+        return MaskedMatrix(matrix if mask is None else matrix * mask, mask)
+
+
+def _counted(columns: Tensor, mask: Tensor | None, kept: Tensor) -> Tensor:
+    return columns.where(
+        kept.unsqueeze(-2) if mask is None else kept.unsqueeze(-2) & mask, torch.nan
+    )
+
+
+def fit_standardizer(
+    columns: Tensor, mask: Tensor | None, *, center: bool, scale: bool
+) -> Standardizer:
+    """Medians, and median deviations from them, of some of a matrix's columns."""
+    columns = columns.detach().to(result_dtype(columns))
+    values = _counted(columns, mask, distinct_columns(columns))
+    centre = median(values).nan_to_num(0) * float(center)
+    if not scale:
+        return Standardizer(centre, torch.ones_like(centre))
+    deviations = (values - centre).abs()
+    robust = MAD_TO_DEVIATION * median(deviations)
+    # A feature that is mostly one value has no median deviation.
+    rare = median(deviations, deviations > 0) * root((deviations > 0).to(values).mean(-1, True))
+    return Standardizer(centre, ones_for_zeros(robust.where(robust > _LEAST_SCALE * rare, rare)))
+
+
+def _inspected(sampled: Tensor, counted: Tensor | None) -> tuple[Tensor, Tensor]:
+    """A few of the sampled columns that count, and for each whether there were enough."""
+    total = sampled.shape[-1]
+    # A stride near the golden ratio spreads the picks over rows and columns of patches alike.
+    places = (torch.arange(_INSPECTED_COLUMNS, device=sampled.device) * 0.618034 + 0.3) % 1
+    if counted is None:
+        picks, enough = (places * total).long(), places.new_full((), total)
+    else:
+        ranks = counted.cumsum(-1)
+        enough = ranks[..., -1:]
+        picks = torch.searchsorted(ranks, (places.to(ranks.device) * enough).long() + 1)
+        sampled = sampled.to(picks.device).expand_as(counted)
+    chosen = sampled.gather(-1, picks.clamp_max(total - 1).expand(*sampled.shape[:-1], -1))
+    return chosen, (enough >= _INSPECTED_COLUMNS).expand(chosen.shape)
+
+
+@diagnostic
+def warn_if_dominated(
+    data: MaskedMatrix | Chunks, sampled: Tensor, counted: Tensor | None, by_energy: bool
+) -> None:
+    """Warn if an offset, or a few large features, leave the rest too small a share of a column."""
+    chosen, kept = _inspected(sampled, counted)
+    columns, mask = data.take(chosen)
+    kept = kept.to(columns.device)
+    columns = columns.detach().to(result_dtype(columns))
+    values = _counted(columns, mask, kept)
+    centre = median(values)
+    spread = MAD_TO_DEVIATION * median((values - centre).abs())
+    sizes = torch.cat([centre, spread], -1).nan_to_num(0)
+    squares = (sizes / ones_for_zeros(sizes.abs().amax((-2, -1), True))).square()
+    offset, varied = squares.sum(-2).unbind(-1)
+    spreads = squares[..., 1]
+    usual = median(spreads, spreads > 0)[..., 0] * (spreads > 0).sum(-1)
+    enough = kept[..., 0] & (varied > 0)
+    share = _OFFSET_BY_ENERGY if by_energy else _DOMINATED
+    warn_where(enough & (varied < share**2 * offset), DataWarning, _OFFSET)
+    warn_where(enough & (usual < _DOMINATED**2 * varied), DataWarning, _SCALE)
+
+
+_OFFSET = "an offset dominates the variation in {}, so outliers may be missed: pass center=True"
+_SCALE = (
+    "a few features are far larger than the rest in {}, so outliers may be missed: pass "
+    "scale=True, with center=True if they have offsets"
+)

@@ -1,0 +1,9 @@
+"""Pickles of ``OutlierAttention`` lack the options that they do not use."""
+
+from ..vision._attention import OutlierAttention
+
+
+def migrate_pickle(layer: OutlierAttention) -> None:
+    vars(layer).setdefault("prefix_tokens", 0)
+    if not hasattr(layer, "mix"):
+        layer.mix = None

@@ -1,1 +1,0 @@
-"""What a detector is built from: a sketch, a column sample, a learner and a threshold."""

@@ -1,0 +1,41 @@
+"""C++ kernels, which are built from ``cpp/`` at installation."""
+
+from .images import (
+    blur,
+    grey_patch_grid,
+    interpolate,
+    pixel_evidence,
+    refine,
+    shrunk,
+    sketch_patches,
+    to_levels,
+)
+from .matrices import (
+    column_distances,
+    distinct_keys,
+    gram_eigh,
+    multiply,
+    order_statistic,
+    row_lengths,
+)
+from .solvers import pursue, sacos_by_energy, unroll
+
+__all__ = [
+    "blur",
+    "column_distances",
+    "distinct_keys",
+    "gram_eigh",
+    "grey_patch_grid",
+    "interpolate",
+    "multiply",
+    "order_statistic",
+    "pixel_evidence",
+    "pursue",
+    "refine",
+    "row_lengths",
+    "sacos_by_energy",
+    "shrunk",
+    "sketch_patches",
+    "to_levels",
+    "unroll",
+]

@@ -1,0 +1,112 @@
+"""The CPU's operators on matrices."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ..._core.numerics import flatten_batch
+from ..registry import new_spectrum, operator
+from .native import run, supports
+
+# Past these sizes torch's own routines are faster.
+MOST_ROWS, _FEWEST_COLUMNS = 160, 64
+_ROW_MULTIPLE = 16  # PAD of simd.h
+
+
+@operator("gram_eigh(Tensor matrix) -> (Tensor, Tensor)", new_spectrum)
+def _gram_eigh(*tensors: Tensor) -> None:
+    run("eigh", "b,m,n b,m:double b,m,m:double", tensors)
+
+
+def gram_eigh(matrix: Tensor) -> tuple[Tensor, Tensor] | None:
+    fits = supports(matrix, differentiable=True) and matrix.shape[1] <= MOST_ROWS
+    return _gram_eigh(matrix) if fits else None
+
+
+@operator(
+    "product(Tensor left, Tensor right) -> Tensor",
+    lambda left, right: right.new_empty(right.shape[0], left.shape[1], right.shape[2]),
+)
+def _product(*tensors: Tensor) -> None:
+    run("product", "b,m,k b,k,n b,m,n", tensors)
+
+
+def multiply(left: Tensor, right: Tensor) -> Tensor | None:
+    """A few rows times long contiguous ones, which is what a sketch is."""
+    batch = right.shape[:-2]
+    if not (
+        supports(right, left)
+        and right.ndim >= left.ndim >= 2
+        and left.shape[:-2] in ((), batch)
+        and left.shape[-1] == right.shape[-2] > 0
+        and left.shape[-2] <= MOST_ROWS
+        and right.shape[-1] >= _FEWEST_COLUMNS
+        and right.stride(-1) == 1
+    ):
+        return None
+    found = _product(flatten_batch(left.to(right).expand(*batch, -1, -1)), flatten_batch(right))
+    return found.view(*batch, *found.shape[1:])
+
+
+@operator(
+    "distances(Tensor projector, Tensor sketch) -> (Tensor, Tensor)",
+    lambda _, sketch: tuple(sketch.new_empty(sketch.shape[0], sketch.shape[2]) for _ in range(2)),
+)
+def _distances(*tensors: Tensor) -> None:
+    run("distances", "b,m,m b,m,n b,n b,n", tensors)
+
+
+def column_distances(
+    projector: Tensor, sketch: Tensor, observed: Tensor | None
+) -> tuple[Tensor, Tensor] | None:
+    *batch, rows, columns = sketch.shape
+    shared = projector.shape in ((rows, rows), (*batch, rows, rows))
+    if not (observed is None and supports(sketch, projector) and shared and rows <= MOST_ROWS):
+        return None
+    projector = flatten_batch(projector.to(sketch).expand(*batch, rows, rows))
+    lengths, peaks = _distances(projector, flatten_batch(sketch))
+    return lengths.view(*batch, columns), peaks.view(*batch, columns)
+
+
+@operator(
+    "quantile(Tensor values, float share) -> Tensor",
+    lambda values, _: values.new_empty(values.shape[:2]),
+)
+def _quantile(values: Tensor, share: float, out: Tensor) -> None:
+    run("quantile", "a,b,n a,b", [values, out], share)
+
+
+def order_statistic(values: Tensor, share: float) -> Tensor | None:
+    if not supports(values) or values.shape[-1] == 0:
+        return None
+    return _quantile(flatten_batch(values.unsqueeze(0)), share).view(*values.shape[:-1], 1)
+
+
+@operator(
+    "distinct(Tensor keys) -> Tensor",
+    lambda keys: keys.new_empty(keys.shape[0], keys.shape[2], dtype=torch.bool),
+)
+def _distinct(*tensors: Tensor) -> None:
+    run("distinct", "b,2,n b,n:bool", tensors)
+
+
+def distinct_keys(keys: Tensor) -> Tensor | None:
+    if not supports(keys):
+        return None
+    return _distinct(flatten_batch(keys)).view(*keys.shape[:-2], keys.shape[-1])
+
+
+@operator(
+    "row_lengths(Tensor table, Tensor centre, Tensor gain, Tensor factor) -> Tensor",
+    lambda table, centre, *_: centre.new_empty(table.shape[0]),
+    shared=[1, 2, 3],
+)
+def _row_lengths(table: Tensor, centre: Tensor, gain: Tensor, factor: Tensor, out: Tensor) -> None:
+    padded = functional.pad(factor.float(), (0, -factor.shape[1] % _ROW_MULTIPLE)).contiguous()
+    tensors = table, centre.contiguous(), gain.contiguous(), padded, out
+    run("row_lengths", "n,d d:double! d:double! d,m:float! n:double", tensors)
+
+
+def row_lengths(table: Tensor, centre: Tensor, gain: Tensor, factor: Tensor) -> Tensor | None:
+    fits = supports(table, centre) and centre.dtype == torch.float64
+    return _row_lengths(table, centre, gain, factor) if fits else None

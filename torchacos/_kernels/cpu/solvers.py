@@ -1,0 +1,116 @@
+"""The CPU's solvers. Each keeps a sample in one core's cache from start to end."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from ..._core.numerics import flatten_batch
+from ..._runtime.devices import can_look
+from ..registry import fresh, new_solution, operator, register_backward
+from .matrices import MOST_ROWS
+from .native import run, supports
+
+if TYPE_CHECKING:
+    from ..._solvers.admm import Plan, Problem
+
+# The kernel's Gram matrix is always of the rows, which is wasteful for a tall matrix.
+_ALWAYS_FEW_ROWS = 32
+# Past these, a sample leaves the cache, and separate steps share it among threads.
+_MOST_FUSED_ROWS, _MOST_FUSED_COLUMNS = 32, 20_000
+
+
+def _fits(data: Tensor, plan: "Plan") -> bool:
+    rows, columns = data.shape[1:]
+    return plan.spectral == "eigh" and rows <= min(MOST_ROWS, max(2 * columns, _ALWAYS_FEW_ROWS))
+
+
+@operator(
+    "pursue(Tensor data, Tensor? observed, Tensor lam, Tensor? schedule, float[] settings)"
+    " -> (Tensor, Tensor, Tensor)",
+    new_solution,
+    shared=[3],
+)
+def _pursue(*arguments: Any) -> None:
+    tensors = [*arguments[:4], *arguments[5:]]
+    run("pursue", "b,m,n b,m,n? b k,3? b,m,n b b:bool", tensors, *arguments[4])
+
+
+def pursue(problem: "Problem", plan: "Plan") -> tuple[Tensor, ...] | None:
+    data, observed, lam = problem
+    if not (supports(data, plan.steps) and _fits(data, plan)):
+        return None
+    return _pursue(data, observed, lam[:, 0, 0], plan.steps, plan.settings())
+
+
+@operator(
+    "unroll(Tensor data, Tensor? observed, Tensor schedule, bool by_entry) -> (Tensor, Tensor)",
+    lambda data, *_: (fresh(data), fresh(data)),
+)
+def _unroll(*arguments: Any) -> None:
+    tensors = [*arguments[:3], *arguments[4:]]
+    run("unroll", "b,m,n b,m,n? b,k,3 b,m,n b,m,n", tensors, arguments[3])
+
+
+@operator(
+    "unroll_backward(Tensor of_low_rank, Tensor of_multiplier, Tensor data, Tensor? observed,"
+    " Tensor schedule, bool by_entry) -> (Tensor, Tensor)",
+    lambda _, __, data, ___, schedule, by_entry: (fresh(data), fresh(schedule)),
+)
+def _unroll_backward(*arguments: Any) -> None:
+    tensors = [*arguments[2:5], *arguments[:2], *arguments[6:]]
+    run("unroll_backward", "b,m,n b,m,n? b,k,3 b,m,n b,m,n b,m,n b,k,3", tensors, arguments[5])
+
+
+register_backward(_unroll, _unroll_backward, differentiated=(0, 2))
+
+
+def unroll(
+    data: Tensor, observed: Tensor | None, schedule: Tensor, plan: "Plan"
+) -> tuple[Tensor, Tensor] | None:
+    """The backward pass runs the layers again, so nothing is kept but their input."""
+    if not (supports(data, schedule, differentiable=True) and _fits(data, plan)):
+        return None
+    return _unroll(data, observed, schedule, plan.penalty.by_entry)
+
+
+def _new_detection(matrix: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor]:
+    scores = matrix.new_empty(matrix.shape[0], matrix.shape[2])
+    return scores, torch.empty_like(scores, dtype=torch.bool), matrix.new_empty(matrix.shape[0], 5)
+
+
+@operator(
+    "sacos(Tensor matrix, Tensor? phi, Tensor sampled, Tensor weights, Tensor? schedule,"
+    " float[] settings) -> (Tensor, Tensor, Tensor)",
+    _new_detection,
+    shared=[1, 2, 3, 4],
+)
+def _sacos(*arguments: Any) -> None:
+    first = "b,m,n 1?" if arguments[1] is None else "b,d,n 1,m,d"
+    tensors = [*arguments[:5], *arguments[6:]]
+    run("sacos", first + " s:long 2,m k,3? b,n b,n:bool b,5", tensors, *arguments[5])
+
+
+def sacos_by_energy(
+    matrix: Tensor,
+    phi: Tensor | None,
+    sampled: Tensor,
+    key_weights: Tensor,
+    plan: "Plan",
+    settings: Sequence[float],
+) -> tuple[Tensor, ...] | None:
+    *batch, _, columns = matrix.shape
+    small = key_weights.shape[1] <= _MOST_FUSED_ROWS and columns <= _MOST_FUSED_COLUMNS
+    ordinary = plan.spectral == "eigh" and sampled.ndim == 1 and sampled.dtype == torch.int64
+    if not (small and ordinary and can_look(matrix) and supports(matrix, phi, plan.steps)):
+        return None
+    phi = None if phi is None else phi.to(matrix.dtype)[None]
+    scores, outliers, results = _sacos(
+        flatten_batch(matrix), phi, sampled, key_weights, plan.steps, [*settings, *plan.settings()]
+    )
+    rank, converged, degenerate, objective, usual = results.view(*batch, 5).unbind(-1)
+    if not usual.all():  # some sample calls for a warning, or for more than the kernel does
+        return None
+    status = rank.long(), converged.bool(), degenerate.bool(), objective
+    return scores.view(*batch, columns), outliers.view(*batch, columns), *status

@@ -1,0 +1,3 @@
+"""Triton kernels."""
+
+__all__: list[str] = []

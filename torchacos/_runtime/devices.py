@@ -1,0 +1,96 @@
+"""What a tensor's device, and whatever is tracing it, can do."""
+
+import os
+import sys
+import threading
+
+import torch
+from torch import Tensor
+
+from .internals import in_forward_mode, is_fake, traced_as_constant, under_transform
+
+SWITCH = "TORCHACOS_KERNELS"
+_SETTINGS = {"": "on", "1": "on", "0": "off"} | {
+    name: name for name in ("on", "off", "narrow", "triton")
+}
+_linalg_lock, _linalg_loaded = threading.Lock(), threading.Event()
+
+
+@traced_as_constant
+def kernel_setting() -> str:
+    """``on`` or ``off``; for the tests, ``narrow`` vectors or ``triton`` on CPU tensors."""
+    value = os.environ.get(SWITCH, "").strip().lower()
+    if value not in _SETTINGS:
+        raise ValueError(f"{SWITCH} must be on or off, got {value!r}")
+    return _SETTINGS[value]
+
+
+def is_remote(tensor: Tensor) -> bool:
+    """Whether reading a value would make the host wait for a device."""
+    return not tensor.is_cpu or kernel_setting() == "triton"
+
+
+def readable(tensor: Tensor) -> bool:
+    """Whether the tensor has values: not so while tracing, nor on fake or meta tensors."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    return not tensor.is_meta and not is_fake(tensor)
+
+
+def can_look(tensor: Tensor) -> bool:
+    """Whether its values can be read at no cost."""
+    return readable(tensor) and not (is_remote(tensor) or under_transform())
+
+
+def surely_none(flags: Tensor) -> bool:
+    """Whether no flag is set, if looking is free. It may only ever skip work that does nothing."""
+    return can_look(flags) and not flags.any()
+
+
+@traced_as_constant
+def is_recorded() -> bool:
+    """Whether a graph is being made that must run without torchacos, for any batch."""
+    return torch.compiler.is_exporting() or torch.jit.is_tracing()
+
+
+@traced_as_constant
+def is_for_onnx() -> bool:
+    return "torch.onnx" in sys.modules and is_recorded() and torch.onnx.is_in_onnx_export()
+
+
+def needs_gradient(*tensors: Tensor | None) -> bool:
+    if not torch.compiler.is_compiling():
+        if in_forward_mode():
+            return True
+        if under_transform():
+            return torch.is_grad_enabled()
+    return torch.is_grad_enabled() and any(
+        each is not None and each.requires_grad for each in tensors
+    )
+
+
+@traced_as_constant
+def widest_float(device: torch.device) -> torch.dtype:
+    """float64, unless the device refuses it, as Apple's do."""
+    if device.type in ("cuda", "meta") or is_recorded():
+        return torch.float64
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return torch.float32
+    return torch.float64
+
+
+def lacks_linalg(tensor: Tensor) -> bool:
+    """Whether decompositions are missing: in ONNX, and on the devices that lack float64."""
+    return is_for_onnx() or widest_float(tensor.device) != torch.float64
+
+
+def load_linalg(tensor: Tensor) -> None:
+    """torch loads CUDA's linear algebra on first use, and fails if two threads race to it."""
+    if not tensor.is_cuda or not readable(tensor) or _linalg_loaded.is_set():
+        return
+    with _linalg_lock:
+        if not _linalg_loaded.is_set():
+            torch.linalg.cholesky_ex(torch.ones(1, 1, device=tensor.device))
+            _linalg_loaded.set()

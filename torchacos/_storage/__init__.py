@@ -1,0 +1,1 @@
+"""What a ``state_dict`` and a checkpoint hold."""

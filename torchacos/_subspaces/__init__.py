@@ -1,0 +1,1 @@
+"""Learning the inliers' subspace, and judging distances from it."""

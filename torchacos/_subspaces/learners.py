@@ -1,0 +1,160 @@
+"""Step 1: from sampled columns to the projector off their subspace."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.checks import check_flag, check_positive
+from .._core.numerics import column_dots, ones_for_zeros, root, widen
+from .._operators.polynomials import trace
+from .._operators.prox import clip_factors
+from .._operators.rank import rank_above_noise, rank_by_energy
+from .._operators.spectral import complement_projector, decompose, resolvent
+from .._operators.statistics import median, quantile
+from .._runtime.devices import surely_none
+from .._runtime.diagnostics import DataWarning, RankWarning, diagnostic, diagnostics, warn_where
+from .._runtime.naming import public
+from .._solvers.pursuit import OutlierPursuit
+from .clustered import clustered_outliers
+from .exact import exact_span
+
+_LONGEST_COLUMN = 30
+_TRIMMING_ROUNDS = 4
+
+
+@public("torchacos.parts")
+class Sample(NamedTuple):
+    """What a learner is given."""
+
+    data: Tensor  # (..., m, n): finite, at most 1 in size, and zero where it does not count
+    observed: Tensor | None
+    kept: Tensor | None  # the columns that count, (..., n), or None for all
+    warn: bool  # whether the caller wants to hear of data that misleads the method
+
+    def keeping(self, kept: Tensor) -> "Sample":
+        kept = kept if self.kept is None else kept & self.kept
+        return self._replace(data=self.data * kept.unsqueeze(-2), kept=kept)
+
+
+@public("torchacos.parts")
+class Span(NamedTuple):
+    """What a learner returns: the first fields of a :class:`~torchacos.Subspace`."""
+
+    projector: Tensor
+    rank: Tensor
+    exact: Tensor
+    converged: Tensor
+    degenerate: Tensor
+    objective: Tensor
+
+
+Learner = Callable[[OutlierPursuit, Sample], Span]
+
+
+@public("torchacos.parts")
+@dataclass
+class PursuitLearner:
+    """The paper's step 1: the span of the L that Outlier Pursuit finds.
+
+    ``energy``, ``ridge`` and ``trim`` are as in :class:`~torchacos.SACOS`.
+
+    Example:
+        >>> from torchacos import SACOS
+        >>> SACOS(100, 20, energy=0.9).learner
+        PursuitLearner(energy=0.9, ridge=None, trim=False)
+    """
+
+    energy: float | None = None
+    ridge: float | None = None
+    trim: bool = False
+
+    def __post_init__(self) -> None:
+        self.energy = None if self.energy is None else check_positive("energy", self.energy, 1)
+        self.ridge = None if self.ridge is None else check_positive("ridge", self.ridge)
+        self.trim = check_flag("trim", self.trim)
+        if self.energy is not None and self.ridge is not None:
+            raise ValueError("energy cuts the rank and ridge replaces the cut: pass one of them")
+
+    def __call__(self, solver: OutlierPursuit, sample: Sample) -> Span:
+        whole = self.energy is None and self.ridge is None
+        if whole:
+            sample = sample._replace(data=_clip_long_columns(sample.data))
+        span, filled = self._learn(solver, sample)
+        for _ in range(_TRIMMING_ROUNDS if self.trim else 0):
+            group = clustered_outliers(filled, span.projector, span.rank)
+            if surely_none(group):
+                break
+            span, filled = self._learn(solver, sample := sample.keeping(~group))
+        with diagnostics(solver.adaptive):
+            self._report(span, filled, clusters=whole and sample.warn)
+        return span
+
+    @diagnostic
+    def _report(self, span: Span, sample: Tensor, *, clusters: bool) -> None:
+        warn_where(span.degenerate & (span.rank == 0), RankWarning, _EMPTY)
+        warn_where(span.degenerate & (span.rank > 0), RankWarning, _FULL)
+        if clusters:
+            joined = (
+                clustered_outliers(sample, span.projector, span.rank).any(-1) & ~span.degenerate
+            )
+            warn_where(joined, DataWarning, _STILL_CLUSTERED if self.trim else _CLUSTERED)
+
+    def _learn(self, solver: OutlierPursuit, sample: Sample) -> tuple[Span, Tensor]:
+        """The span, and the sample with its missing entries filled in."""
+        data, observed, kept, _ = sample
+        count = None if kept is None else kept.sum(-1)
+        low_rank, objective, converged = solver.solve(data, observed, count)
+        filled = data if observed is None else data.where(observed, low_rank)
+        exact = full = torch.zeros_like(converged)
+        if self.ridge is not None:  # it keeps some of every direction, and so is never full
+            energy = widen(ones_for_zeros(data.square().sum((-2, -1), keepdim=True)))
+            projector = resolvent(low_rank, self.ridge * energy, solver.spectral)
+            rank = (data.shape[-2] - trace(projector.detach())).round().long()
+        else:
+            spectrum = decompose(low_rank, solver.spectral)
+            if self.energy is None:
+                rank = rank_above_noise(spectrum, _noise(filled - low_rank, kept), solver.tolerance)
+            else:
+                rank = rank_by_energy(spectrum, self.energy)
+            projector = complement_projector(spectrum, rank)
+            if self.energy is None and solver.adaptive and observed is None:
+                projector, rank, exact = exact_span(data, kept, projector, rank, solver)
+            full = rank == data.shape[-2]
+        empty = (rank == 0) & (objective > 0) & ~exact
+        return Span(projector, rank, exact, converged, empty | full, objective), filled
+
+
+def _noise(sparse: Tensor, kept: Tensor | None) -> Tensor:
+    """The squared singular value that the inliers' share of C would have."""
+    rows, columns = sparse.shape[-2:]
+    typical = quantile(column_dots(sparse, sparse).detach(), 0.25, kept).nan_to_num(0)
+    return typical * (columns if kept is None else kept.sum(-1, keepdim=True)) / rows
+
+
+def _clip_long_columns(sample: Tensor) -> Tensor:
+    """Shorten columns that dwarf the rest, which would hide the rest below the tolerance.
+
+    A column's length changes neither the span nor whether it is an outlier.
+    """
+    squares = column_dots(sample, sample)
+    typical = root(ones_for_zeros(median(squares, squares > 0)))
+    return sample * clip_factors(sample, _LONGEST_COLUMN * typical[..., None])
+
+
+_EMPTY = (
+    "λ leaves no low-rank part in {}, so the scores mean nothing: raise lam, or sample more columns"
+)
+_FULL = (
+    "the estimated rank fills the sketch in {}, so the scores mean nothing: raise sketch_size, "
+    "lower lam, or set energy or ridge"
+)
+_CLUSTERED = (
+    "a cluster of similar columns has joined the subspace in {}, and so is not flagged: if they "
+    "are outliers, pass trim=True"
+)
+_STILL_CLUSTERED = (
+    "trim=True left some clusters of similar columns in the subspace of {}: lower lam"
+)

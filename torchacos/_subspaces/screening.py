@@ -1,0 +1,86 @@
+"""Step 1 around its learner: scaling the sample, and leaving out the columns that say nothing."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._columns import repeats
+from .._core.checks import Observed
+from .._core.numerics import to_working, without_autocast
+from .._kernels import accelerated
+from .._operators.linear import take_columns
+from .._operators.scaling import rescale
+from .._runtime.devices import surely_none
+from .._runtime.diagnostics import RankWarning, diagnostic, warn_where
+from .distances import Subspace
+from .learners import Sample, Span
+
+
+class Screen(NamedTuple):
+    """What it takes to tell empty, padded and repeated columns from the others."""
+
+    phi: Tensor
+    by_energy: bool  # a share of the energy is one of all columns, as in the paper's flat skies
+
+
+def learn_from(
+    sample: Observed,
+    learner: Callable[[Sample], Span],
+    screen: Screen | None,
+    kept: Tensor | None = None,
+) -> Subspace:
+    """The subspace of the columns that pass the ``screen``, or with none, of those ``kept``."""
+    matrix, observed = sample
+    with without_autocast(matrix.device):
+        data, peak = rescale(to_working(matrix))
+        counted, padded = kept, None
+        if screen is not None:
+            counted, kept, padded = screen_columns(data, screen)
+        given = Sample(data, observed, None, screen is not None)
+        span = learner(given if kept is None else given.keeping(kept))
+        projector, rank = span.projector, span.rank
+        if screen is not None and padded is not None and not surely_none(padded):
+            projector, rank = repeats.absorb_padding(projector, rank, screen.phi, padded)
+    if counted is not None and screen is not None:
+        _warn_if_few(counted, matrix.shape[-2])
+    finite = ~peak.isnan()
+    projector = projector.where(finite[..., None, None], torch.nan).to(matrix.dtype)
+    objective = (span.objective * peak).to(matrix.dtype)
+    status = span.exact, span.converged & finite, span.degenerate
+    return Subspace(projector, rank, *status, objective, matrix, observed, counted)
+
+
+@accelerated
+def screen_columns(sample: Tensor, screen: Screen) -> tuple[Tensor | None, ...]:
+    """The columns that count in statistics, those that the learner gets, and who has padding."""
+    distinct = repeats.distinct_columns(sample)
+    if surely_none(~distinct):
+        return None, None, None
+    kept = counted = distinct | ~repeats.drop_repeats(sample, distinct, screen.phi.shape[1])
+    if screen.by_energy:
+        kept = counted | repeats.ordinary_repeats(sample, distinct)
+    padding = repeats.padding_columns(sample, ~kept, screen.phi)
+    return counted, kept & ~padding, padding.any(-1)
+
+
+def refill_sample(sampled: Tensor, sketch: Tensor, screen: Screen, seed: int) -> Tensor:
+    """Give the places that empty and repeated columns take in a sample to other columns."""
+    if surely_none(~repeats.distinct_columns(take_columns(sketch, sampled))):
+        return sampled
+    live = repeats.distinct_columns(sketch)
+    if screen.by_energy:
+        live = live | repeats.ordinary_repeats(sketch, live)
+    return repeats.refill(sampled, sketch, live, screen.phi.shape[1], seed)
+
+
+@diagnostic
+def _warn_if_few(counted: Tensor, rows: int) -> None:
+    warn_where(counted.sum(-1) < min(counted.shape[-1], rows), RankWarning, _FEW)
+
+
+_FEW = (
+    "nearly all sampled columns are empty or repeated in {}, which leaves too few to learn from: "
+    "sample more columns"
+)

@@ -1,0 +1,119 @@
+"""The forms of a saliency model's parts, and adapters from the simplest forms to the full ones."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol, cast
+
+from torch import Tensor, nn
+
+from .._detectors.acos import ACOS
+from .._detectors.detector import ColumnScores, Detector
+from .._detectors.sacos import SACOS
+from .._operators.linear import product
+from ._images import resize
+
+
+class Features(Protocol):
+    def __call__(self, images: Tensor) -> Tensor | Sequence[Tensor]:
+        """From float images to a grid (B, C, h, w), or to one for each scale."""
+
+
+class Refinement(Protocol):
+    def __call__(self, scores: Tensor, images: Tensor, features: Tensor | None) -> Tensor:
+        """From scores (B, 1, h, w) in [0, 1] to maps of the images' size."""
+
+
+class Evidence(Protocol):
+    def __call__(self, scores: Tensor, images: Tensor) -> Tensor:
+        """From the detector's scores to finer ones."""
+
+
+class Extractor(NamedTuple):
+    """Features, with a default for each thing that they may but need not offer."""
+
+    grids: Features
+    bands: int | None  # a channel count that they take beside 1 and 3
+    sketched: Callable[[Tensor, Tensor], Sequence[Tensor] | None]
+    enlarged: Callable[[Tensor, int, int], Tensor]
+
+
+def as_extractor(features: Features) -> Extractor:
+    return Extractor(
+        features,
+        getattr(features, "bands", None),
+        getattr(features, "sketched", _no_sketches),
+        getattr(features, "enlarged", _interpolated),
+    )
+
+
+def _no_sketches(images: Tensor, phi: Tensor) -> None:
+    return None
+
+
+def _interpolated(unit: Tensor, height: int, width: int) -> Tensor:
+    return resize(unit, (height, width)).clamp(0, 1)
+
+
+class GridDetector(Protocol):
+    """A detector as a saliency model calls it: first ``sketch``, and then ``score``."""
+
+    @property
+    def in_features(self) -> int | None: ...
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether it reads values, and so reports bad input itself."""
+
+    def phi(self) -> Tensor | None:
+        """The sketch that features may apply on its behalf."""
+
+    def sketch(self, matrix: Tensor) -> Tensor: ...
+
+    def score(
+        self, sketch: Tensor, columns: Tensor | None, valid: Tensor | None
+    ) -> ColumnScores: ...
+
+
+class _OnSketches:
+    """One of ours, where scoring a sketch is all that calling it would do."""
+
+    def __init__(self, detector: Detector) -> None:
+        self.detector, self.in_features = detector, detector.in_features
+        self.adaptive = detector.pursuit.adaptive
+
+    def phi(self) -> Tensor:
+        return self.detector.sketcher().phi()
+
+    def sketch(self, matrix: Tensor) -> Tensor:
+        return product(self.phi(), matrix)
+
+    def score(self, sketch: Tensor, columns: Tensor | None, valid: Tensor | None) -> ColumnScores:
+        return self.detector.measure(sketch, columns=columns, valid=valid)
+
+
+class _OnMatrices:
+    """Any module whose result has ``scores``, ``converged`` and ``degenerate``."""
+
+    def __init__(self, detector: nn.Module) -> None:
+        self.detector, self.in_features = detector, getattr(detector, "in_features", None)
+        self.adaptive = isinstance(detector, Detector) and detector.pursuit.adaptive
+
+    def phi(self) -> None:
+        return None
+
+    def sketch(self, matrix: Tensor) -> Tensor:
+        return matrix
+
+    def score(self, sketch: Tensor, columns: Tensor | None, valid: Tensor | None) -> ColumnScores:
+        found = self.detector(sketch) if columns is None else self.detector(sketch, columns=columns)
+        objective = getattr(found, "objective", found.scores[:, 0])
+        return ColumnScores(found.scores, found.converged, found.degenerate, objective)
+
+
+def as_grid_detector(detector: nn.Module) -> GridDetector:
+    ours = isinstance(detector, Detector) and type(detector).forward in (
+        SACOS.forward,
+        ACOS.forward,
+    )
+    if ours and not (detector.center or detector.scale):
+        return _OnSketches(cast(Detector, detector))
+    return _OnMatrices(detector)
