@@ -1,12 +1,18 @@
 """Run by test_gpu, since Triton reads TRITON_INTERPRET once: its kernels against plain torch."""
 
 import os
+import sys
+import threading
 import warnings
 
 import torch
 
-from torchacos import SACOS, OutlierPursuit, planted_matrix
+from torchacos import ACOS, SACOS, OutlierPursuit, planted_matrix
+from torchacos._examples import EXAMPLES
 from torchacos._kernels import route
+from torchacos.vision import OutlierAttention
+
+from .census import VARIANTS, allowing_tf32, launches
 
 NOISY = planted_matrix(7, 37, 2, 3, batch=2, noise=0.05).matrix
 
@@ -18,40 +24,58 @@ def both(call):
     return found
 
 
-def gradient():
-    matrix = NOISY[:1].clone().requires_grad_()
-    return torch.autograd.grad(
-        SACOS(7, 4, iterations=1, ridge=0.01, columns=20)(matrix).scores.sum(), matrix
+def each_kernel_passes_its_check():
+    os.environ["TORCHACOS_KERNELS"] = "triton"
+    for name in EXAMPLES:
+        with allowing_tf32(name == "multiply"), launches(run=True) as seen:
+            problem = route._find_problem(name, torch.device("cpu"), VARIANTS[name][0])
+        assert seen, f"the example of {name} launches nothing"
+        assert not problem, f"{name} {problem}"
+
+
+def gradients(module, data):
+    data = data.clone().requires_grad_()
+    result = module(data)
+    first, *rest = torch.autograd.grad(
+        getattr(result, "scores", result).square().sum(), [data, *module.parameters()]
     )
+    return first, torch.cat([each.flatten() for each in rest])
 
 
-def main():
-    warnings.filterwarnings("error", "torchacos's GPU kernel")
-    for matrix in (
-        NOISY,
-        torch.zeros(1, 3, 4),
-        torch.eye(5)[None],
-        NOISY[:1, :1],
-        1e20 * NOISY[:1, :4],
-    ):
-        gram = matrix.double() @ matrix.double().mT
-        values, vectors = gpu.eigh(gram)
-        close = {"atol": 1e-12 * gram.max().item(), "rtol": 0}
-        torch.testing.assert_close(values, torch.linalg.eigvalsh(gram), **close)
-        torch.testing.assert_close(vectors * values[:, None] @ vectors.mT, gram, **close)
+def whole_models_agree():
+    route._verdicts.update(
+        {(name, torch.device("cpu"), each): True for name in VARIANTS for each in VARIANTS[name]}
+    )
     hard = torch.stack([1e-25 * NOISY[0], 0 * NOISY[0], NOISY[1] / 0])
     fixed = both(lambda: OutlierPursuit(iterations=2)(hard).low_rank * 1e25)
     torch.testing.assert_close(*fixed, atol=1e-3, rtol=0, equal_nan=True)
-    torch.testing.assert_close(
-        *both(lambda: OutlierPursuit(tolerance=0.03)(NOISY[:1]).low_rank), atol=1e-3, rtol=0
-    )
-    torch.testing.assert_close(*both(gradient), atol=1e-3, rtol=1e-3)
-    assert {key[0] for key, passed in route._verdicts.items() if passed} == {
-        "eigh",
-        "pursue",
-        "unrolled",
-    }
+    exact = planted_matrix(7, 60, 2, 3).matrix
+    exact[:, :9] = 1
+    for detector in (
+        SACOS(7, 6, columns=50, tolerance=0.01),
+        ACOS(7, 6, 30, iterations=3, ista_iterations=9),
+    ):
+        found = both(lambda detector=detector: vars(detector(exact)))
+        torch.testing.assert_close(*found, atol=2e-3, rtol=2e-3)
+    layer = OutlierAttention(7, 4, iterations=2)
+    torch.nn.init.ones_(layer.gain)
+    for module, data in (
+        (layer, NOISY[:1].mT),
+        (SACOS(7, 5, iterations=2, columns=30, learn=("steps",)), NOISY[:1]),
+    ):
+        found = both(lambda module=module, data=data: gradients(module, data))
+        torch.testing.assert_close(*found, atol=3e-3, rtol=3e-3)
+
+
+def checked_after_the_main_thread():
+    def work():
+        threading.main_thread().join()
+        print(route.passes_check("distinct_keys", torch.device("cpu"), 0))
+
+    os.environ["TORCHACOS_KERNELS"] = "triton"
+    threading.Thread(target=work).start()
 
 
 if __name__ == "__main__":
-    main()
+    warnings.filterwarnings("error", "torchacos's GPU kernel")
+    globals()[sys.argv[1]]()

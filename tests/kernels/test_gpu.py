@@ -12,10 +12,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchacos import SACOS, OutlierPursuit, planted_matrix
 from torchacos._core import draws
-from torchacos._kernels import route
+from torchacos._kernels import cuda, route
 from torchacos._operators import linear
 from torchacos.vision import OutlierAttention, Saliency, _images
 
+from .census import census
+
+MOST_LAUNCHES = {}
 needs_triton = pytest.mark.skipif(find_spec("triton") is None, reason="needs Triton")
 MATRIX = planted_matrix(12, 60, 2, 4, batch=2, noise=0.05).matrix
 
@@ -34,37 +37,27 @@ class Calls(TorchDispatchMode):
 
 
 @needs_triton
-def test_the_kernels_match_plain_torch_in_the_interpreter():
-    script = Path(__file__).with_name("interpreted.py")
-    subprocess.run([sys.executable, script], check=True, env=os.environ | {"TRITON_INTERPRET": "1"})
+@pytest.mark.parametrize(
+    "test", ["each_kernel_passes_its_check", "whole_models_agree", "checked_after_the_main_thread"]
+)
+def test_in_the_interpreter(test):
+    command = [sys.executable, "-m", "tests.kernels.interpreted", test]
+    environment = os.environ | {"TRITON_INTERPRET": "1"}
+    done = subprocess.run(
+        command, cwd=Path(__file__).parents[2], env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert test != "checked_after_the_main_thread" or done.stdout == "True\n", done.stderr
 
 
 @needs_triton
-@pytest.mark.parametrize("architecture", [80, 90])
-@pytest.mark.parametrize("name", ["eigh", "pursue"])
-def test_the_kernels_compile(name, architecture, tmp_path, monkeypatch):
-    import triton
-    from triton.backends.compiler import GPUTarget
-
-    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    kernel = getattr(gpu._kernels(), name)
-    fixed = {"SIZE": 32} | (
-        {"ADAPTIVE": architecture == 80, "WIDTH": gpu.STRIP} if name == "pursue" else {}
-    )
-    kinds = dict.fromkeys(("rows", "columns", "layers"), "i32") | dict.fromkeys(
-        ("allowance", "low", "high"), "fp32"
-    )
-    kinds |= dict.fromkeys(fixed, "constexpr")
-    signature = {
-        each: kinds.get(each, "*fp64" if name == "eigh" else "*fp32") for each in kernel.arg_names
-    }
-    source = triton.compiler.ASTSource(kernel, signature, fixed)
-    built = triton.compile(
-        source, GPUTarget("cuda", architecture, 32), {"num_warps": gpu.warps(32)}
-    )
-    assert f"sm_{architecture}" in built.asm["ptx"]
-    assert "tf32" not in built.asm["ptx"]
-    assert built.metadata.shared <= 48 * 1024
+@pytest.mark.parametrize("name", MOST_LAUNCHES)
+def test_the_launches_do_not_grow(name):
+    found, (launches, waits) = census(name, 2), MOST_LAUNCHES[name]
+    assert found.launched.total() <= launches
+    assert found.waits == waits
+    assert found.float64 == 0
+    assert name != "paper" or census(name, 3).launched == found.launched
 
 
 @needs_triton
@@ -80,39 +73,34 @@ def test_fixed_depth_calls_nothing_that_waits_or_is_not_deterministic(name):
     with Calls() as calls:
         result = module(images)
         getattr(result, "scores", result).sum().backward()
-    assert "torchacos.gpu_eigh" in calls.names
-    banned = ("linalg", "scalar_dense", "nonzero", "lift_fresh", "median", "kthvalue", "_aa")
+    assert "torchacos.gpu_pursue" in calls.names
+    banned = (
+        "linalg_eig",
+        "linalg_s",
+        "linalg_inv",
+        "linalg_check",
+        "scalar_dense",
+        "nonzero",
+        "lift_fresh",
+        "median",
+        "kthvalue",
+        "_aa",
+    )
     assert not {call for call in calls.names if any(part in call for part in banned)}
 
 
 @needs_triton
-@pytest.mark.parametrize("fault", [lambda *_: 1 / 0, lambda data, *_: (data, data[:, 0, 0], None)])
-def test_a_kernel_that_fails_its_check_warns_once_and_steps_aside(fault, monkeypatch):
+@pytest.mark.parametrize("fault", [lambda *_, **__: 1 / 0, lambda *_, **__: None])
+def test_a_kernel_that_fails_its_check_warns_once_and_falls_back(fault, monkeypatch):
     expected = OutlierPursuit()(MATRIX).scores
     monkeypatch.setenv("TORCHACOS_KERNELS", "triton")
     monkeypatch.setattr(route, "_verdicts", {})
-    monkeypatch.setattr(gpu, "pursue", fault)
-    monkeypatch.setattr(gpu, "eigh", lambda gram: (gram[:, 0], gram))
+    for module in (cuda.solvers, cuda.subspaces):
+        monkeypatch.setattr(module, "launch", fault)
     with pytest.warns(RuntimeWarning, match="plain torch takes its place") as caught:
         found = [OutlierPursuit()(MATRIX).scores for _ in range(2)]
     assert len(caught) == 1
     torch.testing.assert_close(found, [expected] * 2, atol=5e-3, rtol=0)
-
-
-@needs_triton
-def test_solving_to_a_tolerance_reads_from_the_device_once(monkeypatch):
-    def pursue(data, lam, schedule, settings):
-        return torch.ops.torchacos.pursue(data, None, lam, schedule, settings)
-
-    monkeypatch.setenv("TORCHACOS_KERNELS", "triton")
-    monkeypatch.setattr(route, "_verdicts", {})
-    monkeypatch.setattr(gpu, "pursue", pursue)  # stand-ins that need no interpreter
-    monkeypatch.setattr(gpu, "eigh", lambda gram: torch.ops.aten._linalg_eigh(gram))
-    sacos, matrix = SACOS(30, 10, columns=100), planted_matrix(30, 300, 3, 10, batch=2).matrix
-    sacos(matrix)
-    with Calls() as calls:
-        sacos(matrix)
-    assert sum("scalar_dense" in call or "nonzero" in call for call in calls.names) == 1
 
 
 def test_shrinking_by_products_is_torchs_antialiasing():

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from .. import __version__
+from .._kernels import route
 from .._kernels.cpu import native
 
 
@@ -14,5 +15,5 @@ def run(_: argparse.Namespace) -> int:
     print(f"torchacos {__version__}, torch {torch.__version__}, numpy {np.__version__}")
     print(f"Python {platform.python_version()} on {platform.system()} {platform.machine()}")
     print(f"CPU: {native.describe()}")
-    print(f"GPU: {'none'}")
+    print(f"GPU: {route.describe()}")
     return 0

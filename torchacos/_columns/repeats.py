@@ -17,6 +17,8 @@ from .sample import first_wanted
 # Columns have a structure if their squared cosines are this many times those of random ones.
 _COHERENT = 1.4
 _DWARFING, _APART = 30, 1e-3
+# Equal columns' keys can differ by this many roundings, as a product's depend on the position.
+_KEY_ROUNDINGS = 32
 
 
 @device_constants
@@ -25,7 +27,7 @@ def _key_weights(rows: int) -> tuple[np.ndarray]:
 
 
 def key_weights(like: Tensor, rows: int) -> Tensor:
-    return _key_weights(like.device, like.dtype, rows)[0].clone()
+    return _key_weights(like.device, like.dtype, rows)[0]
 
 
 def column_keys(matrix: Tensor) -> Tensor:
@@ -35,16 +37,25 @@ def column_keys(matrix: Tensor) -> Tensor:
 
 def distinct_columns(matrix: Tensor) -> Tensor:
     """True for one of each set of equal columns that are not zero, (..., n2)."""
-    return distinct_keys(column_keys(matrix))
+    return distinct_by(column_keys(matrix))
+
+
+def distinct_by(keys: Tensor) -> Tensor:
+    return distinct_keys(keys, key_tolerance(keys))
+
+
+def key_tolerance(like: Tensor) -> float:
+    return _KEY_ROUNDINGS * torch.finfo(like.dtype).eps
 
 
 @accelerated
-def distinct_keys(keys: Tensor) -> Tensor:
-    first, order = keys[..., 0, :].sort()
-    second = keys[..., 1, :].gather(-1, order)
-    new = (first != first.roll(1, -1)) | (second != second.roll(1, -1))
-    new = new | (torch.arange(keys.shape[-1], device=keys.device) == 0)
-    return torch.zeros_like(new).scatter(-1, order, new & ((first != 0) | (second != 0)))
+def distinct_keys(keys: Tensor, tolerance: float) -> Tensor:
+    """Sorting by the first key brings repeats together."""
+    order = keys[..., 0, :].sort().indices
+    ordered = take_columns(keys, order)
+    size, apart = ordered.abs().sum(-2), (ordered - ordered.roll(1, -1)).abs().sum(-2)
+    new = ~(apart <= tolerance * size) | (torch.arange(keys.shape[-1], device=keys.device) == 0)
+    return torch.zeros_like(new).scatter(-1, order, new & (size != 0))
 
 
 def has_structure(sample: Tensor, distinct: Tensor, repeated: Tensor, in_features: int) -> Tensor:
@@ -91,15 +102,16 @@ def padding_columns(sample: Tensor, dropped: Tensor, phi: Tensor) -> Tensor:
     return parallel & (parallel & dropped).any(-1, keepdim=True)
 
 
+@accelerated
 def absorb_padding(
     projector: Tensor, rank: Tensor, phi: Tensor, where: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Add a constant column to some samples' subspaces, so that padding scores zero."""
     direction = _constant_direction(phi, projector)
-    outside = projector @ direction
+    outside = (projector * direction.mT).sum(-1, keepdim=True)
     square = column_dots(direction, outside)[..., None]
     changed = where & (square[..., 0, 0] > ROUNDING / 10)
-    removed = outside @ outside.mT / square.clamp_min(ROUNDING / 10)
+    removed = outside * outside.mT / square.clamp_min(ROUNDING / 10)
     return projector - changed[..., None, None] * removed, rank + changed
 
 

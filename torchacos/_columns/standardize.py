@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.draws import device_constants
 from .._core.numerics import MAD_TO_DEVIATION, ones_for_zeros, result_dtype, root
+from .._kernels import accelerated
 from .._operators.sparse import Sparse
 from .._operators.statistics import median
 from .._runtime.diagnostics import DataWarning, diagnostic, warn_where
@@ -71,20 +74,25 @@ def fit_standardizer(
     return Standardizer(centre, ones_for_zeros(robust.where(robust > _LEAST_SCALE * rare, rare)))
 
 
-def _inspected(sampled: Tensor, counted: Tensor | None) -> tuple[Tensor, Tensor]:
-    """A few of the sampled columns that count, and for each whether there were enough."""
-    total = sampled.shape[-1]
+@device_constants
+def _places() -> tuple[np.ndarray]:
     # A stride near the golden ratio spreads the picks over rows and columns of patches alike.
-    places = (torch.arange(_INSPECTED_COLUMNS, device=sampled.device) * 0.618034 + 0.3) % 1
+    return ((np.arange(_INSPECTED_COLUMNS) * 0.618034 + 0.3) % 1,)
+
+
+def _inspected(sampled: Tensor, counted: Tensor | None) -> tuple[Tensor, Tensor]:
+    """A few of the sampled columns that count, and whether there were enough."""
+    total = sampled.shape[-1]
+    (places,) = _places(sampled.device, torch.float32)
     if counted is None:
-        picks, enough = (places * total).long(), places.new_full((), total)
+        picks, enough = (places * total).long(), places.new_full((1,), total)
     else:
         ranks = counted.cumsum(-1)
         enough = ranks[..., -1:]
         picks = torch.searchsorted(ranks, (places.to(ranks.device) * enough).long() + 1)
         sampled = sampled.to(picks.device).expand_as(counted)
     chosen = sampled.gather(-1, picks.clamp_max(total - 1).expand(*sampled.shape[:-1], -1))
-    return chosen, (enough >= _INSPECTED_COLUMNS).expand(chosen.shape)
+    return chosen, enough[..., 0] >= _INSPECTED_COLUMNS
 
 
 @diagnostic
@@ -92,22 +100,28 @@ def warn_if_dominated(
     data: MaskedMatrix | Chunks, sampled: Tensor, counted: Tensor | None, by_energy: bool
 ) -> None:
     """Warn if an offset, or a few large features, leave the rest too small a share of a column."""
-    chosen, kept = _inspected(sampled, counted)
+    chosen, enough = _inspected(sampled, counted)
     columns, mask = data.take(chosen)
-    kept = kept.to(columns.device)
     columns = columns.detach().to(result_dtype(columns))
-    values = _counted(columns, mask, kept)
-    centre = median(values)
-    spread = MAD_TO_DEVIATION * median((values - centre).abs())
-    sizes = torch.cat([centre, spread], -1).nan_to_num(0)
-    squares = (sizes / ones_for_zeros(sizes.abs().amax((-2, -1), True))).square()
-    offset, varied = squares.sum(-2).unbind(-1)
-    spreads = squares[..., 1]
-    usual = median(spreads, spreads > 0)[..., 0] * (spreads > 0).sum(-1)
-    enough = kept[..., 0] & (varied > 0)
+    offset, varied, usual = dominance(
+        columns if mask is None else columns.where(mask, torch.nan)
+    ).unbind(-1)
+    enough = enough.to(varied.device) & (varied > 0)
     share = _OFFSET_BY_ENERGY if by_energy else _DOMINATED
     warn_where(enough & (varied < share**2 * offset), DataWarning, _OFFSET)
     warn_where(enough & (usual < _DOMINATED**2 * varied), DataWarning, _SCALE)
+
+
+@accelerated
+def dominance(columns: Tensor) -> Tensor:
+    """The energy of the offset, of the variation, and of that at the usual spread, (..., 3)."""
+    centre = median(columns)
+    spread = MAD_TO_DEVIATION * median((columns - centre).abs())
+    sizes = torch.cat([centre, spread], -1).nan_to_num(0)
+    squares = (sizes / ones_for_zeros(sizes.abs().amax((-2, -1), True))).square()
+    spreads = squares[..., 1]
+    usual = median(spreads, spreads > 0) * (spreads > 0).sum(-1, keepdim=True)
+    return torch.cat([squares.sum(-2), usual], -1)
 
 
 _OFFSET = "an offset dominates the variation in {}, so outliers may be missed: pass center=True"

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._runtime.devices import is_recorded, widest_float
+from .._runtime.devices import is_recorded, is_remote, kernel_setting, widest_float
 from .._runtime.internals import traced_as_constant
 
 # Below this share of the largest, a singular value or residual is float32 rounding.
@@ -26,7 +26,8 @@ def products_are_lossy(device_type: str) -> bool:
     """Whether the caller has allowed TF32 or bfloat16 in float32 products."""
     if device_type not in ("cpu", "cuda") or is_recorded():
         return False
-    backend: Any = torch.backends.cuda if device_type == "cuda" else torch.backends.mkldnn
+    on_gpu = device_type == "cuda" or kernel_setting() == "triton"
+    backend: Any = torch.backends.cuda if on_gpu else torch.backends.mkldnn
     return backend.matmul.fp32_precision not in ("ieee", "none")
 
 
@@ -68,10 +69,16 @@ def ones_for_zeros(scale: Tensor) -> Tensor:
     return torch.where(scale > 0, scale, 1.0)
 
 
+def largest_sizes(values: Tensor, dimensions: int | tuple[int, ...]) -> Tensor:
+    """The largest absolute values, detached, with no temporary of the input's size."""
+    values = values.detach()
+    if is_remote(values) and values.is_floating_point() and not is_recorded():  # one launch
+        return torch.linalg.vector_norm(values, torch.inf, dimensions)
+    return torch.maximum(values.amax(dimensions), -values.amin(dimensions))
+
+
 def column_peaks(matrix: Tensor) -> Tensor:
-    """Each column's largest absolute value, detached, with no temporary of the matrix's size."""
-    values = matrix.detach()
-    return torch.maximum(values.amax(-2), -values.amin(-2))
+    return largest_sizes(matrix, -2)
 
 
 def unit_columns(matrix: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from .._core.checks import (
     check_positive,
 )
 from .._core.draws import fixed_float, random_stream
-from .._core.numerics import MAD_TO_DEVIATION, ROUNDING, to_working, without_autocast
+from .._core.numerics import MAD_TO_DEVIATION, ROUNDING, without_autocast
 from .._core.results import Detection, as_count
 from .._operators.compression import (
     COMPRESSIONS,
@@ -31,15 +31,15 @@ from .._operators.compression import (
 )
 from .._operators.linear import product
 from .._operators.prox import magnitudes
-from .._operators.scaling import rescale
+from .._operators.scaling import product_by_sample, rescale, scaled_back
 from .._operators.sketches import own_matrix
 from .._operators.sparse import Sparse
 from .._operators.statistics import median
 from .._runtime.diagnostics import ConvergenceWarning, diagnostics, warn_where
 from .._runtime.naming import public
-from .._solvers.ista import Estimate, Lasso, solve_to_tolerance, solve_unrolled
+from .._solvers.ista import Lasso, solve_lasso
 from .._solvers.pursuit import OutlierPursuit
-from .._solvers.steps import IstaSteps
+from .._solvers.steps import IstaSteps, table_of
 from .._subspaces.distances import Subspace, residuals, undecided_columns
 from .._subspaces.learners import PursuitLearner
 from .._subspaces.threshold import RobustThreshold
@@ -172,7 +172,9 @@ class ACOS(Detector):
                 sketch = self._apply_sketch(phi, *data).dense()
                 return self.detect_in_sketch(subspace, *sketch, groups=groups)
             row, compress = self.second_operators(subspace, data.n2)  # φ P⊥ Φ, and A
-            measured = compress(product(row[..., None, :], data.matrix)[..., 0, :])  # φ P⊥ Φ M Aᵀ
+            measured = compress(
+                product_by_sample(row[..., None, :], data.matrix)[..., 0, :]
+            )  # φ P⊥ Φ M Aᵀ
             return self.detect(
                 subspace, measured, data.n2, groups=groups
             )  # the sparsest c: c Aᵀ = y
@@ -198,21 +200,21 @@ class ACOS(Detector):
             )
         labels = as_groups(groups, n2, measured.device)
         with diagnostics(self.steps is None), without_autocast(measured.device):
-            target = to_working(measured.to(subspace.projector))
+            target = measured.to(subspace.projector)
             with diagnostics(self.pursuit.adaptive):
-                target, peak = rescale(target[..., None, :])
+                target, peak, spoilt = rescale(target[..., None, :])
             compression = self._compression(n2, target)
             lasso = Lasso(compression, compression.whiten(target.reshape(-1, p)), labels)
-            levels = (self._noise_levels(subspace) / peak[..., None]).reshape(-1, 3)
+            levels = (self._noise_levels(subspace) / peak.nan_to_num(1)[..., None]).reshape(-1, 3)
             # Not finite for a spoilt sample, or where y is next to nothing.
-            rounding, noise, level = levels.where(levels.isfinite(), 1.0).split(1, 1)
+            rounding, noise, level = levels.nan_to_num(1, 1, 1).split(1, 1)
             # A column's noise shrinks by this factor in Qᵀy, and grows by it in the solution.
             gain = math.sqrt(p / n2)
             solution, converged = self._solve(lasso, rounding * gain, noise * gain)
             scores = magnitudes(solution, labels)
             floor = 10 * ROUNDING * scores.amax(-1, keepdim=True)
             outliers = scores > torch.maximum(level / gain, floor)
-        scores = (scores.reshape(*peak.shape, n2) * peak[..., None]).to(subspace.projector.dtype)
+        scores = scaled_back(scores.reshape(*peak.shape, n2), peak)
         converged = converged.reshape(peak.shape)
         with diagnostics(self.steps is None):
             warn_where(
@@ -226,22 +228,23 @@ class ACOS(Detector):
             outliers=outliers.reshape(scores.shape),
             undecided=scores.isnan(),
             rank=subspace.rank,
-            converged=subspace.converged & converged & peak.isfinite(),
+            converged=subspace.converged & converged & ~spoilt,
             degenerate=subspace.degenerate,
             objective=subspace.objective,
             measurements=as_count(self.sketch_size * subspace.sample.shape[-1] + p),
         )
 
-    def _solve(self, lasso: Lasso, rounding: Tensor, noise: Tensor) -> Estimate:
+    def _solve(self, lasso: Lasso, rounding: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         largest = lasso.largest_penalty()
         if self.penalty is None:
             final = torch.maximum(1.5 * noise, ROUNDING * largest)
         else:
             final = torch.maximum(10 * rounding, self.penalty * largest)
         final = final.clamp_min(1e-12)  # y may be zero
-        if self.steps is None:
-            return solve_to_tolerance(lasso, final, limit=self.pursuit.max_iterations)
-        return solve_unrolled(lasso, final, self.steps(final), checkpoint=self.pursuit.checkpoint)
+        steps = table_of(self.steps, final)
+        return solve_lasso(
+            lasso, final, steps, self.pursuit.max_iterations, self.pursuit.checkpoint
+        )
 
     def probed(self, subspace: Subspace, sketch: Tensor, observed: Tensor | None = None) -> Tensor:
         """φ P⊥ times each column of ΦM, (..., n2): the c whose sizes step 2 estimates."""

@@ -20,9 +20,8 @@ from .._core.numerics import (
 )
 from .._core.results import Detection, as_count
 from .._operators.compression import FastCompression, draw_fast_compression
-from .._operators.linear import product
 from .._operators.rank import rank_above_noise
-from .._operators.scaling import rescale
+from .._operators.scaling import product_by_sample, rescale, scaled_back
 from .._operators.spectral import decompose
 from .._runtime.diagnostics import ConvergenceWarning, RankWarning, diagnostics, warn_where
 from .._runtime.naming import public
@@ -101,7 +100,7 @@ class CompressivePCP(Stored):
             raise ValueError(
                 "every measurement mixes all entries, so none may be masked: fill them in"
             )
-        sketch = product(self.sketch.clone(), given.matrix)
+        sketch = product_by_sample(self.sketch.clone(), given.matrix)
         n2 = sketch.shape[-1]
         return self.detect(self._compression(n2, sketch)(sketch.flatten(-2)), n2)
 
@@ -118,7 +117,7 @@ class CompressivePCP(Stored):
             )
         adaptive, dtype = self.steps is None, result_dtype(measured)
         with diagnostics(adaptive), without_autocast(measured.device):
-            target, peak = rescale(to_working(measured).unsqueeze(-2))
+            target, peak, spoilt = rescale(to_working(measured).unsqueeze(-2))
             found = self._solve(flatten_batch(target)[:, 0], n2)
             low_rank, sparse, objective, converged = (
                 part.reshape((*peak.shape, *part.shape[1:])) for part in found
@@ -131,15 +130,15 @@ class CompressivePCP(Stored):
             warn_where(~converged, ConvergenceWarning, _SLOW)
             warn_where(degenerate, RankWarning, _DEGENERATE)
             outliers = scores > torch.maximum(cut, _SOLVER_ERROR * ordinary)
-            scores = (scores * peak[..., None]).to(dtype)
+            scores = scaled_back(scores, peak).to(dtype)
         return Detection(
             scores,
             outliers,
             scores.isnan(),
             rank,
-            converged & ~peak.isnan(),
+            converged & ~spoilt,
             degenerate,
-            (objective * peak).to(dtype),
+            scaled_back(objective, peak).to(dtype),
             as_count(count),
         )
 

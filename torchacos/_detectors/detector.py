@@ -15,7 +15,8 @@ from .._columns.standardize import fit_standardizer, warn_if_dominated
 from .._core.checks import Observed, as_indices, as_observed, check_count, check_flag, check_learn
 from .._core.numerics import result_dtype
 from .._core.results import Detection
-from .._operators.linear import Matrix, product, take_columns
+from .._operators.linear import Matrix, take_columns
+from .._operators.scaling import product_by_sample
 from .._operators.sparse import as_sparse
 from .._runtime.diagnostics import diagnostics
 from .._solvers.pursuit import OutlierPursuit
@@ -239,7 +240,7 @@ class Detector(Stored):
 
     def _apply_sketch(self, phi: Tensor, matrix: Matrix, mask: Tensor | None) -> MaskedMatrix:
         return MaskedMatrix(
-            product(phi, matrix), None if mask is None else self.sketcher().observed(mask)
+            product_by_sample(phi, matrix), None if mask is None else self.sketcher().observed(mask)
         )
 
     def _sampled(self, n2: int, columns: Indices | None) -> Tensor:
@@ -263,8 +264,13 @@ class Detector(Stored):
         return self.learner(self.pursuit, sample)
 
     def _floor(self, subspace: Subspace) -> Tensor:
-        floors = [tolerance_floor(each, self.sketch_size) for each in (0, self.pursuit.tolerance)]
-        return torch.where(subspace.exact, floors[0], floors[1])
+        return torch.where(subspace.exact, *self._floors())
+
+    def _floors(self) -> tuple[float, float]:
+        """The tolerance floor off an exact subspace, and off any other."""
+        return tolerance_floor(0, self.sketch_size), tolerance_floor(
+            self.pursuit.tolerance, self.sketch_size
+        )
 
     def _accept_sketch(self, name: str, sketch: Tensor, observed: Tensor | None) -> Observed:
         sketch, observed = as_observed(sketch, observed, self.sketch_size, name)

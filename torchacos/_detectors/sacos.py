@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._columns.chunks import Chunks
-from .._columns.repeats import key_weights
+from .._columns.repeats import key_tolerance, key_weights
 from .._columns.sample import ColumnSample, Indices, is_capped, split_columns
 from .._columns.sketch import MaskedMatrix, Sketch
 from .._core.checks import Observed, as_matrix, check_learn
@@ -20,9 +20,8 @@ from .._subspaces.distances import Subspace
 from .._subspaces.learners import PursuitLearner
 from .._subspaces.residuals import (
     finite_distances,
+    outliers_of,
     residuals_of,
-    threshold_of,
-    tolerance_floor,
 )
 from .._subspaces.threshold import RobustThreshold
 from .detector import ColumnScores, Detector, as_groups
@@ -164,14 +163,12 @@ class SACOS(Detector):
         found = residuals_of(subspace, sketch)
         if (labels := as_groups(groups, sketch.n2, found.scores.device)) is not None:
             found = found.grouped(labels)
-        threshold = threshold_of(subspace, found, self.cutoff)
-        cut = torch.maximum(threshold, self._floor(subspace)[..., None] * found.peaks)
         return Detection(
             scores=found.scores,
-            outliers=(found.scores.detach() > cut) & ~found.undecided,
+            outliers=outliers_of(subspace, found, self.cutoff, self._floors()),
             undecided=found.undecided,
             rank=subspace.rank,
-            converged=subspace.converged & ~found.scores[..., 0].isnan(),
+            converged=subspace.converged & (found.scores[..., 0] >= 0),
             degenerate=subspace.degenerate,
             objective=subspace.objective,
             measurements=as_count(self.sketch_size * sketch.n2),
@@ -199,14 +196,14 @@ class SACOS(Detector):
         ):
             return None
         n2 = as_matrix(matrix, self.sketch_size if sketched else self.in_features).shape[-1]
-        floor = tolerance_floor(self.pursuit.tolerance, self.sketch_size)
+        settings = self.pursuit.lam or 0, learner.energy, 0 if sketched else self.threshold
         found = sacos_by_energy(
             matrix,
             None if sketched else self.sketcher().phi(),
             self._sampled(n2, columns),
             key_weights(matrix, self.sketch_size),
             self.pursuit.plan(matrix),
-            (self.pursuit.lam or 0, learner.energy, 0 if sketched else self.threshold, floor),
+            (*settings, self._floors()[1], key_tolerance(matrix)),
         )
         if found is None:
             return None
@@ -228,6 +225,6 @@ def sacos_by_energy(
 
     On one image, the separate steps cost ten times the mathematics. They are its plain torch.
     Without Φ, ``matrix`` is the sketch and no column is flagged. The ``settings`` are λ or 0, the
-    energy, the threshold's deviations and the tolerance floor.
+    energy, the threshold's deviations, the tolerance floor, and the tolerance of the keys.
     """
     return None

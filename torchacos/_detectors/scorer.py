@@ -10,6 +10,7 @@ from .._core.numerics import ROUNDING, column_peaks, ones_for_zeros, widen, with
 from .._core.results import Detection, as_count
 from .._operators.linear import product
 from .._operators.polynomials import identity_like, trace
+from .._operators.scaling import sample_peak
 from .._operators.spectral import solve_definite
 from .._runtime.devices import can_look
 from .._runtime.diagnostics import diagnostics, require_finite
@@ -111,7 +112,7 @@ class Scorer(Stored):
         sketch, observed = product(self.sketch.clone(), given.matrix), None
         # Elsewhere, a column that is not finite gets NaN and is undecided.
         with diagnostics(looks := can_look(sketch)):
-            require_finite(column_peaks(sketch).amax(-1))
+            require_finite(sample_peak(sketch).isnan())
         if given.mask is not None:
             mixes = looks and bool((self.sketch.count_nonzero(1) > 1).any())
             rows = None if mixes else self.sketch.abs().argmax(1)

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 from . import cpu, cuda
-from .route import REFERENCES
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -19,7 +18,6 @@ def accelerated(plain: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
     """Call the first kernel that supports the arguments, or else ``plain``."""
     name = plain.__name__
     kernels = tuple(vars(each)[name] for each in (cpu, cuda) if name in each.__all__)
-    REFERENCES[name] = plain
 
     @functools.wraps(plain)
     def operator(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:

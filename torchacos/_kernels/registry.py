@@ -45,17 +45,34 @@ def new_solution(data: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor]:
     return fresh(data), data.new_empty(batch), data.new_empty(batch, dtype=torch.bool)
 
 
-def register_backward(forward: Any, backward: Any, differentiated: Sequence[int]) -> None:
-    """``backward(*gradients, *arguments)`` gives the gradients of the arguments at these places."""
+def register_backward(
+    forward: Any,
+    backward: Any,
+    differentiated: Sequence[int],
+    arrange: Callable[..., tuple[object, ...]] | None = None,
+) -> None:
+    """``backward`` gives the gradients of the inputs at the places ``differentiated``.
 
-    def keep(ctx: Any, inputs: tuple[Any, ...], output: object) -> None:
-        ctx.save_for_backward(*(each if isinstance(each, Tensor) else None for each in inputs))
-        ctx.others = [None if isinstance(each, Tensor) else each for each in inputs]
+    It takes the outputs' gradients and the inputs, or ``arrange(gradients, inputs, outputs)``.
+    """
+
+    def keep(ctx: Any, inputs: tuple[object, ...], output: tuple[Tensor, ...]) -> None:
+        kept = (*inputs, *output) if arrange else inputs
+        ctx.save_for_backward(*(each if isinstance(each, Tensor) else None for each in kept))
+        ctx.others, ctx.count = (
+            [None if isinstance(each, Tensor) else each for each in kept],
+            len(inputs),
+        )
 
     def pull_back(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        inputs = [b if a is None else a for a, b in zip(ctx.saved_tensors, ctx.others, strict=True)]
-        found = dict(zip(differentiated, backward(*gradients, *inputs), strict=True))
-        return tuple(found.get(place) for place in range(len(inputs)))
+        kept = [b if a is None else a for a, b in zip(ctx.saved_tensors, ctx.others, strict=True)]
+        inputs, outputs = kept[: ctx.count], kept[ctx.count :]
+        given = arrange(gradients, inputs, outputs) if arrange else (*gradients, *inputs)
+        found = dict(zip(differentiated, backward(*given), strict=True))
+        return tuple(
+            found[place].sum_to_size(each.shape) if place in found else None
+            for place, each in enumerate(inputs)
+        )
 
     def refuse(*_: object) -> None:
         raise RuntimeError(SECOND_DERIVATIVE)
@@ -119,3 +136,8 @@ def _vmap_rule(call: Any, shared: Collection[int]) -> Callable[..., Any]:
         return (outputs, (0,) * len(outputs)) if len(outputs) > 1 else (outputs[0], 0)
 
     return rule
+
+
+def new_grid(images: Tensor, channels: int, side: int) -> Tensor:
+    down, across = (-(-size // side) for size in images.shape[2:])
+    return images.new_empty(images.shape[0], channels, down, across, dtype=torch.float32)

@@ -42,7 +42,7 @@ class DenseCompression:
 
     def whiten(self, measured: Tensor) -> Tensor:
         """From A c to Q c."""
-        return measured @ self.whitener.mT
+        return product(measured, self.whitener.mT)
 
     def analyse(self, values: Tensor) -> Tensor:
         """Q times the last dimension."""
@@ -81,6 +81,13 @@ class FastCompression:
 
 
 Compression = DenseCompression | FastCompression
+
+
+def converted(compression: Compression, like: Tensor) -> Compression:
+    """The same A, for a solver that works in the dtype of ``like``."""
+    if isinstance(compression, FastCompression):
+        return compression
+    return DenseCompression(compression.raw, compression.whitener, compression.orthonormal.to(like))
 
 
 def _hartley(values: Tensor) -> Tensor:

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.numerics import column_peaks
+from .._core.numerics import column_peaks, result_dtype
 from .._kernels import accelerated
-from .._runtime.devices import surely_none
+from .._runtime.devices import needs_gradient, surely_none
 from .._runtime.diagnostics import require_finite
+from .linear import Matrix, product
+from .sparse import Sparse
 
 
-@accelerated
 def sample_peak(matrix: Tensor) -> Tensor:
     """The divisor (...,) with which a sample's squares neither overflow nor vanish, or NaN."""
     peak = column_peaks(matrix).amax(-1)
@@ -21,6 +22,7 @@ def sample_peak(matrix: Tensor) -> Tensor:
 class Rescaled(NamedTuple):
     matrix: Tensor
     peak: Tensor
+    spoilt: Tensor  # the samples that are not finite
 
 
 def rescale(matrix: Tensor) -> Rescaled:
@@ -28,9 +30,33 @@ def rescale(matrix: Tensor) -> Rescaled:
 
     A sample that is not finite becomes zeros, which no decomposition refuses.
     """
-    peak = sample_peak(matrix.detach())
-    require_finite(peak)
+    scaled, peak = divide_by_peak(matrix)
+    require_finite(spoilt := peak.isnan())
+    return Rescaled(scaled, peak, spoilt)
+
+
+@accelerated
+def divide_by_peak(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    peak = sample_peak(matrix)
     divisor = peak[..., None, None]
     if surely_none(spoilt := divisor.isnan()):
-        return Rescaled(matrix / divisor, peak)
-    return Rescaled((matrix / divisor.nan_to_num(1)).masked_fill(spoilt, 0), peak)
+        return matrix / divisor, peak
+    return (matrix / divisor.nan_to_num(1)).masked_fill(spoilt, 0), peak
+
+
+def scaled_back(values: Tensor, peak: Tensor) -> Tensor:
+    """``values`` times their samples' peaks. A NaN peak must not reach gradients as 0 × NaN."""
+    peak = peak.view((*peak.shape, *[1] * (values.ndim - peak.ndim)))
+    if not needs_gradient(values):
+        return values * peak
+    return (values * peak.nan_to_num(1)).masked_fill(peak.isnan(), torch.nan)
+
+
+def product_by_sample(left: Tensor, right: Matrix) -> Tensor:
+    """:func:`product`, where a sample that is not finite adds nothing to ``left``'s gradient."""
+    if isinstance(right, Sparse) or not needs_gradient(left):
+        return product(left, right)
+    spoilt = sample_peak(right.to(result_dtype(right))).isnan()[..., None, None]
+    if surely_none(spoilt):
+        return product(left, right)
+    return product(left, right.masked_fill(spoilt, 0)).masked_fill(spoilt, torch.nan)

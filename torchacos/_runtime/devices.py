@@ -47,6 +47,10 @@ def surely_none(flags: Tensor) -> bool:
     return can_look(flags) and not flags.any()
 
 
+def surely_all(flags: Tensor) -> bool:
+    return can_look(flags) and bool(flags.all())
+
+
 @traced_as_constant
 def is_recorded() -> bool:
     """Whether a graph is being made that must run without torchacos, for any batch."""

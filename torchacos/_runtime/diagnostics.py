@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
-from itertools import compress
 from typing import ParamSpec
 
 import torch
@@ -72,9 +71,10 @@ def _collecting(reports: list[_Report] | None) -> Iterator[None]:
         yield
     finally:
         _pending.reset(token)
-    if reports and (raised := torch.stack([flags.any() for flags, _ in reports])).any():
-        for flags, tell in compress(reports, raised.tolist()):
-            tell(name_samples(flags))
+    if reports and torch.cat([flags.flatten() for flags, _ in reports]).any():
+        for flags, tell in reports:
+            if flags.any():
+                tell(name_samples(flags))
 
 
 def diagnostic(check: Callable[_Arguments, None]) -> Callable[_Arguments, None]:
@@ -104,11 +104,11 @@ def warn_where(flags: Tensor, category: type[Warning], message: str) -> None:
 
 @diagnostic
 def require_finite(
-    peaks: Tensor, remedy: str = "mark them as missing with mask= (valid= for images)"
+    spoilt: Tensor, remedy: str = "mark them as missing with mask= (valid= for images)"
 ) -> None:
-    """Refuse the samples whose peak is NaN or infinite."""
+    """Refuse the samples that are flagged as holding NaN or infinity."""
 
     def refuse(names: str) -> None:
         raise ValueError(f"NaN or infinity in {names}: remove those values, or {remedy}")
 
-    report_where(~(peaks < torch.inf), refuse)
+    report_where(spoilt, refuse)

@@ -180,5 +180,18 @@ def solve_to_tolerance(
         return state.lower_threshold(factor.view(-1, 1, 1)), done
 
     first = start(problem, penalty, tuning.first_threshold)
-    state, converged = run_until_done(layer, review, first, period=2, limit=plan.limit)
+    if replayed := replay(problem, first.data, plan):
+        low_rank, multiplier, drop, converged = replayed
+        state = first.lower_threshold(drop)._replace(low_rank=low_rank, multiplier=multiplier)
+    else:
+        state, converged = run_until_done(layer, review, first, period=2, limit=plan.limit)
     return finish(state, penalty, converged)
+
+
+@accelerated
+def replay(problem: Problem, start: Tensor, plan: Plan) -> tuple[Tensor, ...] | None:
+    """A differentiable solve to tolerance from ``start``, Y/τ, if a kernel has one.
+
+    It gives L/τ, Z, how far τ has dropped, and who converged. Its plain torch is the loop above.
+    """
+    return None

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from .._core.numerics import to_working
 from .._kernels import accelerated
 from .._operators.leading import LeadingClip
+from .._operators.linear import product
 from .._runtime.devices import can_look, is_remote, lacks_linalg, needs_gradient
 from .admm import Plan, Problem, Solution, solve_to_tolerance, solve_unrolled
 
@@ -16,6 +18,10 @@ _LEADING_SIDE = 96
 
 
 def solve(problem: Problem, plan: Plan) -> Solution:
+    if _is_tall(problem, plan):  # neither norm changes when the columns are rotated
+        basis, square = torch.linalg.qr(problem.data)
+        found = solve(problem._replace(data=square), plan)
+        return found._replace(low_rank=product(basis, found.low_rank))
     if not _has_few_directions(problem.data, plan):
         return Solution(*pursue(problem, plan))
     singles = _chunks(problem, len(problem.data))
@@ -25,13 +31,25 @@ def solve(problem: Problem, plan: Plan) -> Solution:
 @accelerated
 def pursue(problem: Problem, plan: Plan) -> tuple[Tensor, ...]:
     def solved(chunk: Problem) -> Solution:
+        working = to_working(chunk.data)
+        chunk = Problem(working, chunk.observed, chunk.lam.to(working))
         if plan.steps is None:
-            return solve_to_tolerance(chunk, plan)
-        return solve_unrolled(chunk, plan, plan.steps)
+            low_rank, objective, converged = solve_to_tolerance(chunk, plan)
+        else:
+            low_rank, objective, converged = solve_unrolled(chunk, plan, plan.steps.to(working))
+        return Solution(low_rank.to(data.dtype), objective.to(data.dtype), converged)
 
     data = problem.data
     count = min(-(-data.numel() // _CHUNK_ENTRIES), len(data)) if can_look(data) else 1
     return solved(problem) if count <= 1 else _joined(list(map(solved, _chunks(problem, count))))
+
+
+def _is_tall(problem: Problem, plan: Plan) -> bool:
+    data = problem.data
+    if plan.penalty.by_entry or problem.observed is not None or not can_look(data):
+        return False
+    tall = data.shape[1] > max(4 * data.shape[2], _LEADING_SIDE)
+    return tall and not (needs_gradient(data) or lacks_linalg(data) or plan.spectral == "matmul")
 
 
 def _has_few_directions(data: Tensor, plan: Plan) -> bool:

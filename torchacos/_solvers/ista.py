@@ -8,12 +8,14 @@ One layer, with step s and momentum β, is
 The penalty t falls from layer to layer to its final value: a small one from the start stalls.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from .._operators.compression import Compression
+from .._core.numerics import to_working
+from .._kernels import accelerated
+from .._operators.compression import Compression, DenseCompression, converted
 from .._operators.prox import magnitudes, shrink_entries
 from .iterate import run_layers, run_until_done
 
@@ -31,15 +33,15 @@ class Lasso(NamedTuple):
     target: Tensor  # y, (B, p)
     groups: Tensor | None
 
+    def dense_matrix(self) -> Tensor | None:
+        """Q, if it is an array and there are no groups."""
+        dense = isinstance(self.compression, DenseCompression) and self.groups is None
+        return cast(DenseCompression, self.compression).orthonormal if dense else None
+
     def largest_penalty(self) -> Tensor:
         """The t from which the solution is zero, (B, 1)."""
         correlations = self.compression.synthesise(self.target)
         return magnitudes(correlations, self.groups).amax(-1, keepdim=True)
-
-
-class Estimate(NamedTuple):
-    solution: Tensor  # x, (B, n2)
-    converged: Tensor
 
 
 class _State(NamedTuple):
@@ -75,11 +77,25 @@ def _last_move(state: _State) -> Tensor:
     return ((solution - point).abs() - rounding).amax(-1, keepdim=True)
 
 
-def solve_unrolled(
-    lasso: Lasso, final: Tensor, steps: tuple[Tensor, Tensor, Tensor], *, checkpoint: bool
-) -> Estimate:
+@accelerated
+def solve_lasso(
+    lasso: Lasso, final: Tensor, steps: Tensor | None, limit: int, checkpoint: bool
+) -> tuple[Tensor, Tensor]:
+    """x, (B, n2), and whether it converged: by ``steps``, or if that is ``None`` to tolerance."""
+    target = to_working(lasso.target)
+    working = Lasso(converted(lasso.compression, target), target, lasso.groups)
+    if steps is None:
+        solution, converged = _to_tolerance(working, final.to(target), limit)
+    else:
+        solution, converged = _unrolled(working, final.to(target), steps.to(target), checkpoint)
+    return solution.to(final.dtype), converged
+
+
+def _unrolled(
+    lasso: Lasso, final: Tensor, steps: Tensor, checkpoint: bool
+) -> tuple[Tensor, Tensor]:
     """One layer for each (s, share of the largest t, β)."""
-    sizes, shares, momenta = steps
+    sizes, shares, momenta = steps.unbind(1)
     largest = lasso.largest_penalty()
     schedule = sizes, final + shares[:, None, None] * (largest - final).relu(), momenta
 
@@ -88,10 +104,10 @@ def solve_unrolled(
 
     state = run_layers(layer, _start(lasso, largest, final), schedule, checkpoint=checkpoint)
     settled = _last_move(state) / sizes[-1] + state.penalty - final <= _UNROLLED_TOLERANCE * final
-    return Estimate(state.solution, settled[:, 0])
+    return state.solution, settled[:, 0]
 
 
-def solve_to_tolerance(lasso: Lasso, final: Tensor, *, limit: int) -> Estimate:
+def _to_tolerance(lasso: Lasso, final: Tensor, limit: int) -> tuple[Tensor, Tensor]:
     """Run each sample until it is optimal for its ``final`` penalty."""
 
     def layer(state: _State) -> _State:
@@ -110,4 +126,4 @@ def solve_to_tolerance(lasso: Lasso, final: Tensor, *, limit: int) -> Estimate:
 
     first = torch.maximum(lasso.largest_penalty() / 4, final)
     state, done = run_until_done(layer, review, _start(lasso, first, final), period=4, limit=limit)
-    return Estimate(state.solution, done)
+    return state.solution, done

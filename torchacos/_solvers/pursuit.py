@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from .._core.checks import as_observed, check_choice, check_count, check_learn, check_positive
 from .._core.numerics import column_norms, flatten_batch, result_dtype, to_working, without_autocast
 from .._core.results import Decomposition
-from .._operators.scaling import rescale
+from .._operators.scaling import rescale, scaled_back
 from .._operators.spectral import ROUTES
 from .._runtime.diagnostics import (
     ConvergenceWarning,
@@ -22,7 +21,7 @@ from .._storage.stored import Stored
 from . import dispatch
 from .admm import Plan, Problem, Solution
 from .penalties import ByColumn, Penalty
-from .steps import AdmmSteps
+from .steps import AdmmSteps, table_of
 
 # From λ = 1 on, no column is an outlier.
 _LARGEST_DEFAULT_LAM = 0.75
@@ -72,16 +71,16 @@ class Pursuit(Stored):
         matrix, mask = as_observed(matrix, mask)
         dtype = result_dtype(matrix)
         with diagnostics(self.adaptive), without_autocast(matrix.device):
-            data, peak = rescale(to_working(matrix))
+            data, peak, spoilt = rescale(to_working(matrix))
             low_rank, objective, converged = self.split(data, mask)
             sparse = data - low_rank if mask is None else (data - low_rank) * mask
             _warn_if_empty(low_rank, objective)
             return Decomposition(
-                low_rank=(low_rank * peak[..., None, None]).to(dtype),
-                sparse=(sparse * peak[..., None, None]).to(dtype),
-                scores=(column_norms(sparse) * peak[..., None]).to(dtype),
-                converged=converged & ~peak.isnan(),
-                objective=(objective * peak).to(dtype),
+                low_rank=scaled_back(low_rank, peak).to(dtype),
+                sparse=scaled_back(sparse, peak).to(dtype),
+                scores=scaled_back(column_norms(sparse), peak).to(dtype),
+                converged=converged & ~spoilt,
+                objective=scaled_back(objective, peak).to(dtype),
             )
 
     def split(self, data: Tensor, mask: Tensor | None) -> Solution:
@@ -90,7 +89,7 @@ class Pursuit(Stored):
 
     def plan(self, like: Tensor) -> Plan:
         """The settings, with the steps in the dtype and on the device of ``like``."""
-        steps = None if self.steps is None else torch.stack(self.steps(like), 1)
+        steps = table_of(self.steps, like)
         return Plan(
             self.penalty, steps, self.tolerance, self.max_iterations, self.spectral, self.checkpoint
         )
@@ -101,12 +100,12 @@ class Pursuit(Stored):
         ``count`` (...,) is how many columns are real, if the others are zeros that fill it up.
         """
         batch, (rows, columns), flat = data.shape[:-2], data.shape[-2:], flatten_batch(data)
-        ones = flat.new_ones(flat.shape[0], 1, 1)
         if self.lam is not None:
-            lam = self.lam * ones
+            lam = flat.new_full((flat.shape[0], 1, 1), self.lam)
+        elif count is None:
+            lam = self.default_lam(rows, flat.new_full((flat.shape[0], 1, 1), columns))
         else:
-            real = columns if count is None else count.reshape(-1, 1, 1).clamp_min(1)
-            lam = self.default_lam(rows, real * ones)
+            lam = self.default_lam(rows, count.reshape(-1, 1, 1).to(flat.dtype).clamp_min(1))
         observed = None if mask is None else flatten_batch(mask).to(flat.dtype)
         problem = Problem(flat.contiguous(), observed, lam)
         low_rank, objective, converged = dispatch.solve(problem, self.plan(flat))
@@ -164,4 +163,4 @@ class OutlierPursuit(Pursuit):
         Such unit columns have a spectral norm near √(columns / rows), and are all outliers once λ
         times that is under 1.
         """
-        return (rows / columns).sqrt().clamp_max(_LARGEST_DEFAULT_LAM)
+        return (columns / rows).rsqrt().clamp_max(_LARGEST_DEFAULT_LAM)

@@ -5,34 +5,59 @@ relative to these schedules, so changing a schedule needs a new format and a mig
 """
 
 import math
+from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._core.draws import device_constants
 from .._runtime.naming import public
 
 _RELAXATION = 1.6
+_SHARE_REACH = 8  # how far an offset can move the log odds of a share
 
 
-def _factor(offset: Tensor, reach: float) -> Tensor:
-    """A factor between 1/reach and reach, which is 1 at zero."""
-    bound = math.log(reach)
-    return (bound * (offset / bound).tanh()).exp()
+@device_constants
+def _admm_schedule(depth: int, first: float, decay: float, least: float) -> tuple[np.ndarray]:
+    thresholds = np.maximum(first * decay ** np.arange(depth), least)
+    return (np.stack([thresholds, np.ones(depth), np.full(depth, _RELAXATION)], 1),)
 
 
-def _share(classic: Tensor, offset: Tensor) -> Tensor:
-    """A value between 0 and 1, which is ``classic`` at zero."""
-    return ((classic / (1 - classic)).log() + 8 * (offset / 8).tanh()).sigmoid()
+@device_constants
+def _ista_schedule(depth: int) -> tuple[np.ndarray]:
+    # The penalty falls to 1e-5 in three quarters of the layers, unless that is too fast.
+    index, decay = np.arange(depth), max(1e-5 ** (1 / (0.75 * depth)), 0.9)
+    return (
+        np.stack(
+            [np.ones(depth), 0.5 * decay**index, np.minimum((index + 1) / (index + 4), 0.9)], 1
+        ),
+    )
+
+
+@device_constants
+def _bounds(first: float, second: float, whole: float) -> tuple[np.ndarray, np.ndarray]:
+    return np.array([math.log(first), math.log(second), _SHARE_REACH]), np.array([0, 0, 1 / whole])
 
 
 class _Steps(nn.Module):
-    names: tuple[str, ...]
+    """Three numbers a layer. Offsets multiply the first two, and the odds of the third."""
+
+    names: tuple[str, str, str]
+    reach: tuple[float, float, float]  # the most that the factors can be, and the third's limit
 
     def __init__(self, depth: int, learn: bool) -> None:
         super().__init__()
         self.depth = depth
         for name in self.names:
             self.register_parameter(name, nn.Parameter(torch.zeros(depth)) if learn else None)
+
+    def forward(self, like: Tensor) -> tuple[Tensor, ...]:
+        """Each number for every layer, (depth,), in the dtype and on the device of ``like``."""
+        return _table(self, like).clone().unbind(1)
+
+    def classic_table(self, like: Tensor) -> Tensor:
+        raise NotImplementedError
 
     def offsets(self, like: Tensor) -> list[Tensor]:
         learned = [getattr(self, name) for name in self.names]
@@ -50,15 +75,12 @@ class AdmmSteps(_Steps):
     """Each layer's threshold τ (the inverse of its penalty), factor on λ, and relaxation."""
 
     names = ("threshold", "lam", "relaxation")
+    reach = 1e3, 1e2, 2.0
     # The classic τ/‖Y‖ starts at the first, and falls by the second down to the third.
     classic = 0.08, 0.8, 0.025
 
-    def forward(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        threshold, lam, relaxation = self.offsets(like)
-        first, decay, least = self.classic
-        classic = (first * decay ** self.indices(like)).clamp_min(least)
-        half = torch.full_like(relaxation, _RELAXATION / 2)
-        return classic * _factor(threshold, 1e3), _factor(lam, 1e2), 2 * _share(half, relaxation)
+    def classic_table(self, like: Tensor) -> Tensor:
+        return _admm_schedule(like.device, like.dtype, self.depth, *self.classic)[0]
 
 
 @public("torchacos.parts")
@@ -80,12 +102,24 @@ class IstaSteps(_Steps):
     """Each layer's step, penalty as a share of the largest useful one, and momentum."""
 
     names = ("step", "threshold", "momentum")
+    reach = 30.0, 1e3, 1.0
 
-    def forward(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        step, threshold, momentum = self.offsets(like)
-        index = self.indices(like)
-        # The penalty falls to 1e-5 in three quarters of the layers, unless that is too fast.
-        decay = max(1e-5 ** (1 / (0.75 * self.depth)), 0.9)
-        fista = ((index + 1) / (index + 4)).clamp_max(0.9)
-        classic = 0.5 * decay**index
-        return _factor(step, 30), classic * _factor(threshold, 1e3), _share(fista, momentum)
+    def classic_table(self, like: Tensor) -> Tensor:
+        return _ista_schedule(like.device, like.dtype, self.depth)[0]
+
+
+def table_of(steps: nn.Module | None, like: Tensor) -> Tensor | None:
+    """What ``steps(like)`` gives, as one tensor (depth, 3) that must not be written to."""
+    if steps is None:
+        return None
+    ours = type(steps).forward is _Steps.forward
+    return _table(cast(_Steps, steps), like) if ours else torch.stack(steps(like), 1)
+
+
+def _table(steps: _Steps, like: Tensor) -> Tensor:
+    classic = steps.classic_table(like)
+    if getattr(steps, steps.names[0]) is None:
+        return classic
+    bounds, shares = _bounds(like.device, like.dtype, *steps.reach)
+    factors = (bounds * (torch.stack(steps.offsets(like), 1) / bounds).tanh()).exp()
+    return classic * factors / torch.addcmul(1 - classic * shares, classic * shares, factors)

@@ -1,6 +1,6 @@
-"""Finding a group of alike outliers that has joined the subspace.
+"""Finding a cluster of outliers that has joined the subspace.
 
-Such a group holds a direction that the other columns do not use. Qu, Sun and Wright's alternation
+Such a cluster holds a direction that the other columns do not use. Qu, Sun and Wright's alternation
 finds that direction as the sparsest vector in the row space of the whitened sample.
 """
 
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.numerics import ROUNDING, column_dots, ones_for_zeros, unit_columns
+from .._kernels import accelerated
 from .._operators.linear import product, take_columns
 from .._operators.spectral import decompose
 from .._operators.statistics import quantile
@@ -18,6 +19,7 @@ _MAJORITY, _UNUSED = 0.6, 0.15
 _COLUMNS_PER_DIRECTION = 6
 
 
+@accelerated
 @torch.no_grad()
 def clustered_outliers(sample: Tensor, projector: Tensor, rank: Tensor) -> Tensor:
     """The columns (..., n) that alone hold up some direction of the subspace."""

@@ -50,7 +50,7 @@ register_result(Subspace)
 
 class Distances(NamedTuple):
     scores: Tensor  # (..., n)
-    peaks: Tensor  # each column's largest absolute value; not finite if the column is not
+    peaks: Tensor  # each column's largest absolute value; NaN if the column is not finite
 
 
 def distances(projector: Tensor, sketch: Tensor, observed: Tensor | None) -> Distances:
@@ -66,7 +66,7 @@ def column_distances(
         peaks = column_peaks(sketch)
         units = peaks.clamp_min(torch.finfo(peaks.dtype).tiny).where(peaks != 0, 1.0)
         lengths = column_norms(residuals(projector, sketch / units.unsqueeze(-2), observed))
-        return lengths * units, peaks
+        return lengths * units, peaks.where(peaks < torch.inf, torch.nan)
 
 
 def residuals(projector: Tensor, sketch: Tensor, observed: Tensor | None) -> Tensor:

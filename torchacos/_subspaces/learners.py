@@ -8,20 +8,19 @@ import torch
 from torch import Tensor
 
 from .._core.checks import check_flag, check_positive
-from .._core.numerics import column_dots, ones_for_zeros, root, widen
-from .._operators.polynomials import trace
+from .._core.numerics import column_dots, ones_for_zeros, root
+from .._kernels import accelerated
 from .._operators.prox import clip_factors
-from .._operators.rank import rank_above_noise, rank_by_energy
-from .._operators.spectral import complement_projector, decompose, resolvent
-from .._operators.statistics import median, quantile
+from .._operators.statistics import median
 from .._runtime.devices import surely_none
 from .._runtime.diagnostics import DataWarning, RankWarning, diagnostic, diagnostics, warn_where
 from .._runtime.naming import public
 from .._solvers.pursuit import OutlierPursuit
 from .clustered import clustered_outliers
 from .exact import exact_span
+from .spans import Cut, span_of
 
-_LONGEST_COLUMN = 30
+_LONGEST_COLUMN = 30.0
 _TRIMMING_ROUNDS = 4
 
 
@@ -81,7 +80,7 @@ class PursuitLearner:
     def __call__(self, solver: OutlierPursuit, sample: Sample) -> Span:
         whole = self.energy is None and self.ridge is None
         if whole:
-            sample = sample._replace(data=_clip_long_columns(sample.data))
+            sample = sample._replace(data=clip_long_columns(sample.data, _LONGEST_COLUMN))
         span, filled = self._learn(solver, sample)
         for _ in range(_TRIMMING_ROUNDS if self.trim else 0):
             group = clustered_outliers(filled, span.projector, span.rank)
@@ -94,8 +93,8 @@ class PursuitLearner:
 
     @diagnostic
     def _report(self, span: Span, sample: Tensor, *, clusters: bool) -> None:
-        warn_where(span.degenerate & (span.rank == 0), RankWarning, _EMPTY)
-        warn_where(span.degenerate & (span.rank > 0), RankWarning, _FULL)
+        warn_where(full := span.degenerate.logical_and(span.rank), RankWarning, _FULL)
+        warn_where(span.degenerate ^ full, RankWarning, _EMPTY)
         if clusters:
             joined = (
                 clustered_outliers(sample, span.projector, span.rank).any(-1) & ~span.degenerate
@@ -105,43 +104,30 @@ class PursuitLearner:
     def _learn(self, solver: OutlierPursuit, sample: Sample) -> tuple[Span, Tensor]:
         """The span, and the sample with its missing entries filled in."""
         data, observed, kept, _ = sample
-        count = None if kept is None else kept.sum(-1)
+        count = None if kept is None else kept.sum(-1, dtype=data.dtype)
         low_rank, objective, converged = solver.solve(data, observed, count)
         filled = data if observed is None else data.where(observed, low_rank)
-        exact = full = torch.zeros_like(converged)
-        if self.ridge is not None:  # it keeps some of every direction, and so is never full
-            energy = widen(ones_for_zeros(data.square().sum((-2, -1), keepdim=True)))
-            projector = resolvent(low_rank, self.ridge * energy, solver.spectral)
-            rank = (data.shape[-2] - trace(projector.detach())).round().long()
-        else:
-            spectrum = decompose(low_rank, solver.spectral)
-            if self.energy is None:
-                rank = rank_above_noise(spectrum, _noise(filled - low_rank, kept), solver.tolerance)
-            else:
-                rank = rank_by_energy(spectrum, self.energy)
-            projector = complement_projector(spectrum, rank)
-            if self.energy is None and solver.adaptive and observed is None:
-                projector, rank, exact = exact_span(data, kept, projector, rank, solver)
-            full = rank == data.shape[-2]
-        empty = (rank == 0) & (objective > 0) & ~exact
-        return Span(projector, rank, exact, converged, empty | full, objective), filled
+        cut = Cut(self.energy, self.ridge, solver.tolerance, solver.spectral)
+        projector, rank = span_of(low_rank, filled if self.ridge is None else data, kept, cut)
+        exact, unexplained = torch.zeros_like(converged), objective
+        if self.energy is None and self.ridge is None and solver.adaptive and observed is None:
+            projector, rank, exact = exact_span(data, kept, projector, rank, cut)
+            unexplained = objective * ~exact
+        # Empty, or full. A ridge keeps some of every direction, and so never fills the sketch.
+        extreme = (rank % data.shape[-2] if self.ridge is None else rank) == 0
+        degenerate = extreme.logical_and(unexplained)
+        return Span(projector, rank, exact, converged, degenerate, objective), filled
 
 
-def _noise(sparse: Tensor, kept: Tensor | None) -> Tensor:
-    """The squared singular value that the inliers' share of C would have."""
-    rows, columns = sparse.shape[-2:]
-    typical = quantile(column_dots(sparse, sparse).detach(), 0.25, kept).nan_to_num(0)
-    return typical * (columns if kept is None else kept.sum(-1, keepdim=True)) / rows
-
-
-def _clip_long_columns(sample: Tensor) -> Tensor:
+@accelerated
+def clip_long_columns(sample: Tensor, longest: float) -> Tensor:
     """Shorten columns that dwarf the rest, which would hide the rest below the tolerance.
 
     A column's length changes neither the span nor whether it is an outlier.
     """
     squares = column_dots(sample, sample)
     typical = root(ones_for_zeros(median(squares, squares > 0)))
-    return sample * clip_factors(sample, _LONGEST_COLUMN * typical[..., None])
+    return sample * clip_factors(sample, longest * typical[..., None])
 
 
 _EMPTY = (

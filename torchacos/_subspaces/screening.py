@@ -8,11 +8,11 @@ from torch import Tensor
 
 from .._columns import repeats
 from .._core.checks import Observed
-from .._core.numerics import to_working, without_autocast
+from .._core.numerics import result_dtype, without_autocast
 from .._kernels import accelerated
 from .._operators.linear import take_columns
-from .._operators.scaling import rescale
-from .._runtime.devices import surely_none
+from .._operators.scaling import rescale, scaled_back
+from .._runtime.devices import surely_all, surely_none
 from .._runtime.diagnostics import RankWarning, diagnostic, warn_where
 from .distances import Subspace
 from .learners import Sample, Span
@@ -34,10 +34,10 @@ def learn_from(
     """The subspace of the columns that pass the ``screen``, or with none, of those ``kept``."""
     matrix, observed = sample
     with without_autocast(matrix.device):
-        data, peak = rescale(to_working(matrix))
+        data, peak, spoilt = rescale(matrix.to(result_dtype(matrix)))
         counted, padded = kept, None
-        if screen is not None:
-            counted, kept, padded = screen_columns(data, screen)
+        if screen is not None and not surely_all(distinct := repeats.distinct_columns(data)):
+            counted, kept, padded = screen_columns(data, distinct, screen)
         given = Sample(data, observed, None, screen is not None)
         span = learner(given if kept is None else given.keeping(kept))
         projector, rank = span.projector, span.rank
@@ -45,19 +45,17 @@ def learn_from(
             projector, rank = repeats.absorb_padding(projector, rank, screen.phi, padded)
     if counted is not None and screen is not None:
         _warn_if_few(counted, matrix.shape[-2])
-    finite = ~peak.isnan()
-    projector = projector.where(finite[..., None, None], torch.nan).to(matrix.dtype)
-    objective = (span.objective * peak).to(matrix.dtype)
-    status = span.exact, span.converged & finite, span.degenerate
+    projector = projector.to(matrix.dtype).masked_fill(spoilt[..., None, None], torch.nan)
+    objective = scaled_back(span.objective, peak).to(matrix.dtype)
+    status = span.exact, span.converged & ~spoilt, span.degenerate
     return Subspace(projector, rank, *status, objective, matrix, observed, counted)
 
 
 @accelerated
-def screen_columns(sample: Tensor, screen: Screen) -> tuple[Tensor | None, ...]:
+def screen_columns(
+    sample: Tensor, distinct: Tensor, screen: Screen
+) -> tuple[Tensor, Tensor, Tensor]:
     """The columns that count in statistics, those that the learner gets, and who has padding."""
-    distinct = repeats.distinct_columns(sample)
-    if surely_none(~distinct):
-        return None, None, None
     kept = counted = distinct | ~repeats.drop_repeats(sample, distinct, screen.phi.shape[1])
     if screen.by_energy:
         kept = counted | repeats.ordinary_repeats(sample, distinct)
@@ -67,7 +65,7 @@ def screen_columns(sample: Tensor, screen: Screen) -> tuple[Tensor | None, ...]:
 
 def refill_sample(sampled: Tensor, sketch: Tensor, screen: Screen, seed: int) -> Tensor:
     """Give the places that empty and repeated columns take in a sample to other columns."""
-    if surely_none(~repeats.distinct_columns(take_columns(sketch, sampled))):
+    if surely_all(repeats.distinct_columns(take_columns(sketch, sampled))):
         return sampled
     live = repeats.distinct_columns(sketch)
     if screen.by_energy:

@@ -47,6 +47,9 @@ def to_float(images: Tensor) -> Tensor:
             f"images must be uint8, uint16 or float, got {images.dtype}, whose white is unknown: "
             "pass images.to(torch.uint8) or images / images.max()"
         )
+    # On a CPU, two passes of one dtype each are faster than one that converts.
+    if images.dtype == torch.uint8 and not images.is_cpu:
+        return (images / 255).float()
     return images.float().div_(_INTEGER_RANGES[images.dtype])
 
 
@@ -157,6 +160,7 @@ def range_of(values: Tensor) -> Range:
     return Range(low, high - low, ~(high - low <= 1e-4 * high.abs()))
 
 
+@accelerated
 def stretch(values: Tensor) -> Tensor:
     """Spread each of (B, C, H, W) over [0, 1]. A flat one gives zeros, not its rounding errors."""
     return range_of(values).stretch(values)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from .._core.checks import check_count, check_positive
 from .._core.numerics import ones_for_zeros
 from .._kernels import accelerated
+from .._operators.polynomials import identity_like
 from .._runtime.naming import public
 from ._images import as_images, as_scores, blur, range_of, resize, size_within, to_float, windows
 
@@ -30,44 +31,47 @@ def _neighbours(values: Tensor) -> Tensor:
     )
 
 
-def spread_by_colour(unit: Tensor, guide: Tensor, rounds: int) -> Tensor:
+@accelerated
+def spread_by_colour(unit: Tensor, guide: Tensor, rounds: int, like_colour: float) -> Tensor:
     """Repeatedly average each pixel of (B, 1, h, w) with its neighbours of like colour."""
     distances = (_neighbours(guide) - guide[:, :, None]).square().sum(1, keepdim=True).sqrt()
     places = torch.arange(9 * len(_REACHES), device=guide.device)[:, None, None]
     again = (places % 9 == 4) & (places > 4)
-    weights = (distances / -_LIKE_COLOUR).masked_fill(again, -torch.inf).softmax(2)
+    weights = (distances / -like_colour).masked_fill(again, -torch.inf).softmax(2)
     for _ in range(rounds):
         unit = (weights * _neighbours(unit)).sum(2)
     return unit
 
 
-def _cross(left: Tensor, right: Tensor) -> Tensor:
-    return (left * right.roll(-1, 1) - left.roll(-1, 1) * right).roll(-1, 1)
+def guided_terms(unit: Tensor, guide: Tensor, channels: int) -> Tensor:
+    """He, Sun and Tang's guided filter: the map as a local linear function of colour.
 
-
-def guided_enlarge(unit: Tensor, guide: Tensor, images: Tensor) -> Tensor:
-    """He, Sun and Tang's guided filter: fit the map as a local linear function of colour at the
-    size of ``guide``, and apply that function to the full ``images``."""
-    mean, level = blur(guide, _WINDOW), blur(unit, _WINDOW)
-    slopes = blur(guide * unit, _WINDOW) - mean * level
-    channels = torch.arange(3, device=guide.device)[:, None, None]
-    rows = [
-        blur(guide * guide[:, at, None], _WINDOW)
-        - mean * mean[:, at, None]
-        + _FLAT * (channels == at)
-        for at in range(3)
-    ]
+    Returns its offset and a slope for each channel, (B, 1 + channels, h, w).
+    """
+    both = torch.cat([guide, unit], 1)
+    means = blur(both, _WINDOW)
+    moments = blur((guide[:, :, None] * both[:, None]).flatten(1, 2), _WINDOW).unflatten(1, (3, 4))
+    covariance, along = moments.addcmul(means[:, :3, None], means[:, None], value=-1).split(3, 2)
+    covariance = covariance + _FLAT * identity_like(covariance[:, :, :, 0, 0])[..., None, None]
     # Cramer's rule, as a batched solver is slow on millions of 3×3 systems.
-    cofactors = [_cross(rows[at - 2], rows[at - 1]) for at in range(3)]
-    determinant = (rows[0] * cofactors[0]).sum(1, keepdim=True)
-    slopes = torch.stack([(each * slopes).sum(1) for each in cofactors], 1) / determinant
-    offset = level - (slopes * mean).sum(1, keepdim=True)
-    if images.shape[1] == 1:
-        slopes = slopes.sum(1, keepdim=True)
-    result = resize(offset, images.shape[2:])
-    for slope, channel in zip(slopes.split(1, 1), images.split(1, 1), strict=True):
-        result = torch.addcmul(result, resize(slope, images.shape[2:]), channel)
-    return result
+    wrapped = covariance.repeat(1, 2, 2, 1, 1)
+    one, two = slice(1, 4), slice(2, 5)
+    cofactors = (wrapped[:, one, one] * wrapped[:, two, two]).addcmul(
+        wrapped[:, one, two], wrapped[:, two, one], value=-1
+    )
+    slopes = (cofactors * along).sum(1) / (covariance[:, 0] * cofactors[:, 0]).sum(1, keepdim=True)
+    offset = means[:, 3:] - (slopes * means[:, :3]).sum(1, keepdim=True)
+    return torch.cat([offset, slopes if channels == 3 else slopes.sum(1, keepdim=True)], 1)
+
+
+@accelerated
+def paint(terms: Tensor, images: Tensor, extent: Tensor, contrast: float) -> Tensor:
+    """Apply :func:`guided_terms` to the full images, and sharpen the result."""
+    (low, gain), size = extent[..., None, None].split(1, 1), images.shape[2:]
+    unit = resize(terms[:, :1], size)
+    for slope, channel in zip(terms[:, 1:].split(1, 1), images.split(1, 1), strict=True):
+        unit = torch.addcmul(unit, resize(slope, size), (channel - low) * gain)
+    return sharpen(unit.clamp(0, 1), contrast) if contrast else unit.clamp(0, 1)
 
 
 class _Settings(NamedTuple):
@@ -84,10 +88,8 @@ def refine(
 ) -> Tensor:
     """``extent``, (B, 2), is the offset and the gain that bring the images to the guide's range."""
     if settings.rounds:
-        unit = spread_by_colour(unit, guide, settings.rounds)
-    low, gain = extent[..., None, None].split(1, 1)
-    unit = guided_enlarge(unit, guide, (images - low) * gain).clamp(0, 1)
-    return sharpen(unit, settings.contrast) if settings.contrast else unit
+        unit = spread_by_colour(unit, guide, settings.rounds, settings.like_colour)
+    return paint(guided_terms(unit, guide, images.shape[1]), images, extent, settings.contrast)
 
 
 @public("torchacos.vision")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core.checks import check_count, check_positive
-from .._core.numerics import ROUNDING, ones_for_zeros, without_autocast
+from .._core.numerics import ROUNDING, largest_sizes, ones_for_zeros, without_autocast
 from .._detectors.detector import ColumnScores
 from .._operators.statistics import median
 from .._runtime.devices import can_look
@@ -215,7 +215,7 @@ class Saliency(Stored):
 
     def _relative(self, scores: Tensor, grid: Tensor, counted: Tensor | None) -> Tensor:
         # What is left of a flat image is rounding error, which stretching would magnify.
-        rounding = ROUNDING * _peaks(grid)[:, None].to(scores)
+        rounding = ROUNDING * largest_sizes(grid, (1, 2, 3))[:, None].to(scores)
         scores = scores * (scores > rounding)
         if counted is not None:
             scores = scores.where(counted, scores.where(counted, torch.inf).amin(1, keepdim=True))
@@ -265,8 +265,6 @@ def _require_finite(values: Tensor) -> None:
     # On a GPU this would stall a fixed-depth model, where NaN spoils its own map instead.
     if can_look(values):
         with diagnostics(True):
-            require_finite(_peaks(values), "leave them out with valid=")
-
-
-def _peaks(values: Tensor) -> Tensor:
-    return torch.maximum(values.detach().amax((1, 2, 3)), -values.detach().amin((1, 2, 3)))
+            require_finite(
+                ~largest_sizes(values, (1, 2, 3)).isfinite(), "leave them out with valid="
+            )

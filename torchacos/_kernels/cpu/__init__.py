@@ -18,7 +18,7 @@ from .matrices import (
     order_statistic,
     row_lengths,
 )
-from .solvers import pursue, sacos_by_energy, unroll
+from .solvers import pursue, replay, sacos_by_energy, unroll
 
 __all__ = [
     "blur",
@@ -32,6 +32,7 @@ __all__ = [
     "pixel_evidence",
     "pursue",
     "refine",
+    "replay",
     "row_lengths",
     "sacos_by_energy",
     "shrunk",

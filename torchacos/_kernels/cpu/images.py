@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._core.draws import fixed_float
-from ..registry import fresh, operator
+from ..registry import fresh, new_grid, operator
 from .native import run, supports
 
 _PIXELS = (torch.uint8, torch.float32)
@@ -19,14 +19,9 @@ def _are_floats(*planes: Tensor) -> bool:
     return whole and supports(*planes)
 
 
-def _new_grid(images: Tensor, channels: int, side: int) -> Tensor:
-    down, across = (-(-size // side) for size in images.shape[2:])
-    return images.new_empty(images.shape[0], channels, down, across, dtype=torch.float32)
-
-
 @operator(
     "patches(Tensor images, int side) -> Tensor",
-    lambda images, side: _new_grid(images, side**2, side),
+    lambda images, side: new_grid(images, side**2, side),
 )
 def _patches(images: Tensor, side: int, out: Tensor) -> None:
     run("patches", "b,rgb,h,w b,p,y,x:float", [images, out], side)
@@ -38,7 +33,7 @@ def grey_patch_grid(images: Tensor, size: int) -> Tensor | None:
 
 @operator(
     "sketch_patches(Tensor images, Tensor phi, int side) -> Tensor",
-    lambda images, phi, side: _new_grid(images, phi.shape[0], side),
+    lambda images, phi, side: new_grid(images, phi.shape[0], side),
     shared=[1],
 )
 def _sketch_patches(images: Tensor, phi: Tensor, side: int, out: Tensor) -> None:

@@ -83,17 +83,17 @@ def order_statistic(values: Tensor, share: float) -> Tensor | None:
 
 
 @operator(
-    "distinct(Tensor keys) -> Tensor",
-    lambda keys: keys.new_empty(keys.shape[0], keys.shape[2], dtype=torch.bool),
+    "distinct(Tensor keys, float tolerance) -> Tensor",
+    lambda keys, _: keys.new_empty(keys.shape[0], keys.shape[2], dtype=torch.bool),
 )
-def _distinct(*tensors: Tensor) -> None:
-    run("distinct", "b,2,n b,n:bool", tensors)
+def _distinct(keys: Tensor, tolerance: float, out: Tensor) -> None:
+    run("distinct", "b,2,n b,n:bool", [keys, out], tolerance)
 
 
-def distinct_keys(keys: Tensor) -> Tensor | None:
+def distinct_keys(keys: Tensor, tolerance: float) -> Tensor | None:
     if not supports(keys):
         return None
-    return _distinct(flatten_batch(keys)).view(*keys.shape[:-2], keys.shape[-1])
+    return _distinct(flatten_batch(keys), tolerance).view(*keys.shape[:-2], keys.shape[-1])
 
 
 @operator(

@@ -1,4 +1,4 @@
-"""Loading and calling the compiled library. ctypes releases Python's lock for each call."""
+"""Loading and calling the compiled library. It releases Python's lock itself, and hears Ctrl-C."""
 
 import ctypes
 import functools
@@ -36,14 +36,24 @@ class Library(NamedTuple):
 def library() -> Library:
     spec = find_spec(f"{__package__}.compiled")
     if spec is None or spec.origin is None:
-        return Library(None, 0, "they were not built: install a C++17 compiler, and reinstall")
+        remedy = "install a C++17 compiler (GCC or Clang; MSVC cannot build them), and reinstall"
+        return Library(None, 0, f"they were not built: {remedy}")
     try:
-        loaded = ctypes.CDLL(spec.origin)
+        loaded = ctypes.PyDLL(spec.origin)
     except OSError as error:
         return Library(None, 0, f"they do not load: {error}")
     text, integer = ctypes.c_char_p, ctypes.c_int
-    loaded.torchacos_run.argtypes = text, integer, text, text, integer
+    loaded.torchacos_run.argtypes = text, integer, text, text, integer, text
     return Library(loaded.torchacos_run, loaded.torchacos_vector_bits())
+
+
+@functools.cache
+def _host() -> bytes:
+    """``Host`` of runtime.h."""
+    names = "PyEval_SaveThread", "PyEval_RestoreThread", "PyErr_CheckSignals"
+    return struct.pack(
+        "3P", *(ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p).value for name in names)
+    )
 
 
 def vector_bits() -> int:
@@ -128,6 +138,7 @@ def run(name: str, signature: str, tensors: Sequence[Tensor | None], *numbers: f
         struct.pack(f"{len(fields)}q", *fields),
         struct.pack(f"{len(numbers)}d", *numbers),
         torch.get_num_threads(),
+        _host(),
     )
     if status == 1:
         raise MemoryError(f"the kernel {name} ran out of memory: pass a smaller batch")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._core.numerics import flatten_batch
-from ..._runtime.devices import can_look
+from ..._runtime.devices import can_look, needs_gradient
 from ..registry import fresh, new_solution, operator, register_backward
 from .matrices import MOST_ROWS
 from .native import run, supports
@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 _ALWAYS_FEW_ROWS = 32
 # Past these, a sample leaves the cache, and separate steps share it among threads.
 _MOST_FUSED_ROWS, _MOST_FUSED_COLUMNS = 32, 20_000
+
+
+_PURSUE = "b,m,n b,m,n? b k,3? b,m,n b b:bool"
 
 
 def _fits(data: Tensor, plan: "Plan") -> bool:
@@ -33,8 +36,7 @@ def _fits(data: Tensor, plan: "Plan") -> bool:
     shared=[3],
 )
 def _pursue(*arguments: Any) -> None:
-    tensors = [*arguments[:4], *arguments[5:]]
-    run("pursue", "b,m,n b,m,n? b k,3? b,m,n b b:bool", tensors, *arguments[4])
+    run("pursue", _PURSUE + " 1?", [*arguments[:4], *arguments[5:], None], *arguments[4])
 
 
 def pursue(problem: "Problem", plan: "Plan") -> tuple[Tensor, ...] | None:
@@ -73,6 +75,21 @@ def unroll(
     if not (supports(data, schedule, differentiable=True) and _fits(data, plan)):
         return None
     return _unroll(data, observed, schedule, plan.penalty.by_entry)
+
+
+def replay(problem: "Problem", start: Tensor, plan: "Plan") -> tuple[Tensor, ...] | None:
+    """Solves without gradients, and then unrolls the layers that each sample took."""
+    data, observed, lam = problem
+    wanted = needs_gradient(data) and supports(data, differentiable=True)
+    if not (wanted and _fits(data, plan) and data.numel()):
+        return None
+    drops, (*unused, converged) = data.new_zeros(len(data), plan.limit), new_solution(data)
+    tensors = data, observed, lam[:, 0, 0], None, *unused, converged, drops
+    run("pursue", f"{_PURSUE} b,{plan.limit}!", tensors, *plan.settings())
+    drops = drops[:, : int(drops.count_nonzero(1).max())]
+    rows = drops, lam[:, 0].expand_as(drops), torch.full_like(drops, plan.penalty.tuning.relaxation)
+    parts = _unroll(start, observed, torch.stack(rows, 2), plan.penalty.by_entry)
+    return *parts, drops.where(drops > 0, 1).prod(1).view(-1, 1, 1), converged
 
 
 def _new_detection(matrix: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor]:

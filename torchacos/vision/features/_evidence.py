@@ -198,6 +198,7 @@ def pixel_evidence(
     return midpoint * (log_odds(terms, pixels) / 4).exp()
 
 
+@accelerated
 def weigh(cues: Tensor, first: Tensor, second: Tensor) -> Tensor:
     """From cues (B, CUES, n) to the log odds, and its slopes in a pixel's own cue and its size."""
     first, second = first.to(cues), second.to(cues)

@@ -1,11 +1,16 @@
 // The ADMM of `_solvers/admm.py` for one sample at a time, with lanes across its columns.
 
+struct Gap {
+  double objective, gap, closable;  // the last is the part of the gap that a smaller τ would close
+};
+
 template <class T>
 class Admm {
   Array<double> weighted, combined;
   Array<T> factors, sums;
 
  public:
+  static constexpr double EXACT = std::numeric_limits<T>::epsilon() / 4;
   const Index rows, columns, width, entries;
   const bool by_entry, masked;
   Array<T> data, observed, low_rank, multiplier, mixed, rest, clipping;  // Y, Ω, L, Z, X, R and T
@@ -101,15 +106,23 @@ class Admm {
 
   // With `whole` every eigenpair is found, as the backward pass needs. The Gram matrix may be
   // wrong by `negligible`, which float32 products are if it is small enough.
-  void layer(T lam, T relaxation, bool whole = false,
-             double negligible = std::numeric_limits<T>::epsilon() / 4) {
+  void layer(T lam, T relaxation, bool whole = false, double negligible = EXACT) {
+    stop_if_interrupted();
     mix(lam, relaxation);
+    form_gram(negligible);
+    form_clipping(eigen.solve(whole ? -HUGE_VAL : 1, negligible));
+    split(clipping.data());
+  }
+
+  void form_gram(double negligible) {
     const bool rough =
         width <= 1024 && std::numeric_limits<float>::epsilon() * squares < negligible;
     products(mixed.data(), mixed.data(), width, eigen.matrix.data(), eigen.row, rough);
-    form_clipping(eigen.solve(whole ? -HUGE_VAL : 1, negligible));
-    multiply(clipping.data(), rows, 1, mixed.data(), width, multiplier.data(), width, rows, rows,
-             width);
+  }
+
+  // From X to Z and L.
+  void split(const T* by) {
+    multiply(by, rows, 1, mixed.data(), width, multiplier.data(), width, rows, rows, width);
     const T* __restrict x = mixed.data(), * __restrict z = multiplier.data();
     T* __restrict l = low_rank.data();
     for (Index at = 0; at < entries; ++at) l[at] = x[at] - z[at];
@@ -124,10 +137,6 @@ class Admm {
     column_dots(matrix, matrix, rows, width, out);
     for (Index j = 0; j < width; ++j) out[j] = lam / larger(std::sqrt(out[j]), lam);
   }
-
-  struct Gap {
-    double objective, gap, closable;
-  };
 
   // As `duality_gap` of the two penalties. It overwrites R and X.
   Gap certify(T lam) {
@@ -167,47 +176,16 @@ class Admm {
       closable *= lam * lam;
     }
     const double gap = nuclear + sparse - bound;
-    return {nuclear + sparse, gap, closable / gap};
+    return {nuclear + sparse, gap, closable};
   }
 
-  // The whole solve, which leaves L in the data's units, and says whether it is within tolerance.
-  // The schedule's rows are (τ/‖Y‖, factor on λ, α); without one it runs to that tolerance.
-  bool solve(T lam, const View<T>& schedule, const double* numbers) {
-    const double tolerance = numbers[1], first_threshold = numbers[3], relaxation = numbers[4];
-    const double jump = numbers[5], fade = numbers[6], low = numbers[7], high = numbers[8];
-    const Index limit = numbers[2];
-    Gap found{};
-    auto done = [&] { return found.gap <= found.objective * (tolerance / (1 + tolerance)); };
-    start(schedule ? schedule(0, 0) : first_threshold);
-    if (schedule) {
-      for (Index k = 0; k < schedule.size[0]; ++k) {
-        if (k) lower_threshold(schedule(k - 1, 0) / schedule(k, 0));
-        layer(lam * schedule(k, 1), schedule(k, 2));
-      }
-      found = certify(lam);
-    }
-    for (Index count = 1; !schedule && count <= limit; ++count) {
-      // Only a layer that is certified needs Z's norm to be 1 well within the tolerance.
-      const bool certified = count % 2 == 0 || count == limit;
-      // The bounds under a mask or by entry, and slow problems, feel every layer's error.
-      if (masked || by_entry || count > 30) {
-        layer(lam, relaxation);
-      } else {
-        layer(lam, relaxation, false, tolerance * (certified ? 0.01 : 3));
-      }
-      if (!certified) continue;
-      found = certify(lam);
-      if (done() || count == limit) break;
-      const double factor = std::pow(jump, 1 / (1 + count / fade));
-      lower_threshold(found.closable > high ? factor : found.closable < low ? 1 / factor : 1);
-    }
+  // Leaves L in the data's units.
+  void finish() {
     T* result = low_rank.data();
     const T factor = dot(result, result, entries) <= 1e-10 ? 0 : unit;
     for (Index at = 0; at < entries; ++at) result[at] *= factor;
-    objective = found.objective * unit;
     if (!std::isfinite(objective))  // NaN must not reach the next sample through the padding
       std::memset(data.data(), 0, sizeof(T) * entries);
-    return done();
   }
 
  private:
@@ -229,21 +207,3 @@ class Admm {
     return part;
   }
 };
-
-template <class T>
-void pursue(const Call& call) {
-  const View<T> data(call, 0), observed(call, 1), lams(call, 2), schedule(call, 3);
-  const View<T> low_rank(call, 4), objective(call, 5);
-  const View<bool> converged(call, 6);
-  const Index rows = data.size[1], columns = data.size[2];
-  in_parallel(call, data.size[0], 10 * rows * rows * columns, [&](Tasks& tasks) {
-    Admm<T> admm(rows, columns, call.numbers[0] != 0, bool(observed));
-    for (Index b; tasks.next(b);) {
-      data.read(b, admm.data.data(), admm.width);
-      if (observed) observed.read(b, admm.observed.data(), admm.width);
-      converged(b) = admm.solve(lams(b), schedule, call.numbers);
-      low_rank.write(b, admm.low_rank.data(), admm.width);
-      objective(b) = admm.objective;
-    }
-  });
-}

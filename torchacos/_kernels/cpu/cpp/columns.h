@@ -82,7 +82,7 @@ class Distances {
       for (Index j = 0; j < wide; ++j) scaled[i * wide + j] = values[i * row + j] * scale[j];
     multiply(projector, down, across, scaled.data(), wide, residual.data(), wide, rows, rows, wide);
     column_dots(residual.data(), residual.data(), rows, wide, sums);
-    for (Index j = 0; j < wide; ++j) sums[j] = std::sqrt(sums[j]) * peak[j];
+    for (Index j = 0; j < wide; ++j) sums[j] = std::sqrt(sums[j]) / scale[j];
     std::copy_n(sums, taken, lengths), std::copy_n(peak, taken, peaks);
   }
 };
@@ -146,34 +146,49 @@ void quantile(const Call& call) {
   });
 }
 
-// Marks the pairs of keys that are neither zero nor a repeat of an earlier pair, and counts them.
+// As `distinct_keys`: marks the pairs of keys that are neither zero nor a repeat, and counts them.
 template <class T>
 class Distinct {
-  static int bits_for(Index count) { return count > 1 ? 1 + bits_for((count + 1) / 2) : 2; }
-  Array<std::uint32_t> table;  // a column's index plus one
+  struct Item {
+    std::uint32_t key, column;
+  };
+  Array<Item> items, spare;
+  const T tolerance;
+
+  // By a radix sort on the first key as a float32, and then exactly among ties.
+  void sort(const T* xs, Index step, Index columns) {
+    std::uint32_t starts[4][256] = {};
+    Item *from = items.data(), *to = spare.data();
+    for (Index j = 0; j < columns; ++j) {
+      const float x = xs[j * step];
+      std::uint32_t key;
+      std::memcpy(&key, &x, 4);
+      from[j] = {key, std::uint32_t(j)};
+      for (int digit = 0; digit < 4; ++digit) ++starts[digit][key >> 8 * digit & 255];
+    }
+    for (int digit = 0; digit < 4; ++digit, std::swap(from, to)) {
+      std::exclusive_scan(starts[digit], starts[digit] + 256, starts[digit], 0u);
+      for (Index j = 0; j < columns; ++j) to[starts[digit][from[j].key >> 8 * digit & 255]++] = from[j];
+    }
+    for (Index j = 0, end; sizeof(T) > 4 && j < columns; j = end) {
+      for (end = j + 1; end < columns && from[end].key == from[j].key;) ++end;
+      if (end > j + 1 && xs[from[j].column * step] == xs[from[j].column * step])
+        std::stable_sort(from + j, from + end, [=](Item a, Item b) { return xs[a.column * step] < xs[b.column * step]; });
+    }
+  }
 
  public:
-  explicit Distinct(Index most) : table(Index(1) << bits_for(most)) {}
+  Distinct(Index most, double share) : items(most), spare(most), tolerance(share) {}
 
   Index operator()(const T* xs, const T* ys, Index step, Index columns, bool* out) {
-    const int bits = bits_for(columns);
-    const Index slots = Index(1) << bits;
+    sort(xs, step, columns);
     Index count = 0;
-    std::memset(table.data(), 0, sizeof(std::uint32_t) * slots);
-    for (Index j = 0; j < columns; count += out[j++]) {
-      const T x = xs[j * step] + 0, y = ys[j * step] + 0;
-      out[j] = x != 0 || y != 0;
-      if (x != x || y != y) continue;
-      std::uint64_t first = 0, second = 0;
-      std::memcpy(&first, &x, sizeof(T)), std::memcpy(&second, &y, sizeof(T));
-      Index slot = (first * 0x9E3779B97F4A7C15u + second * 0xC2B2AE3D27D4EB4Fu) >> (64 - bits);
-      while (table[slot] &&
-             (xs[(table[slot] - 1) * step] != x || ys[(table[slot] - 1) * step] != y))
-        slot = (slot + 1) & (slots - 1);
-      if (table[slot])
-        out[j] = false;
-      else
-        table[slot] = j + 1;
+    T last_x = NAN, last_y = NAN;
+    for (Index at = 0; at < columns; ++at) {
+      const Index j = items[at].column;
+      const T x = xs[j * step], y = ys[j * step], size = std::abs(x) + std::abs(y);
+      count += out[j] = (size != 0) & !(std::abs(x - last_x) + std::abs(y - last_y) <= tolerance * size);
+      last_x = x, last_y = y;
     }
     return count;
   }
@@ -185,7 +200,7 @@ void distinct(const Call& call) {
   const View<T> keys(call, 0);
   const View<bool> out(call, 1);
   in_parallel(call, keys.size[0], 20 * keys.size[2], [&](Tasks& tasks) {
-    Distinct<T> mark(keys.size[2]);
+    Distinct<T> mark(keys.size[2], call.numbers[0]);
     for (Index b; tasks.next(b);)
       mark(&keys(b, 0), &keys(b, 1), keys.stride[2], keys.size[2], &out(b));
   });

@@ -3,6 +3,7 @@
 #include "simd.h"
 #include "eigen.h"
 #include "admm.h"
+#include "pursue.h"
 #include "unrolled.h"
 #include "columns.h"
 #include "sacos.h"

@@ -50,15 +50,18 @@ int torchacos_vector_bits() {
   return 128;
 }
 
-// Returns 0, or 1 if memory ran out, or 2 if there is no such kernel.
+// Returns 0, or 1 if memory ran out, 2 if there is no such kernel, or 3 if Python has an error.
 int torchacos_run(const char* name, int bits, const Argument* tensors, const double* numbers,
-                  int threads) {
+                  int threads, const Host* host) {
+  Watch watch(*host);
   for (const Entry* entry = bits == 256 ? wide::table : narrow::table; entry->name; ++entry) {
     if (std::strcmp(entry->name, name) != 0) continue;
     try {
       entry->run({tensors, numbers, threads});
     } catch (const std::bad_alloc&) {
       return 1;
+    } catch (const Interrupted&) {
+      return 3;
     }
     return 0;
   }

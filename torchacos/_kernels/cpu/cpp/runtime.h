@@ -3,8 +3,10 @@
 
 #include <algorithm>
 #include <atomic>
+#include <chrono>
 #include <cmath>
 #include <cstdint>
+#include <cstdlib>
 #include <cstring>
 #include <limits>
 #include <memory>
@@ -12,9 +14,13 @@
 #include <numeric>
 #include <system_error>
 #include <thread>
+#include <utility>
 #include <vector>
 #ifdef __x86_64__
 #include <immintrin.h>
+#endif
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
 #endif
 #ifndef _WIN32
 #include <dlfcn.h>
@@ -75,15 +81,22 @@ struct View {
 // Zeroed, and aligned to a cache line.
 template <class T>
 class Array {
-  static constexpr std::align_val_t LINE{64};
-  T* values;
+  static constexpr std::uintptr_t LINE = 64;
+  void* const memory;  // aligned by hand, since old macOS targets lack an aligned `new`
+  T* const values;
 
  public:
-  explicit Array(Index count) : values(static_cast<T*>(::operator new(sizeof(T) * count, LINE))) {
-    std::memset(values, 0, sizeof(T) * count);
+  explicit Array(Index count)
+      : memory(std::calloc(sizeof(T) * count + LINE - 1, 1)),
+        values(reinterpret_cast<T*>((reinterpret_cast<std::uintptr_t>(memory) + LINE - 1) & -LINE)) {
+    if (!memory) throw std::bad_alloc();
+#ifdef __SANITIZE_ADDRESS__
+    char* const end = reinterpret_cast<char*>(values + count);
+    ASAN_POISON_MEMORY_REGION(end, static_cast<char*>(memory) + sizeof(T) * count + LINE - 1 - end);
+#endif
   }
   Array(const Array&) = delete;
-  ~Array() { ::operator delete(values, LINE); }
+  ~Array() { std::free(memory); }
   T* data() const { return values; }
   T& operator[](Index at) const { return values[at]; }
 };
@@ -96,13 +109,57 @@ inline void ask_for_large_pages([[maybe_unused]] void* start, [[maybe_unused]] s
 #endif
 }
 
+// Python's functions, by address, since the library is not linked to it.
+struct Host {
+  void* (*release_lock)();
+  void (*take_lock)(void*);
+  int (*check_signals)();
+};
+struct Interrupted {};
+
+// Holds Python's lock open for one call, and lets its signal handlers run now and then.
+class Watch {
+  using Clock = std::chrono::steady_clock;
+  const Host& host;
+  void* state;
+  const std::thread::id caller = std::this_thread::get_id();
+  Clock::time_point checked = Clock::now();
+  std::atomic<bool> raised{false};
+
+ public:
+  static inline thread_local Watch* current = nullptr;
+  Watch* const outer = current;  // a signal handler may call a kernel too
+
+  explicit Watch(const Host& python) : host(python), state(python.release_lock()) { current = this; }
+  ~Watch() { current = outer, host.take_lock(state); }
+
+  bool interrupted() {
+    if (!raised && std::this_thread::get_id() == caller &&
+        Clock::now() - checked > std::chrono::milliseconds(100)) {
+      host.take_lock(state);
+      raised = host.check_signals() != 0;
+      state = host.release_lock(), checked = Clock::now();
+    }
+    return raised;
+  }
+};
+
+// Long loops call this, so that Ctrl-C ends them.
+inline void stop_if_interrupted() {
+  if (Watch::current->interrupted()) throw Interrupted();
+}
+
 class Tasks {
   std::atomic<Index> taken{0};
   const Index count;
 
  public:
   explicit Tasks(Index all) : count(all) {}
-  bool next(Index& task) { return (task = taken.fetch_add(1, std::memory_order_relaxed)) < count; }
+  bool next(Index& task) {
+    task = taken.fetch_add(1, std::memory_order_relaxed);
+    if (task % 256 >= 248) stop_if_interrupted();
+    return task < count;
+  }
 };
 
 using OpenMpParallel = void (*)(void (*)(void*), void*, unsigned, unsigned);
@@ -125,14 +182,28 @@ void in_parallel(const Call& call, Index count, Index cost, const Work& work) {
   if (count == 0) return;
   Tasks tasks(count);
   std::atomic<bool> starved{false};
+  std::atomic<Index> admitted{0}, working{0};
+  const Index threads = std::min({call.threads, count, 1 + count * cost / COST_OF_A_THREAD});
+  Watch* const watch = Watch::current;
+  const auto caller = std::this_thread::get_id();
   auto guarded = [&] {
+    Watch::current = watch, ++working;
     try {
-      work(tasks);
+      if (admitted++ < threads) work(tasks);  // the others would allocate scratch for nothing
     } catch (const std::bad_alloc&) {
       starved = true;
+    } catch (const Interrupted&) {
+    }
+    --working;
+    // Only the caller can hear a signal, so it listens until the others are done.
+    for (int turn = 0; std::this_thread::get_id() == caller && working > 0; turn += turn < 2000) {
+      watch->interrupted();
+      if (turn < 2000)
+        std::this_thread::yield();
+      else
+        std::this_thread::sleep_for(std::chrono::microseconds(50));
     }
   };
-  const Index threads = std::min({call.threads, count, 1 + count * cost / COST_OF_A_THREAD});
   if (threads > 1 && openmp) {
     // The whole team, since resizing it costs more than its idle members do.
     openmp([](void* task) { (*static_cast<decltype(guarded)*>(task))(); }, &guarded, call.threads,
@@ -147,5 +218,6 @@ void in_parallel(const Call& call, Index count, Index cost, const Work& work) {
     guarded();
     for (std::thread& helper : helpers) helper.join();
   }
+  stop_if_interrupted();
   if (starved) throw std::bad_alloc();
 }

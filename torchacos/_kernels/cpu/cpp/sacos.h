@@ -16,7 +16,7 @@ const T* column_medians(T* rows, Index count, Index width) {
 
 template <class T>
 class Sacos {
-  // The constants of `parts/repeats.py`, `parts/standard.py` and `detector.py`.
+  // The constants of `repeats.py` and `standardize.py` in `_columns`.
   static constexpr double COHERENT = 1.4, DWARFING = 30, APART = 1e-3, DOMINATED = 0.06,
                           OFFSET = 0.01, MAD = 1.4826;
   static constexpr Index INSPECTED = 15;
@@ -146,7 +146,7 @@ class Sacos {
         results(call, 7),
         sampled(call, 2),
         outliers(call, 6),
-        solver(call.numbers + 4),
+        solver(call.numbers + 5),
         lam(call.numbers[0]),
         energy(call.numbers[1]),
         deviations(call.numbers[2]),
@@ -159,7 +159,7 @@ class Sacos {
         features(matrix.size[1]),
         admm(rows, count, false, false),
         distances(rows),
-        distinct(screens ? larger(columns, count) : 0),
+        distinct(screens ? larger(columns, count) : 0, call.numbers[4]),
         sketch(rows * width),
         tail(screens ? features * PAD : 0),
         keys(2 * width),
@@ -173,6 +173,8 @@ class Sacos {
   // Returns whether the sample is a usual one. Without Φ, the matrix is a sketch and all of it
   // counts.
   bool operator()(Index b) {
+    for (Index j = 0; j < count; ++j)
+      if (sampled(j) < 0 || sampled(j) >= columns) return false;
     if (screens)
       multiply_columns(phi, 0, matrix, b, 0, columns, tail.data(), sketch.data(), width);
     else
@@ -202,7 +204,7 @@ class Sacos {
       return false;
 
     const bool converged =
-        admm.solve(lam ? lam : smaller(std::sqrt(double(rows) / kept), 0.75), schedule, solver);
+        solve(admm, T(lam ? lam : smaller(std::sqrt(double(rows) / kept), 0.75)), schedule, solver);
     const Index rank = project();
     for (Index first = 0; first < columns; first += STRIP)
       distances(admm.clipping.data(), rows, 1, &sketch[first], width,

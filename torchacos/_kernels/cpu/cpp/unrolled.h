@@ -1,5 +1,12 @@
 // A fixed stack of ADMM layers on Y/τ, and its backward pass, which runs the layers again.
-// The schedule is (B, layers, 3), of (drop of τ, λ, α).
+// The schedule is (B, layers, 3), of (drop of τ, λ, α). A drop of zero ends a sample's layers.
+
+template <class T>
+Index depth_of(const View<T>& schedule, Index b) {
+  Index depth = 0;
+  while (depth < schedule.size[1] && schedule(b, depth, 0) != 0) ++depth;
+  return depth;
+}
 
 template <class T>
 void unroll(const Call& call) {
@@ -13,7 +20,7 @@ void unroll(const Call& call) {
       data.read(b, admm.data.data(), admm.width);
       if (observed) observed.read(b, admm.observed.data(), admm.width);
       admm.restart();
-      for (Index k = 0; k < schedule.size[1]; ++k) {
+      for (Index k = 0, depth = depth_of(schedule, b); k < depth; ++k) {
         admm.lower_threshold(schedule(b, k, 0));
         admm.layer(schedule(b, k, 1), schedule(b, k, 2));
       }
@@ -138,7 +145,9 @@ void unroll_backward(const Call& call) {
       data.read(b, parts[0], admm.width);
       if (observed) observed.read(b, admm.observed.data(), admm.width);
       admm.restart();
-      for (Index k = 0; k < layers; ++k) {
+      const Index depth = depth_of(schedule, b);
+      std::fill_n(&of_schedule(b), 3 * layers, 0);
+      for (Index k = 0; k < depth; ++k) {
         admm.lower_threshold(schedule(b, k, 0));
         for (int at = 0; at < 3; ++at)
           std::copy_n(parts[at], entries, &states[(3 * k + at) * entries]);
@@ -148,7 +157,7 @@ void unroll_backward(const Call& call) {
       }
       of_low_rank.read(b, reversal.of_low_rank.data(), admm.width);
       of_multiplier.read(b, reversal.of_multiplier.data(), admm.width);
-      for (Index k = layers - 1; k >= 0; --k) {
+      for (Index k = depth - 1; k >= 0; --k) {
         for (int at = 0; at < 3; ++at)
           std::copy_n(&states[(3 * k + at) * entries], entries, parts[at]);
         std::copy_n(&spectra[k * (square + rows)], square, admm.eigen.vectors.data());

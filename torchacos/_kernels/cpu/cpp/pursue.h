@@ -1,0 +1,171 @@
+// A whole solve: of small samples side by side, or of one wide sample by all the threads.
+
+// Says whether the result is within tolerance. The schedule's rows are (τ/‖Y‖, factor on λ, α);
+// without one it runs to that tolerance, and notes in `drops` how far τ fell before each layer.
+template <class Solver, class T>
+bool solve(Solver& solver, T lam, const View<T>& schedule, const double* numbers, T* drops = nullptr) {
+  const double tolerance = numbers[1], first_threshold = numbers[3], relaxation = numbers[4];
+  const double jump = numbers[5], fade = numbers[6], low = numbers[7], high = numbers[8];
+  const Index limit = numbers[2];
+  Gap found{};
+  auto done = [&] { return found.gap <= found.objective * (tolerance / (1 + tolerance)); };
+  solver.start(schedule ? schedule(0, 0) : first_threshold);
+  if (schedule) {
+    for (Index k = 0; k < schedule.size[0]; ++k) {
+      if (k) solver.lower_threshold(schedule(k - 1, 0) / schedule(k, 0));
+      solver.layer(lam * schedule(k, 1), schedule(k, 2), false, Admm<T>::EXACT);
+    }
+    found = solver.certify(lam);
+  }
+  T drop = 1;
+  for (Index count = 1; !schedule && count <= limit; ++count) {
+    if (drops) drops[count - 1] = drop;
+    solver.lower_threshold(std::exchange(drop, 1));
+    // Only a layer that is certified needs Z's norm to be 1 well within the tolerance. The bounds
+    // under a mask or by entry, and slow problems, feel every layer's error.
+    const bool certified = count % 2 == 0 || count == limit;
+    const bool exact = solver.masked || solver.by_entry || count > 30;
+    solver.layer(lam, relaxation, false, exact ? Admm<T>::EXACT : tolerance * (certified ? 0.01 : 3));
+    if (!certified) continue;
+    found = solver.certify(lam);
+    if (done()) break;
+    const double factor = std::pow(jump, 1 / (1 + count / fade)), share = found.closable / found.gap;
+    drop = share > high ? factor : share < low ? 1 / factor : 1;
+  }
+  solver.objective = found.objective * solver.unit;
+  solver.finish();
+  return done();
+}
+
+// By column and with no mask. Only X is kept, in the output; each pass makes L and Z from it, a
+// block of columns at a time in the cache.
+template <class T>
+class WideAdmm {
+  static constexpr Index BLOCK = 112, PARTS = 32;  // parts add up in order, whatever the threads
+  const Call& call;
+  const View<T>&data, &stored;
+  const Index sample, rows, columns, square;
+  Admm<T> head;  // for the eigenproblem
+  Array<double> sums;
+  bool started = false;
+  T drop = 1;  // of τ, since X was stored
+
+  // `work(block, first, taken, sums)` adds to `count` sums, which end in the first of them.
+  template <class Work>
+  const double* each_block(Index count, const Work& work) {
+    const Index blocks = (columns + BLOCK - 1) / BLOCK;
+    std::fill_n(sums.data(), PARTS * count, 0);
+    in_parallel(call, PARTS, rows * rows * columns / PARTS, [&](Tasks& tasks) {
+      Admm<T> block(rows, BLOCK, false, false);
+      for (Index part; tasks.next(part);)
+        for (Index at = part * blocks / PARTS; at < (part + 1) * blocks / PARTS; ++at) {
+          const Index first = at * BLOCK, taken = smaller(BLOCK, columns - first);
+          if (taken < BLOCK)
+            for (T* each : {block.data.data(), block.mixed.data()}) std::fill_n(each, block.entries, 0);
+          data.read(sample, block.data.data(), BLOCK, first, taken);
+          const T factor = 1 / unit;
+          for (Index entry = 0; entry < block.entries; ++entry) block.data[entry] *= factor;
+          if (started) {
+            stored.read(sample, block.mixed.data(), BLOCK, first, taken);
+            block.split(head.clipping.data());
+          } else {
+            block.restart();
+          }
+          work(block, first, taken, &sums[part * count]);
+        }
+    });
+    for (Index at = count; at < PARTS * count; ++at) sums[at % count] += sums[at];
+    return sums.data();
+  }
+
+  double total_squares(Array<T> Admm<T>::*part) {
+    return *each_block(1, [&](Admm<T>& block, Index, Index, double* sum) {
+      *sum += dot((block.*part).data(), (block.*part).data(), block.entries);
+    });
+  }
+
+ public:
+  static constexpr bool masked = false, by_entry = false;
+  double unit = 1, objective = 0;
+
+  WideAdmm(const Call& whole, const View<T>& input, const View<T>& output, Index b)
+      : call(whole),
+        data(input),
+        stored(output),
+        sample(b),
+        rows(input.size[1]),
+        columns(input.size[2]),
+        square(rows * (rows + PAD)),
+        head(rows, 1, false, false),
+        sums(PARTS * square) {}
+
+  void start(double threshold) {
+    const double norm = std::sqrt(total_squares(&Admm<T>::data));
+    unit = threshold * (norm > 0 ? norm : 1), head.squares = 1 / (threshold * threshold);
+  }
+
+  void lower_threshold(T factor) { drop *= factor; }
+
+  void layer(T lam, T relaxation, bool, double negligible) {
+    const Index count = rows * head.eigen.row;
+    head.squares *= drop * drop;
+    const double* gram = each_block(count, [&](Admm<T>& block, Index first, Index taken, double* sum) {
+      block.lower_threshold(drop);
+      block.mix(lam, relaxation);
+      // The blocks' rounding errors are independent, and mostly cancel.
+      block.squares = head.squares * std::sqrt(double(BLOCK) / columns);
+      block.form_gram(negligible);
+      for (Index at = 0; at < count; ++at) sum[at] += block.eigen.matrix[at];
+      stored.write(sample, block.mixed.data(), BLOCK, first, taken);
+    });
+    std::copy_n(gram, count, head.eigen.matrix.data());
+    head.form_clipping(head.eigen.solve(1, negligible));
+    unit /= std::exchange(drop, 1), started = true;
+  }
+
+  Gap certify(T lam) {
+    const double* found = each_block(3, [&](Admm<T>& block, Index, Index, double* sum) {
+      const Gap own = block.certify(lam);
+      sum[0] += own.objective, sum[1] += own.gap, sum[2] += own.closable;
+    });
+    return {found[0], found[1], found[2]};
+  }
+
+  void finish() {
+    const T factor = total_squares(&Admm<T>::low_rank) <= 1e-10 ? 0 : unit;
+    each_block(1, [&](Admm<T>& block, Index first, Index taken, double*) {
+      for (Index at = 0; at < block.entries; ++at) block.low_rank[at] *= factor;
+      stored.write(sample, block.low_rank.data(), BLOCK, first, taken);
+    });
+  }
+};
+
+template <class T>
+void pursue(const Call& call) {
+  constexpr Index WIDE = 20000;  // columns, past which a sample leaves the cache
+  const View<T> data(call, 0), observed(call, 1), lams(call, 2), schedule(call, 3);
+  const View<T> low_rank(call, 4), objective(call, 5), drops(call, 7);
+  const View<bool> converged(call, 6);
+  const Index rows = data.size[1], columns = data.size[2];
+  const bool by_entry = call.numbers[0] != 0;
+  auto run = [&](auto& solver, Index b) {
+    converged(b) = solve(solver, lams(b), schedule, call.numbers, drops ? &drops(b) : nullptr);
+    objective(b) = solver.objective;
+  };
+  if (columns > WIDE && !by_entry && !observed) {
+    for (Index b = 0; b < data.size[0]; ++b) {
+      WideAdmm<T> wide(call, data, low_rank, b);
+      run(wide, b);
+    }
+    return;
+  }
+  in_parallel(call, data.size[0], 10 * rows * rows * columns, [&](Tasks& tasks) {
+    Admm<T> admm(rows, columns, by_entry, bool(observed));
+    for (Index b; tasks.next(b);) {
+      data.read(b, admm.data.data(), admm.width);
+      if (observed) observed.read(b, admm.observed.data(), admm.width);
+      run(admm, b);
+      low_rank.write(b, admm.low_rank.data(), admm.width);
+    }
+  });
+}

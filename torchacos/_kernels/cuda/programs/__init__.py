@@ -1,0 +1,1 @@
+"""Triton source. Importing it imports Triton, so that waits until a kernel is launched."""

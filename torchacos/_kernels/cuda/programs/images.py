@@ -1,0 +1,214 @@
+"""Work on contiguous images, a run of pixels to a program."""
+
+import triton
+import triton.language as tl
+
+from .blocks import INFINITY, WIDTH, Block, dot, nonzero, program, read, read_row, write, write_row
+
+PIXELS = tl.constexpr(512)
+
+
+@triton.jit
+def _pixels(total: Block, height: Block, width: Block) -> tuple[Block, Block, Block, Block]:
+    """This program's planes, rows and columns, and which of them exist."""
+    at = tl.program_id(0) * PIXELS + tl.arange(0, PIXELS)
+    return at // (height * width), at // width % height, at % width, at < total
+
+
+@triton.jit
+def _within(place: Block, side: Block) -> Block:
+    return tl.minimum(tl.maximum(place, 0), side - 1)
+
+
+@program
+def sketch_patches(
+    images: Block,
+    phi: Block,
+    out: Block,
+    channels: Block,
+    height: Block,
+    width: Block,
+    side: Block,
+    rows: Block,
+    white: Block,
+    SIZE: tl.constexpr,
+) -> None:
+    across = tl.cdiv(width, side)
+    columns = tl.cdiv(height, side) * across
+    sample, start = (
+        tl.program_id(0) // tl.cdiv(columns, WIDTH),
+        tl.program_id(0) % tl.cdiv(columns, WIDTH) * WIDTH,
+    )
+    patch, sums = start + tl.arange(0, WIDTH)[None, :], tl.zeros((SIZE, WIDTH), tl.float32)
+    for first in range(0, side * side, WIDTH):
+        entry = tl.minimum(first + tl.arange(0, WIDTH)[:, None], side * side - 1)
+        row, column = (
+            _within(patch // across * side + entry // side, height),
+            _within(patch % across * side + entry % side, width),
+        )
+        red = images + (sample * channels * height + row) * width + column
+        grey = tl.load(red).to(tl.float32)
+        if channels == 3:
+            green, blue = tl.load(red + height * width), tl.load(red + 2 * height * width)
+            grey = 0.299 * grey + 0.587 * green.to(tl.float32) + 0.114 * blue.to(tl.float32)
+        sums += dot(read(phi, rows, side * side, first, SIZE), grey / white)
+    write(out + sample.to(tl.int64) * rows * columns, sums, rows, columns, start)
+
+
+@program
+def resample(
+    values: Block,
+    out: Block,
+    total: Block,
+    old: Block,
+    new: Block,
+    width: Block,
+    sigma: Block,
+    taps: Block,
+) -> None:
+    """From (planes, old, width) to (planes, new, width), by a Gaussian or, at σ = 0, a triangle."""
+    plane, row, column, real = _pixels(total, new, width)
+    line, step = values + plane * old * width + column, old.to(tl.float32) / new
+    centre = (row + 0.5) * step - 0.5
+    first = tl.floor(centre + 0.5).to(tl.int32) - taps // 2
+    base = tl.load(
+        line + _within(first + taps // 2, old) * width, real, 0.0
+    )  # so that flat stays flat
+    sums, weights = tl.zeros((PIXELS,), tl.float32), tl.zeros((PIXELS,), tl.float32)
+    for tap in range(taps):
+        source = first + tap
+        if sigma > 0:
+            weight = tl.exp(-0.5 * (source - centre) * (source - centre) / (sigma * sigma))
+        else:
+            weight = tl.maximum(1 - tl.abs(source - centre) / tl.maximum(step, 1.0), 0.0)
+            weight = tl.where((source >= 0) & (source < old), weight, 0.0)
+        sums += weight * (tl.load(line + _within(source, old) * width, real, 0.0) - base)
+        weights += weight
+    tl.store(out + (plane * new + row) * width + column, base + sums / weights, real)
+
+
+@program
+def spread(
+    unit: Block,
+    guide: Block,
+    out: Block,
+    total: Block,
+    height: Block,
+    width: Block,
+    like_colour: Block,
+) -> None:
+    """One round of ``spread_by_colour``."""
+    sample, row, column, real = _pixels(total, height, width)
+    own, area = row * width + column, height * width
+    unit, guide = unit + sample * area, guide + sample * 3 * area
+    sums, weights = tl.load(unit + own, real, 0.0), tl.full((PIXELS,), 1.0, tl.float32)
+    for place in range(27):
+        if place % 9 != 4:
+            reach = (2 << place // 9) - 1
+            other = _within(row + (place % 9 // 3 - 1) * reach, height) * width + _within(
+                column + (place % 3 - 1) * reach, width
+            )
+            squares = tl.zeros((PIXELS,), tl.float32)
+            for channel in tl.static_range(3):
+                apart = tl.load(guide + channel * area + other, real, 0.0) - tl.load(
+                    guide + channel * area + own, real, 0.0
+                )
+                squares += apart * apart
+            weight = tl.exp(-tl.sqrt(squares) / like_colour)
+            sums, weights = sums + weight * tl.load(unit + other, real, 0.0), weights + weight
+    tl.store(out + sample * area + own, sums / weights, real)
+
+
+@triton.jit
+def _between(place: Block, old: Block, new: Block) -> tuple[Block, Block, Block]:
+    centre = tl.maximum((place + 0.5) * old / new - 0.5, 0.0)
+    before = centre.to(tl.int32)
+    return before, tl.minimum(before + 1, old - 1), centre - before
+
+
+@program
+def paint(
+    terms: Block,
+    images: Block,
+    extent: Block,
+    out: Block,
+    total: Block,
+    channels: Block,
+    height: Block,
+    width: Block,
+    rows: Block,
+    columns: Block,
+    contrast: Block,
+) -> None:
+    """``paint`` of ``vision/_refine.py``: enlarge the terms, apply them, and sharpen."""
+    sample, row, column, real = _pixels(total, height, width)
+    top, bottom, down = _between(row, rows, height)
+    left, right, across = _between(column, columns, width)
+    low, gain = tl.load(extent + 2 * sample, real, 0.0), tl.load(extent + 2 * sample + 1, real, 0.0)
+    unit = tl.zeros((PIXELS,), tl.float32)
+    for term in range(channels + 1):
+        plane = terms + (sample * (channels + 1) + term) * rows * columns
+        upper = (1 - across) * tl.load(plane + top * columns + left, real, 0.0) + across * tl.load(
+            plane + top * columns + right, real, 0.0
+        )
+        lower = (1 - across) * tl.load(
+            plane + bottom * columns + left, real, 0.0
+        ) + across * tl.load(plane + bottom * columns + right, real, 0.0)
+        pixel = tl.load(
+            images + ((sample * channels + term - 1) * height + row) * width + column,
+            real & (term > 0),
+            0.0,
+        )
+        unit += (upper + down * (lower - upper)) * tl.where(term > 0, (pixel - low) * gain, 1.0)
+    unit = tl.where(unit < 0, 0.0, tl.where(unit > 1, 1.0, unit))
+    if contrast > 0:
+        least = tl.sigmoid(tl.zeros((PIXELS,), tl.float32) - contrast / 2)
+        unit = (tl.sigmoid(contrast * (unit - 0.5)) - least) / (1 - 2 * least)
+    tl.store(out + (sample * height + row) * width + column, unit, real)
+
+
+@program
+def stretch(values: Block, out: Block, entries: Block) -> None:
+    """A program for each sample."""
+    first = tl.program_id(0) * entries
+    lows, highs = (
+        tl.full((PIXELS,), INFINITY, tl.float32),
+        tl.full((PIXELS,), -INFINITY, tl.float32),
+    )
+    for start in range(0, entries, PIXELS):
+        run = tl.load(values + first + tl.minimum(start + tl.arange(0, PIXELS), entries - 1))
+        lows, highs = tl.minimum(lows, tl.where(run == run, run, -INFINITY)), tl.maximum(highs, run)
+    low, high = tl.min(lows), tl.max(highs)
+    for start in range(0, entries, PIXELS):
+        at = start + tl.arange(0, PIXELS)
+        unit = tl.div_rn(tl.load(values + first + at, at < entries) - low, nonzero(high - low))
+        tl.store(
+            out + first + at,
+            unit * tl.where(high - low <= 1e-4 * tl.abs(high), 0.0, 1.0),
+            at < entries,
+        )
+
+
+@program
+def weigh(
+    cues: Block, first: Block, second: Block, out: Block, count: Block, hidden: Block, places: Block
+) -> None:
+    """``weigh`` of ``vision/features/_evidence.py``. The first column of a layer is its bias."""
+    sample, start = (
+        tl.program_id(0) // tl.cdiv(places, WIDTH),
+        tl.program_id(0) % tl.cdiv(places, WIDTH) * WIDTH,
+    )
+    cues, inputs, units = cues + sample * count * places, tl.arange(0, 32), tl.arange(0, WIDTH)
+    weights = tl.load(
+        first + units[:, None] * (count + 1) + 1 + inputs[None, :],
+        (units[:, None] < hidden) & (inputs[None, :] < count),
+        0.0,
+    )
+    bias = tl.load(first + units * (count + 1), units < hidden, 0.0)
+    inner = dot(weights, read(cues, count, places, start, 32)) + bias[:, None]
+    inner, score = tl.where(inner < 0, 0.0, inner), read_row(cues, places, start)
+    for term in range(3):
+        row = second + term * (hidden + 1)
+        total = tl.sum(read_row(row + 1, hidden, 0)[:, None] * inner, 0) + tl.load(row)
+        total += tl.where(term == 0, score + tl.log(score / (score + 0.1) + 1e-20), 0.0)
+        write_row(out + (sample * 3 + term) * places, total, places, start)

@@ -1,0 +1,77 @@
+"""FISTA as in ``_solvers/ista.py``: a program for each sample, which holds x in its registers."""
+
+import triton
+import triton.language as tl
+
+from .blocks import Block, program
+
+_ENTRIES = tl.constexpr(8192)  # of Q at a time
+
+
+@triton.jit
+def _gradient(matrix: Block, target: Block, point: Block, rows: Block, columns: Block) -> Block:
+    """Qᵀ(Q z − y), in one reading of Q."""
+    TALL: tl.constexpr = _ENTRIES // point.shape[0]
+    across, sums = (
+        tl.arange(0, point.shape[0])[None, :],
+        tl.zeros((TALL, point.shape[0]), tl.float32),
+    )
+    for first in range(0, rows, TALL):
+        down = first + tl.arange(0, TALL)
+        block = tl.load(
+            matrix + down[:, None] * columns + across,
+            (down[:, None] < rows) & (across < columns),
+            0.0,
+        )
+        sums += (
+            block
+            * (tl.sum(block * point[None, :], 1) - tl.load(target + down, down < rows, 0.0))[
+                :, None
+            ]
+        )
+    return tl.sum(sums, 0)
+
+
+@program
+def lasso(
+    matrix: Block,
+    targets: Block,
+    finals: Block,
+    steps: Block,  # (layers, 3): s, the share of the largest t, and β
+    solutions: Block,
+    converged: Block,
+    rows: Block,
+    columns: Block,
+    layers: Block,
+    adaptive: Block,
+    LONG: tl.constexpr,
+) -> None:
+    sample, index = tl.program_id(0).to(tl.int64), tl.arange(0, LONG)
+    target, final = targets + sample * rows, tl.load(finals + sample)
+    solution, previous = tl.zeros((LONG,), tl.float32), tl.zeros((LONG,), tl.float32)
+    largest = tl.max(tl.abs(_gradient(matrix, target, solution, rows, columns)))
+    penalty, age, done = (
+        tl.maximum(largest / 4, final),
+        tl.zeros((), tl.float32),
+        tl.zeros((), tl.int1),
+    )
+    count, last = tl.zeros((), tl.int32), tl.zeros((), tl.int32) + layers
+    while count < last:
+        size, momentum = tl.full((), 1.0, tl.float32), age / (age + 3)
+        if adaptive == 0:
+            size, momentum = tl.load(steps + 3 * count), tl.load(steps + 3 * count + 2)
+            penalty = final + tl.load(steps + 3 * count + 1) * tl.maximum(largest - final, 0.0)
+        point = solution + momentum * (solution - previous)
+        moved = point - size * _gradient(matrix, target, point, rows, columns)
+        previous, solution = solution, moved - tl.clamp(moved, -size * penalty, size * penalty)
+        move = tl.max(tl.abs(solution - point) - 2.3841858e-7 * tl.abs(solution))
+        count, age = count + 1, age + 1
+        if adaptive == 0:
+            done = move / size + penalty - final <= 0.1 * final
+        elif (count % 4 == 0) | (count == layers):
+            done = (penalty <= final) & (move <= 0.02 * final)
+            last = tl.where(done, count, last)
+            penalty = tl.where(move <= 0.3 * penalty, tl.maximum(penalty / 2, final), penalty)
+            age = tl.where(tl.sum((point - solution) * (solution - previous)) <= 0, age, 0.0)
+    tl.store(solutions + sample * columns + index, solution, index < columns)
+    tl.store(converged + sample, done)

@@ -1,0 +1,255 @@
+"""Outlier Pursuit as in ``_solvers/admm.py``, and its backward pass: a program for each sample."""
+
+import triton
+import triton.language as tl
+
+from .blocks import (
+    WIDTH,
+    Block,
+    dot,
+    identity,
+    lengths,
+    nonzero,
+    program,
+    read,
+    read_square,
+    write,
+    write_square,
+)
+from .eigen import function_of, pulled_back, refined
+
+
+@triton.jit
+def _clip_factors(strip: Block, lam: Block) -> Block:
+    return lam / tl.maximum(lengths(strip), lam)
+
+
+@triton.jit
+def _mixed(rest: Block, kept: Block, dual: Block, lam: Block, relaxation: Block) -> Block:
+    return kept + dual + relaxation * (rest * _clip_factors(rest, lam)[None, :] - dual)
+
+
+@triton.jit
+def _norm(data: Block, rows: Block, columns: Block, SIZE: tl.constexpr) -> Block:
+    squares = tl.zeros((SIZE, WIDTH), tl.float32)
+    for start in range(0, columns, WIDTH):
+        strip = read(data, rows, columns, start, SIZE)
+        squares += strip * strip
+    return nonzero(tl.sqrt_rn(tl.sum(squares)))
+
+
+@program
+def pursue(
+    data: Block,
+    lams: Block,
+    steps: Block,  # (layers, 3): τ/‖Y‖, the factor on λ, and α
+    low_rank: Block,
+    objectives: Block,
+    converged: Block,
+    states: Block,  # L/τ and Z, (B, 1, 2, rows, columns); with ``record``, before each layer too
+    spectra: Block,  # with ``record``, each layer's eigenvectors and values, (B, layers, 2, SIZE²)
+    rows: Block,
+    columns: Block,
+    layers: Block,
+    adaptive: Block,  # then the six numbers at the end take the place of the steps
+    record: Block,
+    tolerance: Block,
+    first_threshold: Block,
+    relaxation: Block,
+    jump: Block,
+    fade: Block,
+    low: Block,
+    high: Block,
+    SIZE: tl.constexpr,
+) -> None:
+    sample, entries = tl.program_id(0).to(tl.int64), rows * columns
+    data, low_rank = data + sample * entries, low_rank + sample * entries
+    state, spectra = (
+        states + sample * (1 + record * layers) * 2 * entries,
+        spectra + sample * layers * 2 * SIZE * SIZE,
+    )
+    lam, norm = tl.load(lams + sample), _norm(data, rows, columns, SIZE)
+    threshold = tl.load(steps, adaptive == 0, 0.0) + adaptive * first_threshold
+    for start in range(0, columns, WIDTH):
+        strip = read(data, rows, columns, start, SIZE)
+        write(state, strip / (threshold * norm), rows, columns, start)
+        write(state + entries, 0 * strip, rows, columns, start)
+
+    vectors, zero = identity(SIZE), tl.zeros((), tl.float32)
+    objective, gap, squares, coming = zero, zero, zero, threshold
+    count, last = tl.zeros((), tl.int32), tl.zeros((), tl.int32) + layers
+    while count < last:
+        own_lam, alpha = lam, zero + relaxation
+        if adaptive == 0:
+            coming, alpha = tl.load(steps + 3 * count), tl.load(steps + 3 * count + 2)
+            own_lam = lam * tl.load(steps + 3 * count + 1)
+        drop, threshold, scale = threshold / coming, coming, 1 / (coming * norm)
+        after = state + record * 2 * entries
+
+        gram = tl.zeros((SIZE, SIZE), tl.float32)
+        for start in range(0, columns, WIDTH):
+            kept, dual = (
+                read(state, rows, columns, start, SIZE) * drop,
+                read(state + entries, rows, columns, start, SIZE),
+            )
+            rest = read(data, rows, columns, start, SIZE) * scale - kept + dual
+            mixed = _mixed(rest, kept, dual, own_lam, alpha)
+            write(after, mixed, rows, columns, start)
+            turned = dot(vectors, mixed)
+            gram += dot(turned, tl.trans(turned))
+        values, vectors = refined(gram, vectors, 1.0)
+        if record != 0:
+            write_square(spectra + count * 2 * SIZE * SIZE, vectors, SIZE)
+            tl.store(spectra + (count * 2 + 1) * SIZE * SIZE + tl.arange(0, SIZE), values)
+        cutting = function_of(vectors, 1 - 1 / tl.sqrt_rn(tl.maximum(values, 1.0)))
+
+        objective, gap, squares, closable = zero, zero, zero, zero
+        for start in range(0, columns, WIDTH):
+            mixed = read(after, rows, columns, start, SIZE)
+            kept = dot(cutting, mixed)
+            dual, residual = mixed - kept, read(data, rows, columns, start, SIZE) * scale - kept
+            write(after, kept, rows, columns, start)
+            write(after + entries, dual, rows, columns, start)
+            factors, nuclear = _clip_factors(dual, lam), tl.sum(dual * kept, 0)
+            sparse = lam * lengths(residual)
+            slack = sparse - factors * tl.sum(dual * residual, 0)
+            objective += tl.sum(nuclear + sparse)
+            gap += tl.sum(nuclear * (1 - factors) + slack)
+            closable += tl.sum(slack / (sparse + lam * lam)) * lam * lam
+            squares += tl.sum(kept * kept)
+        state, count = after, count + 1
+        if (adaptive != 0) & (count % 2 == 0):
+            last = tl.where(gap * (1 + tolerance) <= tolerance * objective, count, last)
+            factor = tl.exp(tl.log(zero + jump) / (1 + count / fade))
+            coming /= tl.where(
+                closable > high * gap, factor, tl.where(closable < low * gap, 1 / factor, 1.0)
+            )
+
+    unit = threshold * norm
+    for start in range(0, columns, WIDTH):
+        kept = read(state, rows, columns, start, SIZE)
+        write(low_rank, kept * tl.where(squares > 1e-10, unit, 0.0), rows, columns, start)
+    tl.store(objectives + sample, objective * unit)
+    tl.store(converged + sample, gap * (1 + tolerance) <= tolerance * objective)
+
+
+@program
+def pursue_backward(
+    data: Block,
+    lams: Block,
+    steps: Block,
+    states: Block,  # as ``pursue`` recorded them
+    spectra: Block,
+    of_low_rank: Block,
+    of_objectives: Block,
+    of_data: Block,
+    of_steps: Block,  # (B, layers, 3)
+    pulls: Block,  # room for the gradients of L/τ and Z, (B, 2, rows, columns)
+    rows: Block,
+    columns: Block,
+    layers: Block,
+    SIZE: tl.constexpr,
+) -> None:
+    """As ``Reversal`` of the CPU. ``later`` is the gradient of the log of the next drop of τ."""
+    sample, entries = tl.program_id(0).to(tl.int64), rows * columns
+    data, of_data, of_low_rank = (
+        data + sample * entries,
+        of_data + sample * entries,
+        of_low_rank + sample * entries,
+    )
+    state, pulls = (
+        states + (sample * (1 + layers) + layers) * 2 * entries,
+        pulls + sample * 2 * entries,
+    )
+    lam, norm, weight = (
+        tl.load(lams + sample),
+        _norm(data, rows, columns, SIZE),
+        tl.load(of_objectives + sample),
+    )
+    unit, zero = tl.load(steps + 3 * (layers - 1)) * norm, tl.zeros((), tl.float32)
+    later = zero
+    for start in range(0, columns, WIDTH):
+        kept, dual = (
+            read(state, rows, columns, start, SIZE),
+            read(state + entries, rows, columns, start, SIZE),
+        )
+        residual = read(data, rows, columns, start, SIZE) / unit - kept
+        outward = weight * unit * lam * residual / nonzero(lengths(residual))[None, :]
+        of_kept = unit * (read(of_low_rank, rows, columns, start, SIZE) + weight * dual)
+        later += tl.sum(of_kept * kept + outward * residual)
+        write(of_data, outward, rows, columns, start)
+        write(pulls, of_kept - outward, rows, columns, start)
+        write(pulls + entries, weight * unit * kept, rows, columns, start)
+
+    last = later
+    for back in range(layers):
+        layer = layers - 1 - back
+        threshold, alpha = tl.load(steps + 3 * layer), tl.load(steps + 3 * layer + 2)
+        own_lam, scale = lam * tl.load(steps + 3 * layer + 1), 1 / (threshold * norm)
+        drop = tl.load(steps + 3 * tl.maximum(layer - 1, 0)) / threshold
+        eigen = spectra + (sample * layers + layer) * 2 * SIZE * SIZE
+        vectors, values = (
+            read_square(eigen, SIZE, SIZE),
+            tl.load(eigen + SIZE * SIZE + tl.arange(0, SIZE)),
+        )
+        outer = tl.zeros((SIZE, SIZE), tl.float32)
+        for start in range(0, columns, WIDTH):
+            mixed = read(state, rows, columns, start, SIZE) + read(
+                state + entries, rows, columns, start, SIZE
+            )
+            pull = read(pulls + entries, rows, columns, start, SIZE) - read(
+                pulls, rows, columns, start, SIZE
+            )
+            outer += dot(pull, tl.trans(mixed))
+        factors, excess = 1 / tl.sqrt_rn(tl.maximum(values, 1.0)), values - 1
+        above, both = tl.maximum(excess, 0.0), factors[:, None] * factors[None, :]
+        share = (above[:, None] + above[None, :]) / nonzero(
+            tl.abs(excess)[:, None] + tl.abs(excess)[None, :]
+        )
+        slopes = -share * both * both / (factors[:, None] + factors[None, :])
+        clipping, symmetric = function_of(vectors, factors), pulled_back(vectors, slopes, outer)
+
+        state -= 2 * entries
+        of_drop, of_lam, of_alpha = zero, zero, zero
+        for start in range(0, columns, WIDTH):
+            kept, dual = (
+                read(state, rows, columns, start, SIZE) * drop,
+                read(state + entries, rows, columns, start, SIZE),
+            )
+            scaled, of_kept = (
+                read(data, rows, columns, start, SIZE) * scale,
+                read(pulls, rows, columns, start, SIZE),
+            )
+            rest, pull = (
+                scaled - kept + dual,
+                read(pulls + entries, rows, columns, start, SIZE) - of_kept,
+            )
+            of_mixed = (
+                of_kept
+                + dot(clipping, pull)
+                + dot(symmetric, _mixed(rest, kept, dual, own_lam, alpha))
+            )
+            clips = _clip_factors(rest, own_lam)
+            aligned = tl.sum(rest * of_mixed, 0) * clips
+            cut = tl.where(lengths(rest) > own_lam, aligned / own_lam, 0.0)
+            of_rest = alpha * clips[None, :] * (of_mixed - (cut * clips / own_lam)[None, :] * rest)
+            of_scaled = read(of_data, rows, columns, start, SIZE) + of_rest
+            of_kept = of_mixed - of_rest
+            of_alpha += tl.sum(aligned) - tl.sum(of_mixed * dual)
+            of_lam += tl.sum(cut) * alpha * lam
+            of_drop += tl.sum(of_kept * kept + of_scaled * scaled)
+            write(of_data, of_scaled * drop, rows, columns, start)
+            write(pulls, of_kept * drop, rows, columns, start)
+            write(pulls + entries, (1 - alpha) * of_mixed + of_rest, rows, columns, start)
+        out = of_steps + (sample * layers + layer) * 3
+        tl.store(out, (later - of_drop) / threshold)
+        tl.store(out + 1, of_lam)
+        tl.store(out + 2, of_alpha)
+        later = of_drop
+
+    for start in range(0, columns, WIDTH):  # L starts at Y, and τ is a share of ‖Y‖
+        both_parts = read(of_data, rows, columns, start, SIZE) + read(
+            pulls, rows, columns, start, SIZE
+        )
+        by_norm = (last - later) / norm * read(data, rows, columns, start, SIZE)
+        write(of_data, (both_parts / tl.load(steps) + by_norm) / norm, rows, columns, start)

@@ -1,0 +1,307 @@
+"""From a pursuit's L to the projector, as in ``_subspaces``: a program for each sample."""
+
+import triton
+import triton.language as tl
+
+from .blocks import (
+    ROUNDING,
+    WIDTH,
+    Block,
+    dot,
+    identity,
+    lengths,
+    nonzero,
+    program,
+    quantile,
+    quantiles,
+    read,
+    read_row,
+    read_square,
+    unit_columns,
+    write,
+    write_row,
+    write_square,
+)
+from .eigen import function_of, places, pulled_back, spectrum
+
+_STARTS = tl.constexpr(48)
+
+
+@triton.jit
+def _rank_by_energy(values: Block, place: Block, energy: Block) -> Block:
+    singular = tl.sqrt_rn(values)
+    singular = tl.where(singular > tl.max(singular) * ROUNDING, singular, 0.0)
+    before = tl.sum(tl.where(place[None, :] < place[:, None], singular[None, :], 0.0), 1)
+    return tl.sum(((before < energy * tl.sum(singular)) & (singular > 0)).to(tl.int32))
+
+
+@triton.jit
+def _rank_above_noise(
+    values: Block, place: Block, noise: Block, tolerance: Block, rows: Block
+) -> Block:
+    error = tl.maximum(tolerance * tolerance, ROUNDING * ROUNDING) * tl.max(values)
+    padded = values + error + noise
+    following = tl.sum(tl.where(place[None, :] == place[:, None] + 1, padded[None, :], 0.0), 1)
+    last = tl.max(tl.where((place + 1 < rows) & (padded > 4 * following), place + 1, 0))
+    return tl.where(last > 0, last, tl.sum((values > error).to(tl.int32)))
+
+
+@program
+def span(
+    low_rank: Block,
+    data: Block,
+    kept: Block,
+    projectors: Block,
+    ranks: Block,
+    spectra: Block,  # for the backward pass: eigenvectors, values and outputs, (B, 3, SIZE²)
+    scratch: Block,
+    rows: Block,
+    columns: Block,
+    all_kept: Block,
+    energy: Block,  # or 0
+    ridge: Block,  # or 0
+    tolerance: Block,
+    SIZE: tl.constexpr,
+) -> None:
+    sample, index = tl.program_id(0).to(tl.int64), tl.arange(0, SIZE)
+    low_rank, data = low_rank + sample * rows * columns, data + sample * rows * columns
+    kept, scratch, spectra = (
+        kept + sample * columns,
+        scratch + sample * columns,
+        spectra + sample * 3 * SIZE * SIZE,
+    )
+    values, vectors = spectrum(low_rank, rows, columns, SIZE)
+    place, count, squares = places(values), tl.zeros((), tl.int32), tl.zeros((), tl.float32)
+    for start in range(0, columns, WIDTH):
+        strip = read(data, rows, columns, start, SIZE)
+        sparse = strip - read(low_rank, rows, columns, start, SIZE)
+        counts = start + tl.arange(0, WIDTH) < columns
+        if all_kept == 0:
+            counts = read_row(kept, columns, start) != 0
+        write_row(
+            scratch, tl.where(counts, tl.sum(sparse * sparse, 0), float("nan")), columns, start
+        )
+        count, squares = count + tl.sum(counts.to(tl.int32)), squares + tl.sum(strip * strip)
+    if ridge > 0:
+        outputs = 1 / (1 + values / (ridge * nonzero(squares)))
+        rank = (tl.sum(1 - outputs) + 0.5).to(tl.int32)
+    else:
+        if energy > 0:
+            rank = _rank_by_energy(values, place, energy)
+        else:
+            noise = tl.where(count > 0, quantile(scratch, columns, 2500) * count / rows, 0.0)
+            rank = _rank_above_noise(values, place, noise, tolerance, rows)
+        outputs = (place >= rank).to(tl.float32)
+    write_square(
+        projectors + sample * rows * rows, identity(SIZE) - function_of(vectors, 1 - outputs), rows
+    )
+    tl.store(ranks + sample, rank)
+    write_square(spectra, vectors, SIZE)
+    tl.store(spectra + SIZE * SIZE + index, values)
+    tl.store(spectra + 2 * SIZE * SIZE + index, outputs)
+
+
+@program
+def span_backward(
+    low_rank: Block,
+    data: Block,
+    spectra: Block,
+    of_projectors: Block,
+    of_low_rank: Block,
+    of_data: Block,
+    rows: Block,
+    columns: Block,
+    ridge: Block,
+    SIZE: tl.constexpr,
+) -> None:
+    sample, index = tl.program_id(0).to(tl.int64), tl.arange(0, SIZE)
+    first, spectra = sample * rows * columns, spectra + sample * 3 * SIZE * SIZE
+    vectors, values = read_square(spectra, SIZE, SIZE), tl.load(spectra + SIZE * SIZE + index)
+    outputs = tl.load(spectra + 2 * SIZE * SIZE + index)
+    gradient, of_squares = (
+        read_square(of_projectors + sample * rows * rows, rows, SIZE),
+        tl.zeros((), tl.float32),
+    )
+    if ridge > 0:
+        squares = tl.zeros((), tl.float32)
+        for start in range(0, columns, WIDTH):
+            strip = read(data + first, rows, columns, start, SIZE)
+            squares += tl.sum(strip * strip)
+        slopes = -outputs[:, None] * outputs[None, :] / (ridge * nonzero(squares))
+        of_squares = tl.sum(gradient * function_of(vectors, outputs * (1 - outputs))) / nonzero(
+            squares
+        )
+    else:
+        gaps = values[:, None] - values[None, :]
+        apart = tl.abs(gaps) > 1e-13 * tl.max(values)
+        slopes = tl.where(apart, outputs[:, None] - outputs[None, :], 0.0) / tl.where(
+            apart, gaps, 1.0
+        )
+    symmetric = pulled_back(vectors, slopes, gradient)
+    for start in range(0, columns, WIDTH):
+        write(
+            of_low_rank + first,
+            dot(symmetric, read(low_rank + first, rows, columns, start, SIZE)),
+            rows,
+            columns,
+            start,
+        )
+        write(
+            of_data + first,
+            2 * of_squares * read(data + first, rows, columns, start, SIZE),
+            rows,
+            columns,
+            start,
+        )
+
+
+@program
+def exact_span(
+    data: Block,
+    kept: Block,
+    projectors: Block,
+    ranks: Block,
+    refits: Block,
+    refit_ranks: Block,
+    exact: Block,
+    near: Block,  # room for the unit columns that are near, and their sines, (B, rows + 1, columns)
+    rows: Block,
+    columns: Block,
+    least: Block,
+    SIZE: tl.constexpr,
+) -> None:
+    sample = tl.program_id(0).to(tl.int64)
+    data, near = data + sample * rows * columns, near + sample * (rows + 1) * columns
+    projector, rank = (
+        read_square(projectors + sample * rows * rows, rows, SIZE),
+        tl.load(ranks + sample).to(tl.int32),
+    )
+    sines, widest, found = near + rows * columns, tl.maximum(least, 0.1), tl.zeros((), tl.int1)
+    for start in range(0, columns, WIDTH):
+        sine = lengths(dot(projector, unit_columns(read(data, rows, columns, start, SIZE))))
+        write_row(
+            sines,
+            tl.where(read_row(kept + sample * columns, columns, start) != 0, sine, float("nan")),
+            columns,
+            start,
+        )
+    middle = quantile(sines, columns, 5000)
+    cut = tl.maximum(tl.minimum(middle, 4 * quantile(sines, columns, 1000)), least)
+    if (cut <= widest) & (middle == middle):
+        values, vectors, count = (
+            tl.zeros((SIZE,), tl.float32),
+            identity(SIZE),
+            tl.zeros((), tl.int32),
+        )
+        for _ in range(2):  # the second time, without the columns that hold a direction alone
+            gains, count = (
+                tl.where(values > tl.max(values) * ROUNDING * ROUNDING, 1 / nonzero(values), 0.0),
+                0 * count,
+            )
+            for start in range(0, columns, WIDTH):
+                units = unit_columns(read(data, rows, columns, start, SIZE))
+                turned, real = dot(vectors, units), start + tl.arange(0, WIDTH) < columns
+                shared = (
+                    tl.sum(gains[:, None] * turned * turned, 0) < 0.999
+                )  # float32 has no more digits
+                chosen = real & shared & (read_row(sines, columns, start) <= cut)
+                write(near, tl.where(chosen[None, :], units, 0.0), rows, columns, start)
+                count += tl.sum(chosen.to(tl.int32))
+            values, vectors = spectrum(near, rows, columns, SIZE)
+        spanning = values > tl.max(values) * ROUNDING * ROUNDING
+        size, refit = (
+            tl.sum(spanning.to(tl.int32)),
+            identity(SIZE) - function_of(vectors, spanning.to(tl.float32)),
+        )
+        clear = size == tl.sum((values > tl.max(values) * 100 * ROUNDING * ROUNDING).to(tl.int32))
+        balance = tl.zeros((), tl.int32)
+        for start in range(0, columns, WIDTH):
+            sine, real = read_row(sines, columns, start), start + tl.arange(0, WIDTH) < columns
+            inside = (
+                lengths(dot(refit, unit_columns(read(data, rows, columns, start, SIZE)))) <= least
+            )
+            balance += tl.sum(
+                2 * (real & inside & (sine == sine)).to(tl.int32)
+                - (real & (sine <= widest)).to(tl.int32)
+            )
+        found = clear & (balance >= 0) & (count > size) & (size < rows)
+        projector, rank = tl.where(found, refit, projector), tl.where(found, size, rank)
+    write_square(refits + sample * rows * rows, projector, rows)
+    tl.store(refit_ranks + sample, rank)
+    tl.store(exact + sample, found)
+
+
+@program
+def clustered_outliers(
+    data: Block,
+    projectors: Block,
+    ranks: Block,
+    cluster: Block,
+    scratch: Block,  # (B, rows + 1 + WIDTH, columns)
+    rows: Block,
+    columns: Block,
+    SIZE: tl.constexpr,
+) -> None:
+    sample, starts = tl.program_id(0).to(tl.int64), tl.arange(0, WIDTH)
+    data, white = data + sample * rows * columns, scratch + sample * (rows + 1 + WIDTH) * columns
+    squares, alongs, count = (
+        white + rows * columns,
+        white + (rows + 1) * columns,
+        tl.zeros((), tl.int32),
+    )
+    projector, rank = (
+        read_square(projectors + sample * rows * rows, rows, SIZE),
+        tl.load(ranks + sample),
+    )
+    for start in range(0, columns, WIDTH):
+        units = unit_columns(read(data, rows, columns, start, SIZE))
+        write(white, units - dot(projector, units), rows, columns, start)
+        count += tl.sum((lengths(units) > 0).to(tl.int32))
+    values, vectors = spectrum(white, rows, columns, SIZE)
+    leading = (places(values) < rank) & (values > tl.max(values) * ROUNDING * ROUNDING)
+    whitener = vectors * tl.where(leading, tl.sqrt_rn(count / nonzero(values)), 0.0)[:, None]
+    for start in range(0, columns, WIDTH):
+        strip = dot(whitener, read(white, rows, columns, start, SIZE))
+        write(white, strip, rows, columns, start)
+        write_row(squares, tl.sum(strip * strip, 0), columns, start)
+
+    spread = 0.9 * tl.minimum(starts, _STARTS - 1) / (_STARTS - 1)
+    wanted, directions = (spread * spread * count).to(tl.int32), tl.zeros((SIZE, WIDTH), tl.float32)
+    for start in range(0, columns, WIDTH):
+        own, place = read_row(squares, columns, start)[:, None], tl.zeros((WIDTH,), tl.int32)
+        for other in range(0, columns, WIDTH):
+            theirs, earlier = (
+                read_row(squares, columns, other)[None, :],
+                other + starts[None, :] < start + starts[:, None],
+            )
+            place += tl.sum(((theirs > own) | ((theirs == own) & earlier)).to(tl.int32), 1)
+        directions += dot(
+            read(white, rows, columns, start, SIZE),
+            (place[:, None] == wanted[None, :]).to(tl.float32),
+        )
+    peaks = tl.zeros((WIDTH,), tl.float32)
+    for _ in range(13):  # the last only measures
+        probes, directions, peaks = tl.trans(unit_columns(directions)), 0 * directions, 0 * peaks
+        for start in range(0, columns, WIDTH):
+            strip = read(white, rows, columns, start, SIZE)
+            along, real = (
+                dot(probes, strip),
+                tl.max(tl.abs(read(data, rows, columns, start, SIZE)), 0) > 0,
+            )
+            directions += dot(strip, tl.trans(along - tl.clamp(along, -1.0, 1.0)))
+            peaks = tl.maximum(peaks, tl.max(tl.abs(along), 1))
+            write(
+                alongs, tl.where(real[None, :], tl.abs(along), float("nan")), WIDTH, columns, start
+            )
+    usual = tl.where(
+        peaks > 1, quantiles(alongs + starts * columns, peaks > 1, columns, 1, 6000, WIDTH), 1.0
+    )
+    least, best = tl.min(usual, 0), tl.argmin(usual, 0)
+    for start in range(0, columns, WIDTH):
+        far = read_row(alongs + best * columns, columns, start) > tl.maximum(5 * least, 0.2)
+        write_row(
+            cluster + sample * columns,
+            far & (tl.where(count >= 6 * rank, least, 1.0) + tl.zeros((WIDTH,), tl.float32) < 0.15),
+            columns,
+            start,
+        )
