@@ -9,13 +9,14 @@ import torch
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from torchacos import ACOS, SACOS, CompressivePCP, OutlierPursuit, planted_matrix
+from torchacos import ACOS, SACOS, CompressivePCP, OutlierPursuit, Subspace, planted_matrix
 
 from ..common import Results, run, separated
 
 N1, N2 = 100, 1000
 LAMS = (0.3, 0.4, 0.5)
 PENALTIES = torch.logspace(-0.5, -5, 10).tolist()
+NOISELESS_PENALTIES = (1e-2, 1e-3, 1e-4, 1e-1)
 Method = Literal["acos", "sacos", "rmc", "compressive"]
 
 
@@ -42,19 +43,28 @@ class Panel:
 
 
 def acos_successes(
-    matrix: torch.Tensor, truth: torch.Tensor, panel: Panel, **options: object
+    matrix: torch.Tensor, truth: torch.Tensor, panel: Panel, earlier: list, **options: object
 ) -> torch.Tensor:
-    """Whether any penalty succeeds. Step 1 does not depend on it, so it runs once."""
+    """Whether any penalty succeeds. ``earlier`` holds what other λs measured, and how they did."""
     acos = ACOS(N1, panel.m, panel.p, **options)
     phi, columns = acos.first_operators(N2)
     subspace = acos.learn_subspace(phi @ matrix[..., columns])
     row, compress = acos.second_operators(subspace, N2)
-    measured = compress((row[:, None] @ matrix)[:, 0])
-    success = torch.zeros(len(matrix), dtype=torch.bool)
-    for acos.penalty in PENALTIES:
-        success |= separated(acos.detect(subspace, measured, N2).scores, truth)
-        if success.all():
+    values = (row[:, None] @ matrix)[:, 0]
+    measured, success = compress(values), torch.zeros(len(matrix), dtype=torch.bool)
+    # Without noise, a trial counts as lost if what step 2 estimates would not itself succeed.
+    undecided = separated(values.abs(), truth) | (panel.noise > 0)
+    for before, succeeded in earlier:
+        same = (measured - before).norm(dim=1) <= 1e-5 * before.norm(dim=1)
+        success, undecided = success | (same & succeeded), undecided & ~same
+    for acos.penalty in PENALTIES if panel.noise else NOISELESS_PENALTIES:
+        if not undecided.any():
             break
+        parts = [part if part is None else part[undecided] for part in vars(subspace).values()]
+        scores = acos.detect(Subspace(*parts), measured[undecided], N2).scores
+        success[undecided] = separated(scores, truth[undecided])
+        undecided &= ~success
+    earlier.append((measured, success))
     return success
 
 
@@ -75,10 +85,11 @@ def success_rates(
         matrix = torch.cat([cell.matrix for cell in cells])
         truth = torch.cat([cell.outliers for cell in cells])
         mask = torch.cat([cell.mask for cell in cells]) if panel.observed < 1 else None
+        earlier = []
         for index, lam in enumerate(LAMS):
             options = {"lam": lam, "max_iterations": limit, "tolerance": 1e-3}
             if method == "acos":
-                success = acos_successes(matrix, truth, panel, seed=draw, **options)
+                success = acos_successes(matrix, truth, panel, earlier, seed=draw, **options)
             elif method == "compressive":
                 found = CompressivePCP(N1, panel.m, panel.p, seed=draw, **options)(matrix)
                 success = separated(found.scores, truth)

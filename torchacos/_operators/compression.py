@@ -32,6 +32,10 @@ class DenseCompression:
     whitener: Tensor
     orthonormal: Tensor
 
+    @property
+    def columns(self) -> int:
+        return self.raw.shape[1]
+
     def __call__(self, values: Tensor) -> Tensor:
         """Apply A to the last dimension: (..., n2) to (..., p)."""
         return product(values, self.raw.mT)
@@ -60,6 +64,10 @@ class FastCompression:
 
     signs: Tensor
     rows: Tensor
+
+    @property
+    def columns(self) -> int:
+        return self.signs.shape[0]
 
     def __call__(self, values: Tensor) -> Tensor:
         """Apply A to the last dimension: (..., n2) to (..., p)."""

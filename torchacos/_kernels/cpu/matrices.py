@@ -1,11 +1,14 @@
 """The CPU's operators on matrices."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from ..._core.numerics import flatten_batch
-from ..registry import new_spectrum, operator
+from ..._runtime.devices import needs_gradient
+from ..registry import LIBRARY, new_spectrum, operator
 from .native import run, supports
 
 # Past these sizes torch's own routines are faster.
@@ -31,11 +34,26 @@ def _product(*tensors: Tensor) -> None:
     run("product", "b,m,k b,k,n b,m,n", tensors)
 
 
+def _pull_product(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
+    left, right = ctx.saved_tensors
+    return (
+        _product(gradient, right.mT) if ctx.needs_input_grad[0] else None,
+        _product(left.mT, gradient) if ctx.needs_input_grad[1] else None,
+    )
+
+
+def _keep_factors(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+    ctx.save_for_backward(*inputs)
+
+
+torch.library.register_autograd(_product, _pull_product, setup_context=_keep_factors, lib=LIBRARY)
+
+
 def multiply(left: Tensor, right: Tensor) -> Tensor | None:
     """A few rows times long contiguous ones, which is what a sketch is."""
     batch = right.shape[:-2]
     if not (
-        supports(right, left)
+        supports(right, left, differentiable=not needs_gradient(left))
         and right.ndim >= left.ndim >= 2
         and left.shape[:-2] in ((), batch)
         and left.shape[-1] == right.shape[-2] > 0

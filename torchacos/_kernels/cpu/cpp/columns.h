@@ -37,6 +37,7 @@ void product(const Call& call) {
   constexpr Index WIDE = 5 * STRIP;
   const Index rows = left.size[1], depth = left.size[2], columns = right.size[2];
   const Index count = (columns + WIDE - 1) / WIDE, width = padded(smaller(columns, WIDE));
+  ask_for_large_pages(out.data, out.size[0] * rows * columns * sizeof(T));
   in_parallel(call, right.size[0] * count, rows * depth * width / 4, [&](Tasks& tasks) {
     Array<T> tail(columns % PAD || right.stride[2] != 1 ? depth * PAD : 0), result(rows * width);
     for (Index task; tasks.next(task);) {

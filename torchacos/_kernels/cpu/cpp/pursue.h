@@ -47,6 +47,8 @@ class WideAdmm {
   const Index sample, rows, columns, square;
   Admm<T> head;  // for the eigenproblem
   Array<double> sums;
+  Array<T> directions;  // as rows, each times the root of the share that is cut off it
+  Index rank = 0;
   bool started = false;
   T drop = 1;  // of τ, since X was stored
 
@@ -67,7 +69,7 @@ class WideAdmm {
           for (Index entry = 0; entry < block.entries; ++entry) block.data[entry] *= factor;
           if (started) {
             stored.read(sample, block.mixed.data(), BLOCK, first, taken);
-            block.split(head.clipping.data());
+            split(block);
           } else {
             block.restart();
           }
@@ -76,6 +78,15 @@ class WideAdmm {
     });
     for (Index at = count; at < PARTS * count; ++at) sums[at % count] += sums[at];
     return sums.data();
+  }
+
+  // Few directions are cut as a rule, and L costs less from those than Z does from T.
+  void split(Admm<T>& block) {
+    if (2 * rank >= rows) return block.split(head.clipping.data());
+    T *along = block.rest.data(), *kept = block.low_rank.data();
+    multiply(directions.data(), rows, 1, block.mixed.data(), BLOCK, along, BLOCK, rank, rows, BLOCK);
+    multiply(directions.data(), 1, rows, along, BLOCK, kept, BLOCK, rows, rank, BLOCK);
+    for (Index at = 0; at < block.entries; ++at) block.multiplier[at] = block.mixed[at] - kept[at];
   }
 
   double total_squares(Array<T> Admm<T>::*part) {
@@ -97,7 +108,8 @@ class WideAdmm {
         columns(input.size[2]),
         square(rows * (rows + PAD)),
         head(rows, 1, false, false),
-        sums(PARTS * square) {}
+        sums(PARTS * square),
+        directions(rows * rows) {}
 
   void start(double threshold) {
     const double norm = std::sqrt(total_squares(&Admm<T>::data));
@@ -119,7 +131,14 @@ class WideAdmm {
       stored.write(sample, block.mixed.data(), BLOCK, first, taken);
     });
     std::copy_n(gram, count, head.eigen.matrix.data());
-    head.form_clipping(head.eigen.solve(1, negligible));
+    const Index found = head.eigen.solve(1, negligible);
+    head.form_clipping(found);
+    rank = 0;
+    for (Index k = 0; k < found; rank += head.eigen.values[k++] > 1) {
+      const double cut = 1 - 1 / std::sqrt(larger(head.eigen.values[k], 1.0));
+      for (Index j = 0; j < rows; ++j)
+        directions[rank * rows + j] = std::sqrt(cut) * head.eigen.vectors[k * head.eigen.row + j];
+    }
     unit /= std::exchange(drop, 1), started = true;
   }
 
@@ -148,6 +167,7 @@ void pursue(const Call& call) {
   const View<bool> converged(call, 6);
   const Index rows = data.size[1], columns = data.size[2];
   const bool by_entry = call.numbers[0] != 0;
+  ask_for_large_pages(low_rank.data, data.size[0] * rows * columns * sizeof(T));
   auto run = [&](auto& solver, Index b) {
     converged(b) = solve(solver, lams(b), schedule, call.numbers, drops ? &drops(b) : nullptr);
     objective(b) = solver.objective;
