@@ -13,11 +13,13 @@ _sys.meta_path.append(_OldPaths())
 # Names load on first use, so that the command line can answer before torch is imported.
 _HOMES = {
     "ACOS": "_detectors.acos",
+    "Cleaner": "_solvers.cleaner",
     "CompressivePCP": "_detectors.compressive",
     "ConvergenceWarning": "_runtime.diagnostics",
     "DataWarning": "_runtime.diagnostics",
     "Decomposition": "_core.results",
     "Detection": "_core.results",
+    "EntryDecomposition": "_core.results",
     "OutlierPursuit": "_solvers.pursuit",
     "PrincipalComponentPursuit": "_solvers.component_pursuit",
     "RankWarning": "_runtime.diagnostics",
@@ -30,11 +32,13 @@ _HOMES = {
 __all__ = [
     "ACOS",
     "SACOS",
+    "Cleaner",
     "CompressivePCP",
     "ConvergenceWarning",
     "DataWarning",
     "Decomposition",
     "Detection",
+    "EntryDecomposition",
     "OutlierPursuit",
     "PrincipalComponentPursuit",
     "RankWarning",
@@ -45,7 +49,7 @@ __all__ = [
 ]
 
 if _TYPE_CHECKING:
-    from ._core.results import Decomposition, Detection
+    from ._core.results import Decomposition, Detection, EntryDecomposition
     from ._core.synthetic import planted_matrix
     from ._detectors.acos import ACOS
     from ._detectors.compressive import CompressivePCP
@@ -53,6 +57,7 @@ if _TYPE_CHECKING:
     from ._detectors.sacos import SACOS
     from ._detectors.scorer import Scorer
     from ._runtime.diagnostics import ConvergenceWarning, DataWarning, RankWarning
+    from ._solvers.cleaner import Cleaner
     from ._solvers.component_pursuit import PrincipalComponentPursuit
     from ._solvers.pursuit import OutlierPursuit
     from ._subspaces.distances import Subspace

@@ -10,14 +10,13 @@ import torch
 from torch import Tensor
 
 from ._columns.repeats import absorb_padding, distinct_columns
-from ._columns.standardize import dominance
 from ._core.draws import random_stream
 from ._core.synthetic import planted_matrix
 from ._operators.compression import draw_compression
 from ._operators.linear import multiply
 from ._operators.scaling import divide_by_peak
 from ._operators.spectral import gram_eigh
-from ._operators.statistics import quantile
+from ._operators.statistics import dominance, quantile
 from ._solvers.admm import Plan, Problem
 from ._solvers.dispatch import pursue
 from ._solvers.ista import Lasso, solve_lasso

@@ -16,6 +16,7 @@ from ._operators.compression import DenseCompression, FastCompression
 from ._solvers.steps import AdmmSteps, CompressiveSteps, EntrySteps, IstaSteps
 from ._subspaces.learners import PursuitLearner, Sample, Span
 from ._subspaces.threshold import RobustThreshold
+from ._tables.neighbours import NeighbourScorer
 
 __all__ = [
     "AdmmSteps",
@@ -25,6 +26,7 @@ __all__ = [
     "EntrySteps",
     "FastCompression",
     "IstaSteps",
+    "NeighbourScorer",
     "Plan",
     "Planted",
     "PursuitLearner",

@@ -3,14 +3,15 @@
 import statistics
 import warnings
 from collections.abc import Callable
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import scipy.io
-from sklearn.covariance import MinCovDet
+from sklearn.covariance import LedoitWolf
 from sklearn.ensemble import IsolationForest
 from sklearn.metrics import roc_auc_score
+from sklearn.neighbors import NearestNeighbors
+from sklearn.preprocessing import scale
 from tqdm import tqdm
 
 from torchacos.sklearn import SubspaceOutliers
@@ -21,32 +22,38 @@ from ..common import median_seconds, print_table, run
 def detectors() -> dict[str, Callable[[np.ndarray], np.ndarray]]:
     found = {
         "ours": lambda x: -SubspaceOutliers().fit(x).score_samples(x),
-        "`keep=1`": lambda x: -SubspaceOutliers(keep=1.0).fit(x).score_samples(x),
         "Isolation Forest": lambda x: -IsolationForest(random_state=0).fit(x).score_samples(x),
-        "MinCovDet": lambda x: MinCovDet(random_state=0).fit(x).mahalanobis(x),
+        "fifth neighbour": lambda x: NearestNeighbors().fit(scale(x)).kneighbors()[0][:, -1],
+        "Mahalanobis": lambda x: LedoitWolf().fit(scale(x)).mahalanobis(scale(x)),
     }
-    if find_spec("pyod"):
-        from pyod.models.ecod import ECOD
-        from pyod.models.pca import PCA
-
-        found["PCA"] = lambda x: np.nan_to_num(PCA().fit(x[:, x.std(0) > 0]).decision_scores_)
-        found["ECOD"] = lambda x: ECOD().fit(x).decision_scores_
     return found
 
 
-def main(folder: Path | None = None, lengths: tuple[int, ...] = ()) -> None:
-    """The folder holds .mat files with ``X`` and ``y``. ``lengths`` are rows of tables to time."""
-    warnings.filterwarnings("ignore", module="sklearn|pyod")
-    methods, rows = detectors(), []
-    for path in tqdm(sorted(folder.glob("*.mat")) if folder else ()):
+def main(folder: Path | None = None, lengths: tuple[int, ...] = (), set_aside: bool = True) -> None:
+    """The folder holds .mat files with ``X`` and ``y``. ``lengths`` are rows of tables to time.
+
+    Every third table by name is set aside: while tuning, pass ``--set_aside false`` to skip those.
+    """
+    warnings.filterwarnings("ignore", module="sklearn")
+    methods, groups = detectors(), {"tuning": [], "set aside": []}
+    for place, path in enumerate(tqdm(sorted(folder.glob("*.mat")) if folder else ())):
+        if place % 3 == 2 and not set_aside:
+            continue
         table = scipy.io.loadmat(path)
-        values, labels = table["X"].astype(float), table["y"].ravel()
-        rows.append(
-            [path.stem, *(roc_auc_score(labels, score(values)) for score in methods.values())]
+        values, labels = table["X"].astype(float), table["y"].ravel() == 1
+        flagged = SubspaceOutliers().fit_predict(values) < 0
+        aucs = [roc_auc_score(labels, score(values)) for score in methods.values()]
+        groups["set aside" if place % 3 == 2 else "tuning"].append(
+            [path.stem, *aucs, flagged[~labels].mean(), flagged[labels].mean()]
         )
+    groups["all"] = rows = [row for group in groups.values() for row in group]
+    means = [
+        [f"mean, {name}", *map(statistics.mean, list(zip(*group, strict=True))[1:])]
+        for name, group in groups.items()
+        if group
+    ]
     if rows:
-        rows.append(["mean", *map(statistics.mean, list(zip(*rows, strict=True))[1:])])
-        print_table(["AUC", *methods], rows)
+        print_table(["AUC", *methods, "normal rows flagged", "outliers found"], rows + means)
     rows = []
     for length in tqdm(lengths):
         values = np.random.default_rng(0).standard_normal((length, 100))

@@ -13,7 +13,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchacos import SACOS, OutlierPursuit, PrincipalComponentPursuit, planted_matrix
 from torchacos._cli import main
 from torchacos._columns.repeats import distinct_columns
-from torchacos._detectors.tables import fit_table, row_scores
 from torchacos._kernels import cpu
 from torchacos._kernels.cpu import native
 from torchacos._operators.linear import product
@@ -188,14 +187,6 @@ def test_a_nan_spoils_its_own_sample_alone(agree):
     matrix = NOISY.clone()
     matrix[1, 2, 3] = torch.nan
     agree(lambda: [SACOS(13, 7, iterations=4, ridge=0.01)(matrix).scores], "pursue")
-
-
-@pytest.mark.parametrize("shape", [(1, 1), (7, 3), (61, 17), (125, 50)])
-@pytest.mark.parametrize("layout", [torch.Tensor.double, lambda rows: rows.T.contiguous().T])
-def test_the_rows_of_a_table(agree, shape, layout):
-    scorer = fit_table(1e3 + torch.randn(shape[1], 99).double(), 20, 0.7, 0.1, 0)
-    rows = layout(1e3 + torch.randn(shape))
-    agree(lambda: [row_scores(scorer)(rows)], "row_lengths")
 
 
 @pytest.mark.parametrize("size", [(1, 1), (2, 93), (37, 50), (60, 80)])

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from .._core.draws import device_constants
 from .._core.numerics import MAD_TO_DEVIATION, ones_for_zeros, result_dtype, root
-from .._kernels import accelerated
 from .._operators.sparse import Sparse
-from .._operators.statistics import median
+from .._operators.statistics import dominance, median
 from .._runtime.diagnostics import DataWarning, diagnostic, warn_where
 from .chunks import Chunks
 from .repeats import distinct_columns
@@ -110,18 +109,6 @@ def warn_if_dominated(
     share = _OFFSET_BY_ENERGY if by_energy else _DOMINATED
     warn_where(enough & (varied < share**2 * offset), DataWarning, _OFFSET)
     warn_where(enough & (usual < _DOMINATED**2 * varied), DataWarning, _SCALE)
-
-
-@accelerated
-def dominance(columns: Tensor) -> Tensor:
-    """The energy of the offset, of the variation, and of that at the usual spread, (..., 3)."""
-    centre = median(columns)
-    spread = MAD_TO_DEVIATION * median((columns - centre).abs())
-    sizes = torch.cat([centre, spread], -1).nan_to_num(0)
-    squares = (sizes / ones_for_zeros(sizes.abs().amax((-2, -1), True))).square()
-    spreads = squares[..., 1]
-    usual = median(spreads, spreads > 0) * (spreads > 0).sum(-1, keepdim=True)
-    return torch.cat([squares.sum(-2), usual], -1)
 
 
 _OFFSET = "an offset dominates the variation in {}, so outliers may be missed: pass center=True"

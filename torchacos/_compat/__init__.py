@@ -15,7 +15,9 @@ _MIGRATIONS = {
     "Detector": "detectors",
     "ObjectFeatures": "objects",
     "OutlierAttention": "attention",
+    "PrincipalComponentPursuit": "pursuits",
     "Saliency": "presets",
+    "SubspaceOutliers": "estimators",
 }
 
 

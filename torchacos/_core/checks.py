@@ -62,7 +62,7 @@ def as_tensor(name: str, value: object) -> Tensor:
     if not isinstance(value, Tensor):
         raise ValueError(
             f"{name} must be a tensor or a numeric NumPy array, got {type(value).__name__}: "
-            "convert it with torch.as_tensor"
+            "convert it with numpy.asarray(..., dtype=float)"
         )
     if value.is_complex():
         raise ValueError(f"{name} must be real, got {value.dtype}: stack its .real on its .imag")

@@ -58,7 +58,12 @@ def device_constants(draw: Callable[..., tuple[Any, ...]]) -> Callable[..., Any]
                 tensor.record_stream(torch.cuda.current_stream(device))
         return found
 
-    return tensors
+    def traceable(device: torch.device, dtype: torch.dtype, *args: Any) -> tuple[Tensor, ...]:
+        found = tensors(device, dtype, *args)
+        # The compiler cannot read the attributes of a constant, but those of its copy.
+        return tuple([each.clone() for each in found]) if torch.compiler.is_compiling() else found
+
+    return traceable
 
 
 def _on_device(array: np.ndarray | Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:

@@ -33,6 +33,20 @@ class Decomposition:
 
 @public()
 @dataclass(frozen=True)
+class EntryDecomposition(Decomposition):
+    """A :class:`Decomposition` with scattered errors. With dense noise, C is 0 where not flagged.
+
+    Attributes:
+        rank: that of L, (...,).
+        flagged: the entries that are judged wrong, boolean, (..., n1, n2).
+    """
+
+    rank: Tensor
+    flagged: Tensor
+
+
+@public()
+@dataclass(frozen=True)
 class Detection:
     """The outlier columns that a detector or a fitted scorer finds.
 
@@ -74,4 +88,5 @@ def register_result(kind: type) -> None:
 
 
 register_result(Decomposition)
+register_result(EntryDecomposition)
 register_result(Detection)

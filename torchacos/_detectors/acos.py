@@ -35,7 +35,13 @@ from .._operators.scaling import product_by_sample, rescale, scaled_back
 from .._operators.sketches import own_matrix
 from .._operators.sparse import Sparse
 from .._operators.statistics import median
-from .._runtime.diagnostics import ConvergenceWarning, diagnostics, warn_where
+from .._runtime.diagnostics import (
+    ConvergenceWarning,
+    DataWarning,
+    diagnostic,
+    diagnostics,
+    warn_where,
+)
 from .._runtime.naming import public
 from .._solvers.ista import Lasso, solve_lasso
 from .._solvers.pursuit import OutlierPursuit
@@ -47,6 +53,17 @@ from .detector import ColumnScores, Detector, as_groups
 
 _OWN_COMPRESSION = ("compression_matrix", "compression_whitener", "compression_orthonormal")
 _DEFAULT_ISTA_LAYERS = 200
+
+
+# Outliers no larger than the inliers are often missed once a threshold is this share of their size.
+_HIGH_THRESHOLD = 0.2
+
+
+@diagnostic
+def _warn_of_misses(rounding: Tensor, threshold: Tensor, floor: Tensor, batch: torch.Size) -> None:
+    high = _HIGH_THRESHOLD * rounding / (ROUNDING / 10)
+    warn_where((threshold > high).view(batch), DataWarning, _NOISY)
+    warn_where(((floor > high / 10) & (floor > threshold)).view(batch), DataWarning, _DWARFED)
 
 
 @public()
@@ -214,6 +231,8 @@ class ACOS(Detector):
             scores = magnitudes(solution, labels)
             floor = 10 * ROUNDING * scores.amax(-1, keepdim=True)
             outliers = scores > torch.maximum(level / gain, floor)
+            if self.energy is None and self.ridge is None:
+                _warn_of_misses(rounding, level / gain, floor, peak.shape)
         scores = scaled_back(scores.reshape(*peak.shape, n2), peak)
         converged = converged.reshape(peak.shape)
         with diagnostics(self.steps is None):
@@ -313,3 +332,13 @@ class ACOS(Detector):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, measurements={self.measurements}"
+
+
+_NOISY = (
+    "the noise in {} is too strong for ACOS, which may miss outliers of the inliers' size: take "
+    "more measurements, or use SACOS"
+)
+_DWARFED = (
+    "a huge outlier dwarfs the other columns in {}, so smaller ones may be missed: remove it and "
+    "run again, or use SACOS"
+)

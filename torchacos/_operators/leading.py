@@ -2,49 +2,54 @@
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from .._core.draws import random_stream
-from .prox import clip_singular_values
-from .spectral import decompose
+from .spectral import decompose, gram_matrix
 
-_FIRST_WIDTH, _SPARE = 24, 8
-_LARGEST_SHARE = 0.4  # of the shorter side, past which a whole decomposition is as fast
+_SPARE = 8
+_LARGEST_SHARE = 0.25  # of the rows, past which a whole decomposition is as fast
 
 
 class LeadingClip:
-    """Clips one (1, n1, n2) matrix after another, each by a block power step from the last's basis.
+    """Clips one wide (1, n1, n2) after another, each by a block power step from the last's basis.
 
-    Early results are rough, so a solver must ask :meth:`certifies` before it trusts a duality gap.
+    Such results are rough, so a solver must ask :meth:`certifies` before it trusts a duality gap.
     """
 
     def __init__(self) -> None:
-        self.rows: Tensor | None = None  # approximate right singular vectors, scaled
-        self.exact_next = False
+        self.basis: Tensor | None = None  # approximate left singular vectors, the largest last
+        self.rank, self.was_exact, self.exact_next = 0, False, False
 
     def __call__(self, matrix: Tensor) -> Tensor:
         (single,), stream = matrix, random_stream(0, "start")
-        width, steps = (_FIRST_WIDTH, 2) if self.rows is None else (len(self.rows), 1)
-        while not self.exact_next and width <= _LARGEST_SHARE * min(single.shape):
-            rows = single[:0] if self.rows is None else self.rows
-            if len(rows) < width:
-                extra = stream.standard_normal((width - len(rows), single.shape[1]))
-                rows = torch.cat([rows, torch.from_numpy(extra.astype("f4")).to(single)])
-            for _ in range(steps):
-                basis = torch.linalg.qr(single @ rows.T).Q
-                rows = basis.T @ single
-            _, values, vectors = decompose(rows)
-            self.rows = (vectors.T / values.clamp_min(1e-12).sqrt()[:, None]).to(rows) @ rows
+        width = self.rank + 2 * _SPARE
+        while not self.exact_next and width <= _LARGEST_SHARE * len(single):
+            basis = single[:, :0] if self.basis is None else self.basis[:, -width:]
+            missing = width - basis.shape[1]
+            extra = torch.from_numpy(stream.standard_normal((len(single), missing))).to(single)
+            basis = torch.cat([basis, extra], 1)
+            for _ in range(2 if missing > _SPARE else 1):
+                basis = torch.linalg.qr(single @ functional.normalize(basis.T @ single).T).Q
+            _, values, vectors = decompose(basis.T @ single)
+            self.basis = basis @ vectors.to(basis)
             if (values > 1).sum() <= width - _SPARE:
-                cut = vectors * (1 - values.clamp_min(1).rsqrt()) @ vectors.T
-                return single.addmm(basis @ cut.to(rows), rows, alpha=-1)[None]
-            width, steps = width * 3 // 2, 2
-        self.exact_next = False
-        return clip_singular_values(matrix)
+                return self._clip(single, self.basis, values, exact=False)
+            width *= 2
+        _, values, vectors = decompose(single)
+        self.basis = vectors.to(single)
+        return self._clip(single, self.basis, values, exact=True)
+
+    def _clip(self, matrix: Tensor, basis: Tensor, values: Tensor, *, exact: bool) -> Tensor:
+        above = values > 1
+        self.rank, self.was_exact, self.exact_next = int(above.sum()), exact, False
+        cuts, basis = (1 - values[above].rsqrt()).to(basis), basis[:, above]
+        return matrix.addmm(basis * cuts, basis.T @ matrix, alpha=-1)[None]
 
     def certifies(self, clipped: Tensor, excess: float) -> bool:
         """Whether the spectral norm is under 1 + ``excess``. If not, the next clip is exact."""
-        wide = (clipped if clipped.shape[1] <= clipped.shape[2] else clipped.mT)[0].double()
-        room = (wide @ wide.T).neg_()
-        room.diagonal().add_((1 + excess) ** 2)
-        self.exact_next = bool(torch.linalg.cholesky_ex(room).info)
+        if not self.was_exact:
+            room = gram_matrix(clipped[0]).neg_()
+            room.diagonal().add_((1 + excess) ** 2)
+            self.exact_next = bool(torch.linalg.cholesky_ex(room).info)
         return not self.exact_next

@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._core.numerics import ROUNDING
-from .spectral import Spectrum
+from .._core.numerics import ROUNDING, flatten_batch, ones_for_zeros
+from .._runtime.devices import can_look, lacks_linalg
+from .polynomials import identity_like, matrix_sign, trace
+from .spectral import Spectrum, gram_matrix
 
 # Singular values this far apart belong to different things, such as signal and noise.
 _GAP = 2.0
@@ -32,3 +34,15 @@ def rank_above_noise(spectrum: Spectrum, noise: Tensor, tolerance: float) -> Ten
     places = torch.arange(1, values.shape[-1], device=gaps.device)
     last = torch.nn.functional.pad(gaps * places, (1, 0)).amax(-1)
     return torch.where(last > 0, last, (values > error).sum(-1))
+
+
+def count_above(matrix: Tensor, share: float) -> Tensor:
+    """How many singular values of (..., n1, n2) are above this share of its Frobenius norm."""
+    wide = matrix.detach().mT if matrix.shape[-2] > matrix.shape[-1] else matrix.detach()
+    gram = gram_matrix(flatten_batch(wide))
+    gram = gram - share**2 * ones_for_zeros(trace(gram))[:, None, None] * identity_like(gram)
+    if can_look(gram) and not lacks_linalg(gram):
+        counts = (torch.linalg.eigvalsh(gram) > 0).sum(-1)
+    else:
+        counts = ((trace(matrix_sign(gram)) + gram.shape[-1]) / 2).round().long()
+    return counts.reshape(matrix.shape[:-2])

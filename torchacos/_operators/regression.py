@@ -1,35 +1,63 @@
-"""The weights of columns in a basis, when some of their entries are grossly wrong."""
+"""Least squares that gross errors do not move: columns' weights in a basis, and a rank-k fit."""
 
 import torch
 from torch import Tensor
 
-from .._core.numerics import ROUNDING, column_peaks, ones_for_zeros
+from .._core.numerics import ROUNDING, ones_for_zeros
+from .linear import product
 from .polynomials import identity_like, trace
-from .spectral import solve_definite
+from .spectral import gram_matrix, solve_definite
 from .statistics import median
 
-# An entry counts half when its residual is this many times its column's median residual.
+# An entry counts half when its residual is this many times its column's median residual,
 _HALF_WEIGHT = 1.5
+_HALF_WEIGHT_NOISE = 2.5  # or this many deviations of the noise, if that is more.
+WRONG = 4.0  # deviations, from which an entry is flagged
 
 
-def robust_weights(basis: Tensor, targets: Tensor, observed: Tensor | None, rounds: int) -> Tensor:
+def robust_weights(
+    basis: Tensor,
+    targets: Tensor,
+    observed: Tensor | None,
+    rounds: int,
+    spread: Tensor | None = None,
+) -> Tensor:
     """W, (..., k, n), for which ``basis`` (..., m, k) times W is near most of ``targets``.
 
     It reweights least squares by Cauchy's function. The scale follows the residuals down, so on
-    data without noise the error falls quadratically.
+    data without noise the error falls quadratically. With the weights' deviations, ``spread``,
+    (..., k), the noise has deviation 1, and those are a prior, on which short columns lean.
     """
     size = basis.shape[-1]
     pairs = (basis.unsqueeze(-1) * basis.unsqueeze(-2)).flatten(-2)
     targets, seen = targets.mT.contiguous(), None if observed is None else observed.mT
-    least = ROUNDING * ones_for_zeros(column_peaks(targets.mT))[..., None]
+    least = ROUNDING * ones_for_zeros(median(targets.detach().abs(), seen))
     residuals = targets
     for _ in range(rounds):
         scale = _HALF_WEIGHT * median(residuals.abs(), seen).nan_to_num(0) + least
-        trust = (residuals / scale).square().add(1).reciprocal()
+        if spread is not None:
+            scale = scale.clamp_min(_HALF_WEIGHT_NOISE)
+        trust = (residuals / scale).clamp(-1e15, 1e15).square().add(1).reciprocal()
         trust = trust if seen is None else trust * seen
         systems = (trust @ pairs).unflatten(-1, (size, size))
-        ridge = torch.finfo(basis.dtype).eps * ones_for_zeros(trace(systems))[..., None, None]
+        ridge = torch.finfo(basis.dtype).eps * ones_for_zeros(trace(systems))[..., None]
+        if spread is not None:
+            ridge = ridge + (scale / (_HALF_WEIGHT_NOISE * spread.unsqueeze(-2))).square()
         pulls = ((trust * targets) @ basis).unsqueeze(-1)
-        weights = solve_definite(systems + ridge * identity_like(systems), pulls)[..., 0]
+        weights = solve_definite(systems + ridge[..., None] * identity_like(systems), pulls)[..., 0]
         residuals = targets - weights @ basis.mT
     return weights.mT
+
+
+def least_squares(basis: Tensor, targets: Tensor) -> Tensor:
+    """W for which ``basis`` times W is nearest to ``targets``. A column of zeros gets zeros."""
+    gram = gram_matrix(basis.mT)
+    ridge = (torch.finfo(gram.dtype).eps * 100 * gram + (gram == 0)) * identity_like(gram)
+    return solve_definite(gram + ridge, product(basis.mT, targets).to(gram)).to(targets.dtype)
+
+
+def trusted(data: Tensor, low_rank: Tensor, observed: Tensor | None, sigma: Tensor) -> Tensor:
+    """``data``, with ``low_rank`` where it is missing or wrong. The change is smooth."""
+    residual = data - low_rank if observed is None else (data - low_rank) * observed
+    excess = (residual / (WRONG * sigma)).square().square().clamp_max(1e15).square()
+    return torch.addcdiv(low_rank, residual, excess + 1)

@@ -7,6 +7,8 @@ Y and L are held in units of τ, the inverse of the penalty. With Z the multipli
     X = L + Z + α (Z' − Z)        (α is the relaxation)
     Z = X with its singular values clipped to 1; what is cut off is L
 
+With dense noise, ‖Y − L − C‖²/2μ takes the place of the constraint, and R is divided by 1 + μ/τ.
+
 This is the reference for the kernels of ``pursue`` and ``unroll``.
 """
 
@@ -20,15 +22,12 @@ from torch import Tensor
 from .._core.draws import fixed_float
 from .._core.numerics import ones_for_zeros, root
 from .._kernels import accelerated
-from .._operators.leading import LeadingClip
 from .._operators.prox import clip_singular_values
 from .iterate import run_layers, run_until_done
-from .penalties import Gap, Penalty
+from .penalties import Gap, Penalty, huber, stable_gap
 
 # With no singular value above τ, L is zero but for the rounding of X − Z, whose square is less.
 _ABSENT = 1e-10
-# The share of the tolerance that a rough clipping may use up.
-_CLIPPING_SHARE = 0.2
 
 
 class Problem(NamedTuple):
@@ -46,6 +45,7 @@ class Plan(NamedTuple):
     limit: int
     spectral: str = "eigh"
     checkpoint: bool = False
+    certify: bool = True  # see `large.py`
 
     def settings(self) -> list[float]:
         """The numbers, in the order in which kernels read them."""
@@ -66,10 +66,15 @@ class State(NamedTuple):
     low_rank: Tensor  # L / τ
     multiplier: Tensor  # Z
     unit: Tensor  # τ, (B, 1, 1)
+    mu: Tensor | None = None  # μ itself, if there is dense noise
 
     def lower_threshold(self, factor: Tensor) -> "State":
-        data, observed, lam, low_rank, multiplier, unit = self
-        return State(data * factor, observed, lam, low_rank * factor, multiplier, unit / factor)
+        return self._replace(
+            data=self.data * factor, low_rank=self.low_rank * factor, unit=self.unit / factor
+        )
+
+    def softness(self) -> Tensor | None:
+        return None if self.mu is None else self.mu / self.unit
 
     def residual(self) -> Tensor:
         difference = self.data - self.low_rank
@@ -84,40 +89,45 @@ def start(problem: Problem, penalty: Penalty, threshold: Tensor | float) -> Stat
     return State(data, observed, lam, zeros if penalty.by_entry else data, zeros, unit)
 
 
-def _layer(
+def advance(
     state: State,
     penalty: Penalty,
     clip: Callable[[Tensor], Tensor],
     lam: Tensor,
     relaxation: Tensor | float,
 ) -> State:
-    data, observed, own_lam, low_rank, multiplier, unit = state
+    data, observed, _, low_rank, multiplier, unit, mu = state
     rest = (data - low_rank).add_(multiplier)
     if observed is not None:
         rest = rest * observed
+    if mu is not None:
+        rest = rest * (unit / (unit + mu))
     mixed = torch.lerp(multiplier, penalty.clip(rest, lam), relaxation).add_(low_rank)
     multiplier = clip(mixed)
-    return State(data, observed, own_lam, mixed - multiplier, multiplier, unit)
+    return state._replace(low_rank=mixed - multiplier, multiplier=multiplier)
 
 
 @torch.no_grad()
-def _gap(state: State, penalty: Penalty) -> Gap:
-    return penalty.duality_gap(
-        state.low_rank, state.residual(), state.multiplier, state.observed, state.lam
-    )
+def gap_of(state: State, penalty: Penalty) -> Gap:
+    parts = state.low_rank, state.residual(), state.multiplier, state.observed, state.lam
+    softness = state.softness()
+    return penalty.duality_gap(*parts) if softness is None else stable_gap(*parts, softness)
 
 
-def _within(found: Gap, tolerance: float) -> Tensor:
+def within(found: Gap, tolerance: float) -> Tensor:
     return found.gap <= found.objective * (tolerance / (1 + tolerance))
 
 
 def finish(state: State, penalty: Penalty, converged: Tensor | float) -> Solution:
     """``converged`` is who is, or the tolerance by which to judge that."""
     if not isinstance(converged, Tensor):
-        converged = _within(_gap(state, penalty), converged)
+        converged = within(gap_of(state, penalty), converged)
     low_rank, unit = state.low_rank, state.unit
     nuclear = (state.multiplier * low_rank).sum((1, 2))
-    objective = nuclear + state.lam[:, 0, 0] * penalty.norm(state.residual())
+    if (softness := state.softness()) is None:
+        objective = nuclear + state.lam[:, 0, 0] * penalty.norm(state.residual())
+    else:
+        objective = nuclear + huber(state.residual(), state.lam, softness)
     present = low_rank.detach().square().sum((1, 2), keepdim=True) > _ABSENT
     return Solution(low_rank * (unit * present), objective * unit[:, 0, 0], converged)
 
@@ -129,7 +139,7 @@ def threshold_drops(thresholds: Tensor) -> Tensor:
 def solve_unrolled(problem: Problem, plan: Plan, steps: Tensor) -> Solution:
     """Run one layer for each (τ/‖Y‖, factor on λ, α) in ``steps``."""
     thresholds, weights, relaxations = steps.unbind(1)
-    data, observed, lam, _, _, unit = start(problem, plan.penalty, thresholds[0])
+    data, observed, lam, _, _, unit, _ = start(problem, plan.penalty, thresholds[0])
     rows = threshold_drops(thresholds), lam[:, 0] * weights, relaxations
     parts = unroll(data, observed, torch.stack(torch.broadcast_tensors(*rows), 2), plan)
     drop = thresholds[0] / thresholds[-1]
@@ -150,36 +160,34 @@ def unroll(
         return clip_singular_values(matrix, plan.spectral)
 
     def layer(state: State, drop: Tensor, lam: Tensor, relaxation: Tensor) -> State:
-        return _layer(state.lower_threshold(drop), plan.penalty, clip, lam, relaxation)
+        return advance(state.lower_threshold(drop), plan.penalty, clip, lam, relaxation)
 
     rows = schedule.permute(2, 1, 0)[..., None, None].unbind()
     last = run_layers(layer, first, rows, checkpoint=plan.checkpoint)
     return last.low_rank, last.multiplier
 
 
-def solve_to_tolerance(
-    problem: Problem, plan: Plan, leading: LeadingClip | None = None
-) -> Solution:
-    """Run each sample until its duality gap is in tolerance. ``leading`` takes a batch of one."""
-    penalty, tolerance, tuning = plan.penalty, plan.tolerance, plan.penalty.tuning
-    clip = leading or partial(clip_singular_values, route=plan.spectral)
-    excess = 0.0 if leading is None else _CLIPPING_SHARE * tolerance
+def rebalanced(state: State, found: Gap, penalty: Penalty, count: int) -> State:
+    """τ's jumps are fixed, so that it has no gradient, and they fade, as convergence requires."""
+    tuning = penalty.tuning
+    jump = tuning.jump ** (1 / (1 + count / tuning.fade))
+    factor = torch.ones_like(found.gap).masked_fill_(found.closable > tuning.high, jump)
+    factor.masked_fill_(found.closable < tuning.low, 1 / jump)
+    return state.lower_threshold(factor.view(-1, 1, 1))
+
+
+def solve_to_tolerance(problem: Problem, plan: Plan) -> Solution:
+    """Run each sample until its duality gap is in tolerance."""
+    penalty, clip = plan.penalty, partial(clip_singular_values, route=plan.spectral)
 
     def layer(state: State) -> State:
-        return _layer(state, penalty, clip, state.lam, tuning.relaxation)
+        return advance(state, penalty, clip, state.lam, penalty.tuning.relaxation)
 
     def review(state: State, count: int) -> tuple[State, Tensor]:
-        found = _gap(state, penalty)
-        done = _within(found, tolerance - excess)
-        if leading is not None and done.all():
-            done &= leading.certifies(state.multiplier, excess)
-        # τ's jumps are fixed, so that it has no gradient, and they fade, as convergence requires.
-        jump = tuning.jump ** (1 / (1 + count / tuning.fade))
-        factor = torch.ones_like(found.gap).masked_fill_(found.closable > tuning.high, jump)
-        factor.masked_fill_(found.closable < tuning.low, 1 / jump)
-        return state.lower_threshold(factor.view(-1, 1, 1)), done
+        found = gap_of(state, penalty)
+        return rebalanced(state, found, penalty, count), within(found, plan.tolerance)
 
-    first = start(problem, penalty, tuning.first_threshold)
+    first = start(problem, penalty, penalty.tuning.first_threshold)
     if replayed := replay(problem, first.data, plan):
         low_rank, multiplier, drop, converged = replayed
         state = first.lower_threshold(drop)._replace(low_rank=low_rank, multiplier=multiplier)

@@ -1,6 +1,7 @@
 """Solving a batch of a pursuit's problems: whole, in chunks, or one large matrix at a time."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -11,6 +12,8 @@ from .._operators.leading import LeadingClip
 from .._operators.linear import product
 from .._runtime.devices import can_look, is_remote, lacks_linalg, needs_gradient
 from .admm import Plan, Problem, Solution, solve_to_tolerance, solve_unrolled
+from .large import solve_large
+from .stable import solve_stable
 
 # Plain torch solves samples in chunks of about this many entries, which a CPU's cache holds.
 _CHUNK_ENTRIES = 2**19
@@ -22,10 +25,42 @@ def solve(problem: Problem, plan: Plan) -> Solution:
         basis, square = torch.linalg.qr(problem.data)
         found = solve(problem._replace(data=square), plan)
         return found._replace(low_rank=product(basis, found.low_rank))
-    if not _has_few_directions(problem.data, plan):
+    if not _is_large(problem.data, plan):
         return Solution(*pursue(problem, plan))
-    singles = _chunks(problem, len(problem.data))
-    return _joined([solve_to_tolerance(single, plan, LeadingClip()) for single in singles])
+    return Solution(*_one_by_one(problem, lambda single, _: solve_large(single, plan)))
+
+
+def solve_with_noise(problem: Problem, plan: Plan, sigma: Tensor | None) -> tuple[Solution, Tensor]:
+    """Stable pursuit's solution and its μ. Without ``sigma``, (B, 1, 1), that is estimated."""
+    if not _is_large(problem.data, plan):
+        return solve_stable(problem, plan, sigma)
+
+    def solved(single: Problem, at: int) -> tuple[Tensor, ...]:
+        found, mu = solve_stable(
+            single, plan, None if sigma is None else sigma[at, None], LeadingClip()
+        )
+        return *found, mu
+
+    *found, mu = _one_by_one(problem, solved)
+    return Solution(*found), mu
+
+
+def _one_by_one(
+    problem: Problem, solved: Callable[[Problem, int], tuple[Tensor, ...]]
+) -> list[Tensor]:
+    """Each sample by itself, and lying on its long side, where its Gram matrix is small."""
+    data, observed, lam = problem
+    tall, found = data.shape[1] > data.shape[2], []
+    if tall:
+        data, observed = (
+            data.mT.contiguous(),
+            None if observed is None else observed.mT.contiguous(),
+        )
+    for at, single in enumerate(_chunks(Problem(to_working(data), observed, lam), len(data))):
+        low_rank, *rest = solved(single, at)
+        found.append((low_rank.mT if tall else low_rank, *rest))
+    joined = (torch.cat(parts) for parts in zip(*found, strict=True))
+    return [part.to(data.dtype) if part.is_floating_point() else part for part in joined]
 
 
 @accelerated
@@ -52,11 +87,13 @@ def _is_tall(problem: Problem, plan: Plan) -> bool:
     return tall and not (needs_gradient(data) or lacks_linalg(data) or plan.spectral == "matmul")
 
 
-def _has_few_directions(data: Tensor, plan: Plan) -> bool:
-    """By entry, L stays of low rank, so that a large matrix needs its leading vectors alone."""
+def _is_large(data: Tensor, plan: Plan) -> bool:
+    """Whether to solve by entry a matrix at a time, looking at the values on the way."""
     if not plan.penalty.by_entry or plan.steps is not None or plan.spectral != "eigh":
         return False
-    large = min(data.shape[1:]) >= _LEADING_SIDE and len(data) > 0
+    large = (
+        min(data.shape[1:]) >= _LEADING_SIDE or math.prod(data.shape[1:]) >= _CHUNK_ENTRIES
+    ) and len(data) > 0
     return large and not (is_remote(data) or lacks_linalg(data) or needs_gradient(data))
 
 

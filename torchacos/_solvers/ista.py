@@ -23,9 +23,7 @@ from .iterate import run_layers, run_until_done
 _TOLERANCE = 0.02
 _UNROLLED_TOLERANCE = 0.1
 # The penalty halves once the move is under this share of it.
-_SETTLED = 0.5
-# With momentum, steps up to 4/3 are stable, since the rows of Q are orthonormal.
-_STEP = 1.3
+_SETTLED = 0.3
 
 
 class Lasso(NamedTuple):
@@ -113,10 +111,10 @@ def _to_tolerance(lasso: Lasso, final: Tensor, limit: int) -> tuple[Tensor, Tens
     """Run each sample until it is optimal for its ``final`` penalty."""
 
     def layer(state: _State) -> _State:
-        return _layer(lasso, state, _STEP, state.penalty, state.age / (state.age + 3))
+        return _layer(lasso, state, 1.0, state.penalty, state.age / (state.age + 3))
 
     def review(state: _State, count: int) -> tuple[_State, Tensor]:
-        move = _last_move(state) / _STEP
+        move = _last_move(state)
         done = (state.penalty <= state.final) & (move <= _TOLERANCE * state.final)
         lower = torch.maximum(state.penalty / 2, state.final)
         # O'Donoghue and Candès restart the momentum when it points uphill.
@@ -126,6 +124,6 @@ def _to_tolerance(lasso: Lasso, final: Tensor, limit: int) -> tuple[Tensor, Tens
             age=state.age * (slope.sum(-1, keepdim=True) <= 0),
         ), done[:, 0]
 
-    first = torch.maximum(lasso.largest_penalty() / 8, final)
-    state, done = run_until_done(layer, review, _start(lasso, first, final), period=2, limit=limit)
+    first = torch.maximum(lasso.largest_penalty() / 4, final)
+    state, done = run_until_done(layer, review, _start(lasso, first, final), period=4, limit=limit)
     return state.solution, done

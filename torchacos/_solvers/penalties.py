@@ -6,6 +6,7 @@ feasible for the errors' norm too, ⟨Z, Y⟩ bounds the optimum from below.
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._core.numerics import column_dots, column_norms
@@ -103,6 +104,29 @@ class ByEntry:
         # As by column, a smaller τ helps only the entries whose residual is short.
         closable = along.neg_().add_(sizes).div_(sizes.add_(lam**2)).sum((1, 2)) * lam[:, 0, 0] ** 2
         return Gap(nuclear + sparse, gap, closable / gap)
+
+
+def huber(residual: Tensor, lam: Tensor, mu: Tensor) -> Tensor:
+    """The least λ‖C‖₁ + ‖residual − C‖²/2μ of each sample."""
+    noise = residual.clamp(-lam * mu, lam * mu)
+    return (noise * residual.sub(noise, alpha=0.5)).sum((1, 2)) / mu[:, 0, 0]
+
+
+def stable_gap(
+    low_rank: Tensor,
+    residual: Tensor,
+    dual: Tensor,
+    observed: Tensor | None,
+    lam: Tensor,
+    mu: Tensor,
+) -> Gap:
+    """By entry with dense noise, where the bound is ⟨Z, Y⟩ − μ‖Z‖²/2."""
+    feasible = ByEntry.clip(dual, lam) if observed is None else ByEntry.clip(dual, lam) * observed
+    growth = _growth(dual - feasible, True)[:, 0, 0]
+    objective = (dual * low_rank).sum((1, 2)) + huber(residual, lam, mu)
+    along, squares = (feasible * (low_rank + residual)).sum((1, 2)), feasible.square().sum((1, 2))
+    gap = objective - (along - mu[:, 0, 0] * squares / (2 * growth)) / growth
+    return Gap(objective, gap, torch.zeros_like(gap))
 
 
 Penalty = type[ByColumn] | type[ByEntry]

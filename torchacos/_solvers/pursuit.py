@@ -2,10 +2,19 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from .._core.checks import as_observed, check_choice, check_count, check_learn, check_positive
-from .._core.numerics import column_norms, flatten_batch, result_dtype, to_working, without_autocast
+from .._core.numerics import (
+    column_norms,
+    flatten_batch,
+    largest_sizes,
+    ones_for_zeros,
+    result_dtype,
+    to_working,
+    without_autocast,
+)
 from .._core.results import Decomposition
 from .._operators.scaling import rescale, scaled_back
 from .._operators.spectral import ROUTES
@@ -74,7 +83,7 @@ class Pursuit(Stored):
             data, peak, spoilt = rescale(to_working(matrix))
             low_rank, objective, converged = self.split(data, mask)
             sparse = data - low_rank if mask is None else (data - low_rank) * mask
-            _warn_if_empty(low_rank, objective)
+            warn_if_empty(low_rank, objective)
             return Decomposition(
                 low_rank=scaled_back(low_rank, peak).to(dtype),
                 sparse=scaled_back(sparse, peak).to(dtype),
@@ -99,17 +108,25 @@ class Pursuit(Stored):
 
         ``count`` (...,) is how many columns are real, if the others are zeros that fill it up.
         """
-        batch, (rows, columns), flat = data.shape[:-2], data.shape[-2:], flatten_batch(data)
+        problem = self._problem(data, mask, count)
+        return self._reported(dispatch.solve(problem, self.plan(problem.data)), data.shape)
+
+    def _problem(self, data: Tensor, mask: Tensor | None, count: Tensor | None = None) -> Problem:
+        (rows, columns), flat = data.shape[-2:], flatten_batch(data)
+        observed = None if mask is None else flatten_batch(mask).to(flat.dtype)
         if self.lam is not None:
             lam = flat.new_full((flat.shape[0], 1, 1), self.lam)
         elif count is None:
             lam = self.default_lam(rows, flat.new_full((flat.shape[0], 1, 1), columns))
         else:
             lam = self.default_lam(rows, count.reshape(-1, 1, 1).to(flat.dtype).clamp_min(1))
-        observed = None if mask is None else flatten_batch(mask).to(flat.dtype)
-        problem = Problem(flat.contiguous(), observed, lam)
-        low_rank, objective, converged = dispatch.solve(problem, self.plan(flat))
-        converged = converged.reshape(batch)
+        if self.lam is None and self.penalty.by_entry and observed is not None:
+            lam = lam * ones_for_zeros(observed.mean((1, 2), True)).rsqrt()  # as Candès et al.
+        return Problem(flat.contiguous(), observed, lam)
+
+    def _reported(self, found: Solution, shape: torch.Size) -> Solution:
+        """The solution in the input's shape, with a warning if it fell short."""
+        converged = found.converged.reshape(shape[:-2])
         with diagnostics(self.adaptive):
             warn_where(
                 ~converged,
@@ -117,15 +134,17 @@ class Pursuit(Stored):
                 f"{self.title} did not reach tolerance={self.tolerance:g} on {{}} in "
                 f"max_iterations={self.max_iterations}: raise either, or use float64",
             )
-        return Solution(low_rank.reshape(data.shape), objective.reshape(batch), converged)
+        return Solution(
+            found.low_rank.reshape(shape), found.objective.reshape(shape[:-2]), converged
+        )
 
     def extra_repr(self) -> str:
         return f"lam={self.lam}, iterations={self.iterations}"
 
 
 @diagnostic
-def _warn_if_empty(low_rank: Tensor, objective: Tensor) -> None:
-    empty = (low_rank.abs().amax((-2, -1)) == 0) & (objective > 0)
+def warn_if_empty(low_rank: Tensor, objective: Tensor) -> None:
+    empty = (largest_sizes(low_rank, (-2, -1)) == 0) & (objective > 0)
     warn_where(empty, RankWarning, "λ leaves no low-rank part in {}: raise lam")
 
 

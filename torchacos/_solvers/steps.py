@@ -5,7 +5,6 @@ relative to these schedules, so changing a schedule needs a new format and a mig
 """
 
 import math
-from typing import cast
 
 import numpy as np
 import torch
@@ -54,9 +53,18 @@ class _Steps(nn.Module):
 
     def forward(self, like: Tensor) -> tuple[Tensor, ...]:
         """Each number for every layer, (depth,), in the dtype and on the device of ``like``."""
-        return _table(self, like).clone().unbind(1)
+        return self.table(like).clone().unbind(1)
 
-    def classic_table(self, like: Tensor) -> Tensor:
+    def table(self, like: Tensor) -> Tensor:
+        """The same as one tensor, (depth, 3)."""
+        classic = self._classic(like)
+        if getattr(self, self.names[0]) is None:
+            return classic
+        bounds, shares = _bounds(like.device, like.dtype, *self.reach)
+        factors = (bounds * (torch.stack(self.offsets(like), 1) / bounds).tanh()).exp()
+        return classic * factors / torch.addcmul(1 - classic * shares, classic * shares, factors)
+
+    def _classic(self, like: Tensor) -> Tensor:
         raise NotImplementedError
 
     def offsets(self, like: Tensor) -> list[Tensor]:
@@ -79,7 +87,7 @@ class AdmmSteps(_Steps):
     # The classic τ/‖Y‖ starts at the first, and falls by the second down to the third.
     classic = 0.08, 0.8, 0.025
 
-    def classic_table(self, like: Tensor) -> Tensor:
+    def _classic(self, like: Tensor) -> Tensor:
         return _admm_schedule(like.device, like.dtype, self.depth, *self.classic)[0]
 
 
@@ -104,7 +112,7 @@ class IstaSteps(_Steps):
     names = ("step", "threshold", "momentum")
     reach = 30.0, 1e3, 1.0
 
-    def classic_table(self, like: Tensor) -> Tensor:
+    def _classic(self, like: Tensor) -> Tensor:
         return _ista_schedule(like.device, like.dtype, self.depth)[0]
 
 
@@ -112,14 +120,6 @@ def table_of(steps: nn.Module | None, like: Tensor) -> Tensor | None:
     """What ``steps(like)`` gives, as one tensor (depth, 3) that must not be written to."""
     if steps is None:
         return None
-    ours = type(steps).forward is _Steps.forward
-    return _table(cast(_Steps, steps), like) if ours else torch.stack(steps(like), 1)
-
-
-def _table(steps: _Steps, like: Tensor) -> Tensor:
-    classic = steps.classic_table(like)
-    if getattr(steps, steps.names[0]) is None:
-        return classic
-    bounds, shares = _bounds(like.device, like.dtype, *steps.reach)
-    factors = (bounds * (torch.stack(steps.offsets(like), 1) / bounds).tanh()).exp()
-    return classic * factors / torch.addcmul(1 - classic * shares, classic * shares, factors)
+    if isinstance(steps, _Steps) and type(steps).forward is _Steps.forward:
+        return steps.table(like)
+    return torch.stack(steps(like), 1)

@@ -159,8 +159,10 @@ def stored_indices(buffer: str) -> Any:
 def resize_buffers(module: nn.Module, state_dict: dict[str, Any], prefix: str) -> None:
     """Give fitted buffers, whose sizes come from the data, those of a ``state_dict``."""
     for name, buffer in list(module.named_buffers(recurse=False)):
-        if prefix + name in state_dict and buffer.shape != state_dict[prefix + name].shape:
-            setattr(module, name, buffer.new_empty(state_dict[prefix + name].shape))
+        stored = state_dict.get(prefix + name)
+        if stored is not None and buffer.shape != stored.shape:
+            dtype = torch.promote_types(buffer.dtype, stored.dtype)
+            setattr(module, name, buffer.new_empty(stored.shape, dtype=dtype))
 
 
 @traced_as_constant

@@ -88,18 +88,30 @@ class PursuitLearner:
                 break
             span, filled = self._learn(solver, sample := sample.keeping(~group))
         with diagnostics(solver.adaptive):
-            self._report(span, filled, clusters=whole and sample.warn)
+            self._report(span, sample._replace(data=filled), thorough=whole and sample.warn)
         return span
 
     @diagnostic
-    def _report(self, span: Span, sample: Tensor, *, clusters: bool) -> None:
+    def _report(self, span: Span, sample: Sample, *, thorough: bool) -> None:
         warn_where(full := span.degenerate.logical_and(span.rank), RankWarning, _FULL)
         warn_where(span.degenerate ^ full, RankWarning, _EMPTY)
-        if clusters:
-            joined = (
-                clustered_outliers(sample, span.projector, span.rank).any(-1) & ~span.degenerate
-            )
-            warn_where(joined, DataWarning, _STILL_CLUSTERED if self.trim else _CLUSTERED)
+        if not thorough:
+            return
+        rows, columns = sample.data.shape[-2:]
+        count = columns if sample.kept is None else sample.kept.sum(-1)
+        # Too few to span the subspace, or so few that it has taken in their noise.
+        enough = (
+            (3 * span.rank + 4)
+            .clamp_max(rows)
+            .where(span.exact | (3 * span.rank < 2 * rows), 4 * span.rank)
+        )
+        warn_where(few := (count < enough) & ~span.degenerate, RankWarning, _FEW)
+        joined = clustered_outliers(sample.data, span.projector, span.rank).any(-1)
+        warn_where(
+            joined & ~(span.degenerate | few),
+            DataWarning,
+            _STILL_CLUSTERED if self.trim else _CLUSTERED,
+        )
 
     def _learn(self, solver: OutlierPursuit, sample: Sample) -> tuple[Span, Tensor]:
         """The span, and the sample with its missing entries filled in."""
@@ -136,6 +148,10 @@ _EMPTY = (
 _FULL = (
     "the estimated rank fills the sketch in {}, so the scores mean nothing: raise sketch_size, "
     "lower lam, or set energy or ridge"
+)
+_FEW = (
+    "too few columns were sampled for the rank of {}, so the flags are unreliable: raise "
+    "column_rate, or if that is 1, lower lam or set ridge"
 )
 _CLUSTERED = (
     "a cluster of similar columns has joined the subspace in {}, and so is not flagged: if they "

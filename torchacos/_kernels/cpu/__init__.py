@@ -16,7 +16,6 @@ from .matrices import (
     gram_eigh,
     multiply,
     order_statistic,
-    row_lengths,
 )
 from .solvers import pursue, replay, sacos_by_energy, unroll
 
@@ -33,7 +32,6 @@ __all__ = [
     "pursue",
     "refine",
     "replay",
-    "row_lengths",
     "sacos_by_energy",
     "shrunk",
     "sketch_patches",

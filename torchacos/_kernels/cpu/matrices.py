@@ -4,7 +4,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from ..._core.numerics import flatten_batch
 from ..._runtime.devices import needs_gradient
@@ -13,7 +12,6 @@ from .native import run, supports
 
 # Past these sizes torch's own routines are faster.
 MOST_ROWS, _FEWEST_COLUMNS = 160, 64
-_ROW_MULTIPLE = 16  # PAD of simd.h
 
 
 @operator("gram_eigh(Tensor matrix) -> (Tensor, Tensor)", new_spectrum)
@@ -112,19 +110,3 @@ def distinct_keys(keys: Tensor, tolerance: float) -> Tensor | None:
     if not supports(keys):
         return None
     return _distinct(flatten_batch(keys), tolerance).view(*keys.shape[:-2], keys.shape[-1])
-
-
-@operator(
-    "row_lengths(Tensor table, Tensor centre, Tensor gain, Tensor factor) -> Tensor",
-    lambda table, centre, *_: centre.new_empty(table.shape[0]),
-    shared=[1, 2, 3],
-)
-def _row_lengths(table: Tensor, centre: Tensor, gain: Tensor, factor: Tensor, out: Tensor) -> None:
-    padded = functional.pad(factor.float(), (0, -factor.shape[1] % _ROW_MULTIPLE)).contiguous()
-    tensors = table, centre.contiguous(), gain.contiguous(), padded, out
-    run("row_lengths", "n,d d:double! d:double! d,m:float! n:double", tensors)
-
-
-def row_lengths(table: Tensor, centre: Tensor, gain: Tensor, factor: Tensor) -> Tensor | None:
-    fits = supports(table, centre) and centre.dtype == torch.float64
-    return _row_lengths(table, centre, gain, factor) if fits else None

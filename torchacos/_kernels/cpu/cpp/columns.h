@@ -206,35 +206,3 @@ void distinct(const Call& call) {
       mark(&keys(b, 0), &keys(b, 1), keys.stride[2], keys.size[2], &out(b));
   });
 }
-
-// ‖R((x − centre)·gain)‖ for each row x of (n, d), in float32. It is given Rᵀ, (d, m), whose rows
-// are padded and which is zero above its diagonal.
-template <class T>
-void row_lengths(const Call& call) {
-  const View<T> table(call, 0);
-  const View<double> centre(call, 1), gain(call, 2), out(call, 4);
-  const View<float> factor(call, 3);
-  constexpr Index TALL = 60;
-  const Index count = table.size[0], depth = table.size[1], width = factor.size[1],
-              step = table.stride[1];
-  in_parallel(call, (count + TALL - 1) / TALL, TALL * depth * width / 8, [&](Tasks& tasks) {
-    Array<float> rows(TALL * depth), result(TALL * width);
-    for (Index task; tasks.next(task);) {
-      const Index first = task * TALL, taken = smaller(TALL, count - first);
-      const double* __restrict middle = centre.data, * __restrict scale = gain.data;
-      for (Index i = 0; i < taken; ++i) {
-        const T* __restrict from = &table(first + i);
-        float* __restrict to = &rows[i * depth];
-        if (step == 1)
-          for (Index k = 0; k < depth; ++k) to[k] = (from[k] - middle[k]) * scale[k];
-        else
-          for (Index k = 0; k < depth; ++k) to[k] = (from[k * step] - middle[k]) * scale[k];
-      }
-      for (Index j = 0; j < width; j += PAD)
-        multiply(&rows[j], depth, 1, &factor(j, j), width, &result[j], width, taken, depth - j,
-                 PAD);
-      for (Index i = 0; i < taken; ++i)
-        out(first + i) = std::sqrt(dot(&result[i * width], &result[i * width], width));
-    }
-  });
-}

@@ -25,7 +25,6 @@ const Entry table[] = {
     IN_BOTH_PRECISIONS(distances),
     IN_BOTH_PRECISIONS(quantile),
     IN_BOTH_PRECISIONS(distinct),
-    IN_BOTH_PRECISIONS(row_lengths),
     IN_BOTH_PRECISIONS(sacos),
     {"patches.float32", patches<float>},
     {"patches.uint8", patches<std::uint8_t>},

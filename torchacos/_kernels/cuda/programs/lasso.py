@@ -51,13 +51,13 @@ def lasso(
     solution, previous = tl.zeros((LONG,), tl.float32), tl.zeros((LONG,), tl.float32)
     largest = tl.max(tl.abs(_gradient(matrix, target, solution, rows, columns)))
     penalty, age, done = (
-        tl.maximum(largest / 8, final),
+        tl.maximum(largest / 4, final),
         tl.zeros((), tl.float32),
         tl.zeros((), tl.int1),
     )
     count, last = tl.zeros((), tl.int32), tl.zeros((), tl.int32) + layers
     while count < last:
-        size, momentum = tl.full((), 1.3, tl.float32), age / (age + 3)
+        size, momentum = tl.full((), 1.0, tl.float32), age / (age + 3)
         if adaptive == 0:
             size, momentum = tl.load(steps + 3 * count), tl.load(steps + 3 * count + 2)
             penalty = final + tl.load(steps + 3 * count + 1) * tl.maximum(largest - final, 0.0)
@@ -68,12 +68,10 @@ def lasso(
         count, age = count + 1, age + 1
         if adaptive == 0:
             done = move / size + penalty - final <= 0.1 * final
-        elif (count % 2 == 0) | (count == layers):
-            done = (penalty <= final) & (move / size <= 0.02 * final)
+        elif (count % 4 == 0) | (count == layers):
+            done = (penalty <= final) & (move <= 0.02 * final)
             last = tl.where(done, count, last)
-            penalty = tl.where(
-                move / size <= 0.5 * penalty, tl.maximum(penalty / 2, final), penalty
-            )
+            penalty = tl.where(move <= 0.3 * penalty, tl.maximum(penalty / 2, final), penalty)
             age = tl.where(tl.sum((point - solution) * (solution - previous)) <= 0, age, 0.0)
     tl.store(solutions + sample * columns + index, solution, index < columns)
     tl.store(converged + sample, done)

@@ -1,0 +1,8 @@
+"""``PrincipalComponentPursuit`` of format 2, which was exact and always proved its tolerance."""
+
+from .._solvers.component_pursuit import PrincipalComponentPursuit
+
+
+def migrate_pickle(pursuit: PrincipalComponentPursuit) -> None:
+    if "noise" not in vars(pursuit):
+        pursuit.noise, pursuit.center, pursuit.certify = None, False, True

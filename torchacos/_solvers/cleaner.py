@@ -1,0 +1,93 @@
+"""A fitted basis, by which new columns are cleaned of scattered errors."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.checks import as_observed
+from .._core.numerics import column_norms, result_dtype, to_working, without_autocast
+from .._core.results import EntryDecomposition
+from .._operators.regression import WRONG, robust_weights
+from .._operators.scaling import sample_peak
+from .._runtime.devices import can_look, readable
+from .._runtime.diagnostics import diagnostics, require_finite
+from .._runtime.naming import public
+from .._storage.stored import Stored, resize_buffers
+from .refit import REWEIGHTINGS
+
+_SYSTEM_ENTRIES = 2**23  # of the columns' normal equations, at a time
+
+
+@public()
+class Cleaner(Stored):
+    """Cleans each column by itself, by robust regression on the basis of a pursuit's ``fit``.
+
+    Everything is in the ``state_dict``, which loads into any cleaner, such as ``Cleaner()``.
+
+    Attributes:
+        basis: (n1, rank). From a pursuit, its columns are orthonormal.
+        centre, noise: each row's offset, and the deviation of its noise, (n1, 1).
+        spread: the deviation of the columns' weights along each direction, (rank,).
+
+    Example:
+        >>> from torchacos import PrincipalComponentPursuit, planted_matrix
+        >>> planted = planted_matrix(60, 300, 3, 0, noise=0.05, errors=0.05)
+        >>> cleaner = PrincipalComponentPursuit(noise="auto").fit(planted.matrix)
+        >>> column = planted.low_rank[:, :1].clone()
+        >>> column[7] += 5
+        >>> tuple(cleaner.basis.shape), cleaner(column).flagged[:, 0].nonzero().tolist()
+        ((60, 3), [[7]])
+    """
+
+    basis: Tensor
+    centre: Tensor
+    noise: Tensor
+    spread: Tensor
+
+    def __init__(self, **fitted: Tensor) -> None:
+        super().__init__()
+        with torch.inference_mode(False):
+            for name in ("basis", "centre", "noise", "spread"):
+                value = fitted.get(name, torch.zeros(0, 0)).detach()
+                self.register_buffer(name, value.clone(memory_format=torch.contiguous_format))
+
+    def forward(self, matrix: Tensor, mask: Tensor | None = None) -> EntryDecomposition:
+        """Split columns (..., n1, n), of which the boolean ``mask`` marks what is observed."""
+        if self.basis.shape[0] == 0:
+            raise ValueError("this cleaner is empty: load a state_dict, or call a pursuit's fit")
+        matrix, mask = as_observed(matrix, mask, self.basis.shape[0])
+        with without_autocast(matrix.device), diagnostics(can_look(matrix)):
+            data = to_working(matrix)
+            require_finite(spoilt := sample_peak(data).isnan())
+            low_rank = self._regress(data, mask)
+            residual = data - low_rank if mask is None else (data - low_rank) * mask
+            flagged = residual.abs() > WRONG * self.noise.to(data)
+            sparse, dtype = (residual * flagged).to(result_dtype(matrix)), result_dtype(matrix)
+            loss = (residual / self.noise.to(data)).square().clamp_max(WRONG**2).sum((-2, -1)) / 2
+        rank = torch.full_like(spoilt, self.basis.shape[1], dtype=torch.int64)
+        return EntryDecomposition(
+            low_rank.to(dtype), sparse, column_norms(sparse), ~spoilt, loss.to(dtype), rank, flagged
+        )
+
+    def _regress(self, data: Tensor, mask: Tensor | None) -> Tensor:
+        basis, centre, noise, spread = (
+            each.to(data) for each in (self.basis, self.centre, self.noise, self.spread)
+        )
+        if basis.shape[1] == 0:
+            return centre + 0 * data
+        width = max(_SYSTEM_ENTRIES // basis.shape[1] ** 2, 1) if readable(data) else None
+        targets = (data - centre) / noise
+        blocks = targets.split(width, -1) if width else [targets]
+        masks = [None] * len(blocks) if mask is None else mask.split(width, -1) if width else [mask]
+        weights = [
+            robust_weights(basis / noise, *block, REWEIGHTINGS, spread)
+            for block in zip(blocks, masks, strict=True)
+        ]
+        return centre + basis @ torch.cat(weights, -1)
+
+    def upgrade(self, state_dict: dict[str, Any], prefix: str, version: int) -> None:
+        resize_buffers(self, state_dict, prefix)
+
+    def extra_repr(self) -> str:
+        return f"{self.basis.shape[0]}, rank={self.basis.shape[1]}"

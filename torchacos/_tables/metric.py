@@ -1,0 +1,95 @@
+"""A distance for a table: the Mahalanobis distance of its densest part.
+
+That part is found by Rousseeuw's concentration: keep the nearest columns, refit, and again.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.numerics import MAD_TO_DEVIATION, column_dots, ones_for_zeros, unit_columns
+from .._operators.statistics import median, quantile
+
+_ROUNDS = 4
+_DIRECTIONS, _PROJECTED_COLUMNS, _LEAST_SPREAD = 128, 2000, 0.02
+_CLOSE_PAIRS, _CLUSTER_DEVIATIONS = 0.15, 6.0  # which for normal data is 1.6 deviations
+_LEAST_VARIANCE = 0.02  # in the features' units, for columns that are mostly alike
+# A relation is exact if so few columns break it. Breaking it by this many of its errors is 1.
+_BREAKING, _ERRORS, _LEAST_ERROR = 0.02, 10, 1e-4
+
+
+class Metric(NamedTuple):
+    middle: Tensor  # (m, 1)
+    whitener: Tensor  # (m, m)
+    distances: Tensor  # each column's from the middle, (n,), as if it had not been in the fit
+
+
+def fit_metric(sketch: Tensor, floor: Tensor, keep: float, ridge: float) -> Metric:
+    """``floor``, (m, m), is added to the covariance."""
+    distances = _first_distances(sketch, floor, keep, ridge)
+    for _ in range(_ROUNDS):
+        core = distances <= quantile(distances, keep)
+        middle, deviations, vectors, distances, shift = _fit(sketch, core, floor, ridge)
+    added = (vectors * (floor @ vectors)).sum(0) + shift
+    deviations = deviations.minimum((_within_clusters(vectors.T @ sketch).square() + added).sqrt())
+    errors = _relation_errors((vectors.T @ (sketch - middle)).abs(), deviations)
+    return Metric(middle, vectors / deviations.minimum(errors) @ vectors.T, distances)
+
+
+def _fit(sketch: Tensor, core: Tensor, floor: Tensor, ridge: float) -> tuple[Tensor, ...]:
+    """The middle, the deviation along each principal direction, those, distances, the ridge."""
+    middle, count = sketch[:, core].mean(1, keepdim=True), core.sum()
+    kept = sketch[:, core] - middle
+    values, vectors = torch.linalg.eigh(kept @ kept.T / count + floor)
+    # Few columns for their length need a larger ridge.
+    shift = (ridge + len(sketch) / (2 * count)) * kept.square().mean().clamp_min(_LEAST_VARIANCE)
+    deviations = (values.relu() + shift).sqrt()
+    squares = ((vectors / deviations).T @ (sketch - middle)).square().sum(0)
+    return (
+        middle,
+        deviations,
+        vectors,
+        (squares / (1 - core * squares / count).clamp_min(1e-6)).sqrt(),
+        shift,
+    )
+
+
+def _within_clusters(values: Tensor) -> Tensor:
+    """A bound on each row's deviation, from its close pairs, which a gap between clusters spares."""
+    gaps = torch.cat([(values - values.roll(step, 1)).abs() for step in (1, 2, 3)], 1)
+    return _CLUSTER_DEVIATIONS * quantile(gaps, _CLOSE_PAIRS)[:, 0]
+
+
+def _relation_errors(sizes: Tensor, deviations: Tensor) -> Tensor:
+    """Where nearly all columns hold a relation exactly, a ridge would hide those that don't."""
+    rows, columns = sizes.shape
+    if columns < 2 * rows + 10:  # then some are held by chance
+        return deviations
+    errors = _ERRORS * quantile(sizes, 1 - _BREAKING)[:, 0] + _LEAST_ERROR
+    breaking = (sizes > errors[:, None]) & (errors < deviations)[:, None]
+    # Many features that are each seldom other than zero are no relations.
+    common = breaking.any(0).double().mean() > 1.5 * _BREAKING
+    return deviations.where(breaking.any(1) & common, errors)
+
+
+def _first_distances(sketch: Tensor, floor: Tensor, keep: float, ridge: float) -> Tensor:
+    """A tight cluster of outliers may be short, but it stands out along some direction."""
+    lengths, standing = column_dots(sketch, sketch).sqrt(), _outlyingness(sketch, floor, ridge)
+    return torch.maximum(
+        *(each / ones_for_zeros(quantile(each, keep)) for each in (lengths, standing))
+    )
+
+
+def _outlyingness(sketch: Tensor, floor: Tensor, ridge: float) -> Tensor:
+    """Stahel and Donoho's: each column's furthest, in robust deviations, along some directions."""
+    _, deviations, vectors, *_ = _fit(
+        sketch, torch.ones_like(sketch[0], dtype=torch.bool), floor, ridge / 10
+    )
+    points = ((vectors / deviations).T @ sketch).float()
+    step = max(points.shape[1] // _DIRECTIONS, 1)
+    along = unit_columns(points[:, ::step]).T @ points
+    some = along[:, :: max(along.shape[1] // _PROJECTED_COLUMNS, 1)]
+    middle = median(some)
+    spread = MAD_TO_DEVIATION * median((some - middle).abs()) + _LEAST_SPREAD
+    return ((along - middle) / spread).abs().amax(0)

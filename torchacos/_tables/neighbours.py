@@ -1,0 +1,183 @@
+"""Outlier rows, by the distance within which a row finds a fair share of the others.
+
+One cloud, several, skewed amounts and repeats are all alike to it. A cluster that is smaller than
+that share counts as outliers.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from .._columns.sketch import Sketch, as_masked
+from .._core.numerics import column_norms, ones_for_zeros, result_dtype, root
+from .._core.results import Detection
+from .._detectors.scorer import Scorer, fit_back_projection
+from .._operators.linear import product
+from .._operators.statistics import median, quantile
+from .._runtime.naming import public
+from .._subspaces.distances import filled_in
+from .calibration import calibrate
+from .metric import Metric, fit_metric
+from .units import fit_units
+
+_ANCHORS, _NEAR = 192, 0.14
+_FOLDS, _ENOUGH_HELD_OUT = 5, 3000
+_RARE = 0.01  # Changing to a value that is rarer counts for more than one deviation.
+_FILLING_ROUNDS = 10
+_SCORED_AT_ONCE = 4096
+
+
+@public("torchacos.parts")
+class NeighbourScorer(Scorer):
+    """The :class:`~torchacos.Scorer` of a table: distances are to ``anchors``, not to a subspace.
+
+    Attributes:
+        projector: the whitener of the sketch, (m, m).
+        anchors: some of the fitted columns, whitened, (m, count).
+    """
+
+    anchors: Tensor
+
+    def forward(self, matrix: Tensor, mask: Tensor | None = None) -> Detection:
+        """Score columns (..., n1, n), or one column (n1,)."""
+        standard = self._standard(matrix, mask)
+        scores = _reach(product(self.projector @ self.sketch, standard).mT, self.anchors)
+        scores, yes = (
+            scores[0] if matrix.ndim == 1 else scores,
+            scores.new_ones(scores.shape[:-1], dtype=torch.bool),
+        )
+        status = 0 * yes, yes, ~yes, self.objective.expand(yes.shape)
+        return Detection(
+            scores,
+            scores > self.threshold,
+            scores.isnan(),
+            *status,
+            len(self.sketch) * standard.shape[-1],
+        )
+
+    def explain(self, matrix: Tensor, mask: Tensor | None = None) -> Tensor:
+        """How far each entry is from what the column's others and its neighbours suggest."""
+        whitener, standard = self.projector @ self.sketch, self._standard(matrix, mask)
+        whitener, anchors = whitener.to(standard), self.anchors.to(standard)
+        points = whitener @ standard
+        squares = _squared_distances(points.mT, anchors)
+        near = (squares <= quantile(squares, _NEAR)).to(points)
+        apart = points - anchors @ (near / near.sum(-1, keepdim=True)).mT
+        surprise = whitener.T @ apart / ones_for_zeros(column_norms(whitener))[:, None]
+        surprise = surprise[..., 0] if matrix.ndim == 1 else surprise
+        return surprise if mask is None else surprise * mask
+
+    def score_rows(self, rows: Tensor) -> Tensor:
+        """The scores of very many rows (n, n1), with NaN for those that have gaps."""
+        dtype = torch.float32 if len(rows) > _SCORED_AT_ONCE else torch.float64
+        centre, gain = self.centre[:, 0], 1 / self.scale[:, 0]
+        whitener, anchors = (self.projector @ self.sketch).T.to(dtype), self.anchors.to(dtype)
+        parts = (
+            torch.sub(part, centre).mul_(gain).to(dtype) for part in rows.split(_SCORED_AT_ONCE)
+        )
+        return torch.cat([_reach(part @ whitener, anchors) for part in parts]).double()
+
+    def _standard(self, matrix: Tensor, mask: Tensor | None) -> Tensor:
+        if matrix.ndim == 1:
+            matrix, mask = matrix[:, None], None if mask is None else mask[:, None]
+        columns, mask = as_masked(matrix, mask, len(self.centre)).dense()
+        standard = ((columns - self.centre) / self.scale).to(result_dtype(columns))
+        if mask is None:
+            return standard
+        return _filled(standard * mask, mask, self.sketch, self.projector, self.lift)
+
+
+def _squared_distances(points: Tensor, anchors: Tensor) -> Tensor:
+    """Of rows (..., n, m) from columns (m, count), less each row's own square."""
+    anchors = anchors.to(points)
+    return functional.linear(points, -2 * anchors.T, anchors.square().sum(0))
+
+
+def _reach(points: Tensor, anchors: Tensor) -> Tensor:
+    squares = quantile(_squared_distances(points, anchors), _NEAR)[..., 0] + points.square().sum(-1)
+    return root(squares)
+
+
+def _filled(standard: Tensor, mask: Tensor, phi: Tensor, whitener: Tensor, lift: Tensor) -> Tensor:
+    """Gaps, which are zero, take the values that the other entries suggest."""
+    if phi.shape[0] == phi.shape[1]:
+        return filled_in(whitener / whitener.diagonal().min(), standard, mask).to(standard)
+    for _ in range(_FILLING_ROUNDS):
+        standard = standard.where(mask, product(lift, product(phi, standard)))
+    return standard
+
+
+def _lift(standard: Tensor, phi: Tensor, metric: Metric) -> Tensor:
+    """From a sketch to the whole column, along the directions that stand above the rest."""
+    core = standard[:, metric.distances <= median(metric.distances)]
+    gains, vectors = torch.linalg.eigh(metric.whitener)
+    weak = vectors[:, gains > 0.4 * gains.median()]
+    return fit_back_projection(core, None, phi @ core, weak @ weak.T)
+
+
+def fit_neighbours(
+    columns: Tensor, sketch_size: int, keep: float, ridge: float, seed: int
+) -> tuple[NeighbourScorer, float]:
+    """Fit to float64 columns (n1, n) in random order. More rows than m are sketched.
+
+    Also returns :attr:`Calibration.unflagged`.
+    """
+    (rows, count), mask = columns.shape, ~columns.isnan()
+    centre, scale, minority = fit_units(columns)
+    standard = ((columns - centre) / scale).nan_to_num(0)
+    phi = (
+        torch.eye(rows).to(columns)
+        if rows <= sketch_size
+        else Sketch.build("rademacher", rows, sketch_size, seed).matrix.to(columns)
+    )
+    floor = phi * (minority.T / _RARE).clamp_max(1).square() @ phi.T
+    metric = fit_metric(phi @ standard, floor, keep, ridge)
+    for _ in range(0 if mask.all() else 2):
+        middle = standard[:, metric.distances <= quantile(metric.distances, keep)].mean(
+            1, keepdim=True
+        )
+        lift = _lift(standard - middle, phi, metric)
+        standard = middle + _filled((standard - middle) * mask, mask, phi, metric.whitener, lift)
+        metric = fit_metric(phi @ standard, floor, keep, ridge)
+    middle = standard[:, metric.distances <= quantile(metric.distances, keep)].mean(1, keepdim=True)
+    standard = standard - middle
+    sketch = phi @ standard
+
+    # Evenly over the distances, so that each cluster has its share of the anchors.
+    size = min(count, _ANCHORS)
+    chosen = metric.distances.argsort()[((torch.arange(size) + 0.5) * count / size).long()]
+    calibration = calibrate(
+        _held_out_scores(sketch, chosen, partial(fit_metric, floor=floor, keep=keep, ridge=ridge))
+    )
+    scorer = NeighbourScorer(
+        sketch=phi,
+        centre=centre + scale * middle,
+        scale=scale,
+        projector=metric.whitener,
+        anchors=metric.whitener @ sketch[:, chosen],
+        lift=_lift(standard, phi, metric),
+        threshold=calibration.threshold,
+        objective=columns.new_zeros(()),
+    )
+    return scorer, calibration.unflagged
+
+
+def _held_out_scores(sketch: Tensor, chosen: Tensor, fit: Callable[[Tensor], Metric]) -> Tensor:
+    """Each fold's scores under a fit to the other columns, until there are enough."""
+    places, scores = torch.arange(sketch.shape[1]), []
+    for fold in range(min(_FOLDS, len(places))):
+        held = places % _FOLDS == fold
+        if len(places) > 10 * _ANCHORS:  # then the same anchors serve every fold
+            held[chosen] = False
+        if held.all():
+            return sketch.new_zeros(1)
+        whitener = fit(sketch[:, ~held]).whitener
+        scores.append(
+            _reach((whitener @ sketch[:, held]).T, whitener @ sketch[:, chosen[~held[chosen]]])
+        )
+        if sum(map(len, scores)) >= _ENOUGH_HELD_OUT:
+            break
+    return torch.cat(scores)

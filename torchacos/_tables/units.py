@@ -1,0 +1,37 @@
+"""Each feature's centre and scale, whether it is continuous, skewed, two-valued or constant."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.numerics import ones_for_zeros
+from .._operators.statistics import median
+
+_FURTHEST = 50  # In a feature's scale, no value counts as more than this many usual deviations.
+_CONSTANT = 0.01  # The scale of a constant, as a share of its size.
+
+
+class Units(NamedTuple):
+    centre: Tensor  # (d, 1)
+    scale: Tensor
+    minority: Tensor  # for a feature of two values the share of the rarer, and otherwise 0
+
+
+def fit_units(columns: Tensor) -> Units:
+    """A median deviation magnifies features of few values and an RMS shrinks skewed ones, so the
+    scale lies between them. Two values are one unit apart."""
+    centre = median(columns).nan_to_num(0)
+    deviations = (columns - centre).abs()
+    usual = ones_for_zeros(median(deviations, deviations > 0))
+    rms = (deviations / usual).clamp_max(_FURTHEST).square().nanmean(1, keepdim=True).sqrt()
+    moved, others = (
+        (deviations > 0).sum(1, True),
+        (columns - centre).where(deviations > 0, torch.nan),
+    )
+    two_valued = (moved > 0) & ~((others - median(others)).abs() > 0).any(1, True)
+    scale = usual.where(two_valued, usual * rms.sqrt())
+    minority = two_valued * moved / (~columns.isnan()).sum(1, True).clamp_min(1)
+    return Units(
+        centre, scale.where(moved > 0, _CONSTANT * ones_for_zeros(centre.abs())), minority.to(scale)
+    )
