@@ -1,8 +1,9 @@
-"""``Foreground`` on labelled videos, beside simpler backgrounds and OpenCV's MOG2."""
+"""``Foreground`` on labelled videos, beside simpler backgrounds and OpenCV's methods."""
 
-import statistics
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import cv2
 import numpy as np
@@ -11,7 +12,8 @@ from PIL import Image
 from torch import Tensor
 from tqdm import tqdm
 
-from torchacos._media.reading.frames import read_frames
+from torchacos import PrincipalComponentPursuit
+from torchacos._media.reading.containers import decode
 from torchacos.vision import Foreground
 
 from ..common import print_table, run, seconds
@@ -26,14 +28,23 @@ class ByPca(Foreground):
         return sample.where(observed, sample.sum(0) / observed.sum(0).clamp_min(1))
 
 
+class WithNoise(Foreground):
+    def low_rank(self, sample: Tensor, observed: Tensor) -> Tensor:
+        return PrincipalComponentPursuit(noise="auto", iterations=12)(sample, observed).low_rank
+
+
 def ours(kind: type[Foreground] = Foreground, **options: int) -> Method:
     return lambda frames: kind(**options).fit(frames)(frames)[:, 0].numpy()
 
 
-def mog2(frames: Tensor) -> np.ndarray:
+def opencv(create: Callable[[], Any]) -> Method:
     """With its defaults, which mark shadows as 127."""
-    model = cv2.createBackgroundSubtractorMOG2()
-    return [model.apply(frame) for frame in frames.permute(0, 2, 3, 1).numpy()]
+    return lambda frames: list(map(create().apply, frames.permute(0, 2, 3, 1).numpy()))
+
+
+def median_frame(frames: Tensor) -> np.ndarray:
+    background = frames[:: max(len(frames) // 64, 1)].median(0).values.short()
+    return [(255 * ((frame - background).abs().amax(0) > 30)).byte().numpy() for frame in frames]
 
 
 def f_measure(found: np.ndarray, folder: Path) -> float:
@@ -50,36 +61,47 @@ def f_measure(found: np.ndarray, folder: Path) -> float:
 METHODS = {
     "Foreground": ours(),
     "with plain PCA": ours(ByPca),
-    "with the median frame": ours(rank=0),
-    "MOG2": mog2,
+    "with the pursuit with noise": ours(WithNoise),
+    "with no low-rank part": ours(rank=0),
+    "a median frame": median_frame,
+    "MOG2": opencv(cv2.createBackgroundSubtractorMOG2),
 }
+if hasattr(cv2, "bgsegm"):  # only opencv-contrib has it
+    METHODS["GSOC"] = opencv(cv2.bgsegm.createBackgroundSubtractorGSOC)
 
 
 def main(folder: Path, rounds: int = 3) -> None:
-    """Each sub-folder holds video.mp4 and masks/INDEX.png. Times include the fit."""
+    """Each sub-folder holds video.mp4 and masks/INDEX.png. Every third is set aside.
+
+    Times include the fit.
+    """
     videos = sorted(path.parent for path in folder.glob("*/video.mp4"))
-    scores, rates = ({name: [] for name in METHODS} for _ in range(2))
+    scores = {name: [] for name in METHODS}
+    times, count = {"Foreground": [], "MOG2": []}, 0
     for video in tqdm(videos):
-        pixels = [
-            frame.pixels.permute(1, 2, 0) for frame in read_frames(video / "video.mp4", print)
-        ]
-        frames = torch.stack(pixels).permute(0, 3, 1, 2)
+        pixels = np.stack([frame.values for frame in decode(video / "video.mp4", print)])
+        frames, count = torch.from_numpy(pixels).permute(0, 3, 1, 2), count + len(pixels)
         for name, method in METHODS.items():
             scores[name].append(f_measure(method(frames), video))
-        for name in ("Foreground", "MOG2") * rounds:
-            rates[name].append(
-                len(frames) / seconds(lambda name=name, frames=frames: METHODS[name](frames))
-            )
+        turns = [[seconds(partial(METHODS[name], frames)) for name in times] for _ in range(rounds)]
+        for name, taken in zip(times, np.median(turns, 0), strict=True):
+            times[name].append(taken)
     rows = [
         [
             name,
-            *scores[name],
-            statistics.mean(scores[name]),
-            round(statistics.median(rates[name])) if rates[name] else "",
+            np.mean(own[::3]),
+            np.mean(own),
+            min(own),
+            round(count / sum(times[name])) if name in times else "",
+            *own,
         ]
-        for name in METHODS
+        for name, own in scores.items()
     ]
-    print_table(["F", *(video.name for video in videos), "mean", "frames a second"], rows)
+    print_table(
+        ["F", "set aside", "mean", "worst", "frames a second", *(video.name for video in videos)],
+        rows,
+    )
+    print("MOG2's time over ours:", np.divide(times["MOG2"], times["Foreground"]).round(2))
 
 
 if __name__ == "__main__":

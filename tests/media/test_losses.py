@@ -109,3 +109,31 @@ def test_the_demo_keeps_a_users_picture(tmp_path):
     before = contents(tmp_path)
     assert main(["demo", "--out", str(tmp_path)]) == 1
     assert contents(tmp_path) == before
+
+
+def test_another_photograph_of_the_same_name_takes_another(saliency, mask_folder, tmp_path):
+    saliency("--masks")
+    before = contents(tmp_path / "out")
+    for _ in range(2):
+        assert saliency("--masks", source=mask_folder / "masks/0.png")[0] == 0
+    after = contents(tmp_path / "out")
+    assert before.items() < after.items() and len(after) == 4
+    saliency("--overwrite", source=mask_folder / "masks/0.png")
+    assert contents(tmp_path / "out")[tmp_path / "out/0.png"] != before[tmp_path / "out/0.png"]
+
+
+def test_cutouts_and_an_ignored_region(saliency, mask_folder, tmp_path):
+    Image.fromarray(np.tile(np.arange(80) < 20, (60, 1))).save(ignore := tmp_path / "ignore.png")
+    saliency()
+    assert "1 written" in saliency("--skip-existing", "--ignore", str(ignore))[1]
+    saliency("--cutouts", "--ignore", str(ignore))
+    photograph, levels, cutout = (
+        np.array(Image.open(path))
+        for path in (
+            mask_folder / "images/0.png",
+            tmp_path / "out/0.png",
+            tmp_path / "out/cutouts/0.png",
+        )
+    )
+    assert levels.any() and not levels[:, :20].any()
+    assert (cutout == np.dstack([photograph, levels])).all()

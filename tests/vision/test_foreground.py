@@ -34,7 +34,13 @@ def film(trouble):
                 * (0.6 if time > 50 else 1)
                 * (1 - 0.4 * time / COUNT * torch.linspace(0, 1, WIDTH))
             )
-        frames.append(frame + 0.01 * torch.randn_like(frame))
+        if trouble == "lamp" and time > 50:
+            frame = frame * torch.linspace(0.2, 1, HEIGHT)[:, None] ** 2
+        if trouble == "infrared" and time > 50:
+            frame = (0.6 * frame[:1] + 0.3 * scene[1:2, :HEIGHT, :WIDTH]).expand(3, -1, -1)
+        if trouble == "dusk":
+            frame = frame * 0.15 ** min(time / 60, 1)
+        frames.append(frame + (0.004 if trouble == "dusk" else 0.01) * torch.randn_like(frame))
     return torch.stack(frames).clamp(0, 1), masks, scene[None, :, 8:-8, 8:-8]
 
 
@@ -42,7 +48,10 @@ def f_measure(found, truth):
     return 2 * (found & truth).sum() / (found.sum() + truth.sum())
 
 
-@pytest.mark.parametrize("trouble", ["none", "shake", "trees", "light", "still", "still for half"])
+@pytest.mark.parametrize(
+    "trouble",
+    ["none", "shake", "trees", "light", "lamp", "infrared", "dusk", "still", "still for half"],
+)
 def test_it_copes_with(trouble, device):
     frames, masks, scene = film(trouble)
     model = Foreground().fit(frames.to(device))
@@ -77,9 +86,37 @@ def test_bad_frames_name_the_remedy():
         (Foreground(), frames, "call fit"),
         (model.fit, frames[:1], "two frames"),
         (model.fit, frames.movedim(1, 3), "channels-last"),
+        (model.fit, frames[:, 0], r"frames\[:, None\]"),
         (model, frames[..., :25], "as in fit"),
         (model, spoilt, "frame 2"),
         (model.fit, spoilt, "frame 2"),
     ]:
         with pytest.raises(ValueError, match=message):
             call(given)
+
+
+def test_a_thermal_cameras_offset_hot_pixels_and_scale_bar():
+    _, masks, scene = film("none")
+    counts = 29_000 + 400 * scene[:, :1] + 40 * masks + 2 * torch.randn(masks.shape)
+    counts[..., torch.rand(HEIGHT, WIDTH) < 0.003] = counts[..., 4:9, 10:60] = 65_535
+    frames = counts.to(torch.uint16)
+    assert f_measure(Foreground().fit(frames)(frames) >= 0.5, masks) > 0.85
+
+
+def test_an_empty_dark_clip_has_no_foreground():
+    frames = (8 + 6 * torch.randn(40, 3, HEIGHT, WIDTH)).clamp_min(0).to(torch.uint8)
+    assert Foreground().fit(frames)(frames).max() < 0.5
+
+
+def test_a_lone_animal_is_no_shake():
+    steps = (torch.arange(70) - 30).clamp_min(0)[:, None, None, None]
+    down, across = torch.arange(HEIGHT)[:, None] - 45, torch.arange(WIDTH) - 60
+    masks = torch.hypot(down - 9 * (steps / 2).sin(), across - 12 * (steps / 3).cos()) < 6
+    frames = 0.8 - 0.7 * masks + 0.01 * torch.randn(masks.shape)
+    assert f_measure(Foreground().fit(frames)(frames) >= 0.5, masks) > 0.75
+
+
+def test_a_fitted_model_reads_no_value():
+    frames = film("shake")[0]
+    model = Foreground().fit(frames).to("meta")
+    assert model(frames.to("meta")).shape == (COUNT, 1, HEIGHT, WIDTH)

@@ -1,8 +1,11 @@
 """The command line. A command's module is imported only when it runs, so --help is instant."""
 
 import argparse
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 
@@ -40,7 +43,15 @@ def _add_device(parser: argparse.ArgumentParser) -> None:
 
 def _add_overwrite(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--overwrite", action="store_true", help="replace files that torchacos did not write"
+        "--overwrite",
+        action="store_true",
+        help="replace files that are not ours, were edited, or are results of another input",
+    )
+
+
+def _add_ignore(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--ignore", type=Path, metavar="MASK", help="a picture that is white where to leave out"
     )
 
 
@@ -70,10 +81,19 @@ def _add_video_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--out", type=Path, required=True, metavar="DIR", help="outputs go to DIR/STEM/")
     add("--masks", action="store_true", help="write each frame's mask to DIR/STEM/masks")
+    add("--events", action="store_true", help="list when something moved in DIR/STEM/events.csv")
+    add(
+        "--threshold",
+        type=_level,
+        default=0.5,
+        metavar="T",
+        help="higher marks less; default: %(default)s",
+    )
+    _add_ignore(parser)
     add(
         "--pixels",
         type=_count,
-        default=9000,
+        default=16_000,
         metavar="N",
         help="the working size; default: %(default)s",
     )
@@ -111,6 +131,10 @@ def _add_saliency_options(parser: argparse.ArgumentParser) -> None:
     add("--masks", action="store_true", help="write binary masks to DIR/masks")
     add("--json", action="store_true", help="write boxes and image scores to DIR/json")
     add("--scores", action="store_true", help="write raw scores as .npy to DIR/scores")
+    add(
+        "--cutouts", action="store_true", help="write RGBA images, the map as alpha, to DIR/cutouts"
+    )
+    _add_ignore(parser)
     add("--threshold", type=_level, default=0.5, help="for masks and boxes; default: %(default)s")
     add(
         "--skip-existing", action="store_true", help="leave out images whose outputs are up to date"
@@ -147,6 +171,21 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+@contextmanager
+def _exiting_cleanly() -> Iterator[None]:
+    """Turn the signals that would kill the process into an exit, which removes unfinished files."""
+    may_handle = threading.current_thread() is threading.main_thread()
+    known = (getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name))
+    fatal = [sign for sign in known if may_handle and signal.getsignal(sign) == signal.SIG_DFL]
+    for sign in fatal:
+        signal.signal(sign, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        for sign in fatal:
+            signal.signal(sign, signal.SIG_DFL)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 1 if anything failed, 2 for bad usage and 130 after Ctrl-C."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
@@ -154,7 +193,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if arguments[:1] == ["fit"]:  # LightningCLI has a parser of its own
             return import_module(".fit", __name__).run(arguments[1:])
         options = _parser().parse_args(arguments)
-        return import_module(f".{options.command}", __name__).run(options)
+        with _exiting_cleanly():
+            return import_module(f".{options.command}", __name__).run(options)
     except (ValueError, OSError, ImportError) as error:
         print(f"torchacos: {error}", file=sys.stderr)
         return 1

@@ -3,8 +3,6 @@
 import argparse
 import io
 import math
-import os
-import struct
 from fractions import Fraction
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,17 +12,19 @@ from matplotlib import cbook
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .._media.reading.frames import Frame
+from .._compat.outputs import is_first_demo_figure
+from .._media.reading.containers import Frame
 from .._media.reading.pictures import read_picture
-from .._media.video import foreign_files, is_our_video, video_writer, write_video
-from .._media.writing.files import write_atomically
-from .._media.writing.outputs import to_levels, viewable
-from .._media.writing.provenance import Stamp, read_stamp, refuse_to_replace, stamped
+from .._media.reading.videos import Video
+from .._media.video import VideoOptions, write_video
+from .._media.writing.encoder import video_writer
+from .._media.writing.outputs import viewable
+from .._media.writing.provenance import Stamp, in_the_way, refuse_to_replace, write_stamped
 from ..vision import Foreground, Saliency
 from ..vision._images import to_float
 from ..vision._metrics import Quality
 
-_FIRST_SIZES = (864, 373), (864, 252)
+_DEMO = Stamp("demo", "demo")
 
 
 def woven_scene(height: int = 240, width: int = 320) -> tuple[Tensor, Tensor]:
@@ -48,7 +48,7 @@ def _draw(image: Tensor, title: str, presets: tuple[str, ...], path: Path) -> di
         axes.set_title(name)
         axes.set_axis_off()
     figure.savefig(content := io.BytesIO(), format="png", dpi=90)
-    write_atomically(path, stamped(content.getvalue(), ".png", Stamp()))
+    write_stamped(path, content.getvalue(), _DEMO)
     print(f"wrote {path.resolve()}")
     return maps
 
@@ -69,34 +69,28 @@ def walker(count: int = 60, height: int = 120, width: int = 160) -> tuple[Tensor
 
 def write_film(path: Path) -> None:
     frames, step = walker()[0], Fraction(1, 20)
-    pixels = to_levels(frames)
-    with video_writer(path, Frame(0, pixels[0], 0 * step, step)) as write:
-        for index, each in enumerate(pixels):
-            write(viewable(each), Frame(index, each, index * step, step))
-
-
-def _is_ours(path: Path) -> bool:
-    """Release 0.1.0 left its two figures unstamped. They are known by their maker and size."""
-    if not path.is_file() or read_stamp(path) is not None:
-        return path.is_file()
-    start = path.read_bytes()[:80]
-    return b"Software\0Matplotlib" in start and struct.unpack(">II", start[16:24]) in _FIRST_SIZES
+    film = [Frame(at, viewable(each), at * step, step) for at, each in enumerate(frames)]
+    with video_writer(path, film[0], _DEMO) as write:
+        for frame in film:
+            write(frame)
 
 
 def run(flags: argparse.Namespace) -> int:
     pictures, film = [flags.out / "photograph.png", flags.out / "scene.png"], flags.out / "ball.mp4"
-    foreign, has_video = (
-        [path for path in pictures if os.path.lexists(path) and not _is_ours(path)],
-        find_spec("av"),
-    )
-    if has_video:
-        foreign += foreign_files(flags.out / "ball", False) + [film] * (
-            os.path.lexists(film) and not is_our_video(film)
-        )
+    has_video = find_spec("av") is not None
+    paths = pictures + [film, *VideoOptions().paths(flags.out / "ball")] * has_video
+    foreign = [path for path in in_the_way(paths, _DEMO) if not is_first_demo_figure(path)]
     refuse_to_replace([] if flags.overwrite else foreign)
     if has_video:
         write_film(film)
-        write_video(Foreground(), film, flags.out / "ball", False, torch.device("cpu"), print)
+        write_video(
+            Foreground(),
+            Video(film, Path("ball")),
+            _DEMO,
+            flags.out / "ball",
+            VideoOptions(),
+            print,
+        )
         print(f"wrote {(flags.out / 'ball' / 'overlay.mp4').resolve()}")
     else:
         print("left out the video, which needs torchacos's extra, as in pip install '.[video]'")

@@ -2,23 +2,28 @@
 
 import argparse
 import logging
-import os
 import warnings
 from importlib.util import find_spec
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from .. import __version__
 from .._detectors.detector import Detector
-from .._media.writing.files import replacing
-from .._media.writing.provenance import refuse_to_replace
+from .._media.writing.provenance import (
+    Stamp,
+    digest,
+    in_the_way,
+    model_digest,
+    path_digest,
+    refuse_to_replace,
+    write_stamped,
+)
 from ..vision import Saliency
 from ..vision._images import resize
 from .demo import woven_scene
 from .model import load_model
 
-_PRODUCER = "torchacos"
 # Of a map in [0, 1], on average over its pixels.
 _ALLOWED_ERROR = 0.005
 
@@ -30,21 +35,12 @@ def _pictures(count: int, size: tuple[int, int]) -> Tensor:
     return 0.9 * scenes + 0.1 * torch.rand(scenes.shape, generator=generator)
 
 
-def _is_ours(path: Path) -> bool:
-    import onnx
-
-    try:
-        return onnx.load(path, "protobuf", load_external_data=False).producer_name == _PRODUCER
-    except Exception:  # protobuf raises kinds of its own
-        return False
-
-
-def _error(path: Path, model: Saliency, size: tuple[int, int]) -> float:
+def _error(graph: bytes, model: Saliency, size: tuple[int, int]) -> float:
     """On other pictures than the traced ones, and another number of them."""
     import onnxruntime
 
     images = _pictures(3, size)
-    session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
+    session = onnxruntime.InferenceSession(graph, providers=["CPUExecutionProvider"])
     (maps,) = session.run(None, {"images": images.numpy()})
     return (torch.from_numpy(maps) - model(images)).abs().mean().item()
 
@@ -56,8 +52,6 @@ def run(flags: argparse.Namespace) -> int:
             "export needs the ONNX packages: install torchacos with its extra, as in "
             "pip install '.[onnx]'"
         )
-    if os.path.lexists(flags.out) and not flags.overwrite and not _is_ours(flags.out):
-        refuse_to_replace([flags.out])
     depth = {} if flags.iterations is None else {"iterations": flags.iterations}
     if depth and flags.checkpoint is not None:
         raise ValueError("a checkpoint has the depth that it was trained with: drop --iterations")
@@ -66,6 +60,13 @@ def run(flags: argparse.Namespace) -> int:
         raise ValueError(
             "this model solves to a tolerance, which a graph cannot: pass --iterations, say 10"
         )
+    source = (
+        path_digest(flags.checkpoint)
+        if flags.checkpoint
+        else digest(str(flags.preset or "objects").encode())
+    )
+    stamp = Stamp(source, model_digest(model))
+    refuse_to_replace([] if flags.overwrite else in_the_way([flags.out], stamp))
     print(f"exporting for images of {size[0]} × {size[1]}, which can take a minute")
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings():
@@ -80,12 +81,12 @@ def run(flags: argparse.Namespace) -> int:
             verbose=False,
         )
     assert program is not None
-    program.model.producer_name = _PRODUCER
-    with replacing(flags.out) as partial:
-        partial.write_bytes(program.model_proto.SerializeToString())
-        if not (error := _error(partial, model, size)) <= _ALLOWED_ERROR:
-            raise ValueError(
-                f"ONNX Runtime's maps are {error:.2g} from torch's, so nothing was written"
-            )
+    program.model.producer_name = f"torchacos {__version__}"
+    graph = program.model_proto.SerializeToString()
+    if not (error := _error(graph, model, size)) <= _ALLOWED_ERROR:
+        raise ValueError(
+            f"ONNX Runtime's maps are {error:.2g} from torch's, so nothing was written"
+        )
+    write_stamped(flags.out, graph, stamp)
     print(f"wrote {flags.out}; ONNX Runtime's maps are within {error:.1g} of torch's on average")
     return 0

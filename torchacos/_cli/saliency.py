@@ -5,6 +5,7 @@ import argparse
 from tqdm import tqdm
 
 from .._media.batch import write_maps
+from .._media.reading.masks import read_ignored
 from .._media.writing.naming import Options, plan_jobs
 from .._media.writing.outputs import EXTRAS
 from .._media.writing.provenance import model_digest
@@ -22,6 +23,7 @@ def run(flags: argparse.Namespace) -> int:
         max_pixels=flags.max_pixels,
         skip_existing=flags.skip_existing,
         overwrite=flags.overwrite,
+        ignore=flags.ignore and read_ignored(flags.ignore),
     )
     jobs, skipped = plan_jobs(flags.inputs, options)
     if flags.devices > 1 or flags.nodes > 1:

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 # A class of ours, and the module that migrates it and its subclasses.
 _MIGRATIONS = {
     "Detector": "detectors",
+    "Foreground": "foreground",
     "ObjectFeatures": "objects",
     "OutlierAttention": "attention",
     "PrincipalComponentPursuit": "pursuits",

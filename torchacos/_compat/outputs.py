@@ -1,8 +1,9 @@
-"""The outputs of release 0.1.0, which have no stamps but are ours to replace."""
+"""The outputs of earlier releases that have no stamps but are ours to replace."""
 
 import hashlib
 import io
 import json
+import struct
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,7 +15,26 @@ if TYPE_CHECKING:
 _FIRST_JSON_KEYS = ["image", "width", "height", "score", "boxes"]
 
 
-def is_unstamped_record(content: bytes) -> bool:
+def is_unstamped(path: Path) -> bool:
+    if path.suffix == ".json":
+        return _is_record(path.read_bytes())
+    with path.open("rb") as file:
+        if path.suffix == ".mp4":  # a comment in the index, which comes first
+            size = int.from_bytes(file.read(4), "big")
+            file.seek(size)
+            size, kind = int.from_bytes(file.read(4), "big"), file.read(4)
+            return kind == b"moov" and b"written by torchacos" in file.read(size)
+        return file.read(13)[2:] == b"\x12\x09torchacos"  # ONNX's producer
+
+
+def is_first_demo_figure(path: Path) -> bool:
+    """They are known by their maker and size."""
+    start = path.read_bytes()[:80] if path.is_file() else b""
+    sizes = (864, 373), (864, 252)
+    return b"Software\0Matplotlib" in start and struct.unpack(">II", start[16:24]) in sizes
+
+
+def _is_record(content: bytes) -> bool:
     try:
         record = json.loads(content)
     except ValueError:

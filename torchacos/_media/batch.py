@@ -21,6 +21,7 @@ from ..vision._regions import SaliencyResult
 from ..vision._saliency import Saliency
 from ..vision._spectra import as_picture, band_saliency
 from .reading.borders import Prepared, prepare
+from .reading.masks import fitted_to
 from .reading.pictures import Picture, peek_size, read_picture
 from .writing.files import write_atomically
 from .writing.naming import Job, Options
@@ -53,7 +54,9 @@ def by_size(sources: Sequence[Path], batch_size: int, device: torch.device) -> I
     yield from alike.values()
 
 
-def prepared(picture: Picture, source: Path, model: Saliency) -> Prepared:
+def prepared(
+    picture: Picture, source: Path, model: Saliency, ignore: Tensor | None = None
+) -> Prepared:
     """The picture as the model is to see it. What the user should know of it goes to stderr."""
     notes = [picture.note] * bool(picture.note)
     if picture.frames > 1:
@@ -65,9 +68,16 @@ def prepared(picture: Picture, source: Path, model: Saliency) -> Prepared:
         )
     for note in notes:
         report(f"{source}: {note}")
-    return prepare(
+    seen = prepare(
         picture, model if len(picture.pixels) in (1, 3) else band_saliency(len(picture.pixels))
     )
+    if ignore is None:
+        return seen
+    wanted = ~fitted_to(ignore, picture.pixels, source)
+    valid = wanted if seen.valid is None else wanted & seen.valid
+    if not valid.any():
+        raise ValueError(f"{source}: --ignore leaves nothing of it")
+    return seen._replace(valid=valid)
 
 
 def analyse_alike(
@@ -148,7 +158,9 @@ def _encode_batch(
         try:
             content = file_digest(job.source)
             pictures.append(
-                prepared(read_picture(job.source, options.max_pixels), job.source, model)
+                prepared(
+                    read_picture(job.source, options.max_pixels), job.source, model, options.ignore
+                )
             )
         except (ValueError, OSError) as error:
             report(

@@ -155,8 +155,10 @@ class PrincipalComponentPursuit(Pursuit):
             unit, peak, _ = rescale(sparse)
             scores = scaled_back(column_norms(unit), peak)
         low_rank = low_rank + centre if self.center else low_rank
-        parts = (part.to(dtype) for part in (low_rank, sparse, scores))
-        return EntryDecomposition(*parts, converged, objective.to(dtype), rank, flagged)
+        low_rank, sparse, scores, objective = (
+            part.to(dtype) for part in (low_rank, sparse, scores, objective)
+        )
+        return EntryDecomposition(low_rank, sparse, scores, converged, objective, rank, flagged)
 
     @torch.no_grad()
     def fit(self, matrix: Tensor, mask: Tensor | None = None) -> Cleaner:

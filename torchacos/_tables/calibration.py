@@ -31,7 +31,8 @@ def calibrate(scores: Tensor) -> Calibration:
         level = level.minimum(gap)
     unflagged = float(((logs > middle + math.log(_FAR)) & (logs <= level)).double().mean())
     return Calibration(
-        level.exp() * (1 + 1e-3), unflagged * (unflagged > _MANY and middle > math.log(_LEAST))
+        level.exp() * (1 + 1e-3),
+        unflagged if unflagged > _MANY and middle > math.log(_LEAST) else 0,
     )
 
 

@@ -56,7 +56,7 @@ def _fit(sketch: Tensor, core: Tensor, floor: Tensor, ridge: float) -> tuple[Ten
 
 
 def _within_clusters(values: Tensor) -> Tensor:
-    """A bound on each row's deviation, from its close pairs, which a gap between clusters spares."""
+    """A bound on each row's deviation, from close pairs, which a gap between clusters spares."""
     gaps = torch.cat([(values - values.roll(step, 1)).abs() for step in (1, 2, 3)], 1)
     return _CLUSTER_DEVIATIONS * quantile(gaps, _CLOSE_PAIRS)[:, 0]
 

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from .._core.checks import check_count, check_positive
 from .._core.numerics import result_dtype
-from .._media.reading.pictures import to_mask
+from .._media.reading.masks import to_mask
 from .._runtime.naming import public
 from ..vision import MaskFolder
 from ..vision._images import as_images, from_pillow, resize, to_float

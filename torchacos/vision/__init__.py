@@ -8,6 +8,7 @@ from ._regions import SaliencyResult
 from ._saliency import Saliency
 from .features._patches import GreyPatches, ToPatchMatrix, border_columns, tile_groups
 from .video._foreground import Foreground
+from .video._judge import FrameJudge as FrameJudge  # for pickles alone
 
 __all__ = [
     "EdgeAware",

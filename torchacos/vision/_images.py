@@ -28,7 +28,7 @@ def as_images(value: object, bands: int | None = None) -> Tensor:
         return images
     hint = "an image needs one or three channels and at least one pixel"
     if images.ndim in (3, 4) and shape[-1] in (1, 3, 4) and shape[-3] not in (1, 3):
-        hint = "it looks channels-last, so pass images.movedim(-1, -3)"
+        hint = "it looks channels-last, so pass torch.as_tensor(images).movedim(-1, -3)"
     elif images.ndim in (2, 3):
         hint = (
             f"add the missing dimensions, as in images[{', '.join(['None'] * (4 - images.ndim))}]"

@@ -13,7 +13,8 @@ from ..._core.limits import MAX_PIXELS
 from ..._runtime.naming import public
 from ...vision._regions import mirrored_in
 from .listing import list_images
-from .pictures import read_mask, read_picture
+from .masks import read_mask
+from .pictures import read_picture
 
 
 @public("torchacos.vision")
@@ -21,8 +22,9 @@ class MaskFolder(VisionDataset):
     """Pairs from ``root/images/STEM.*`` and ``root/masks/STEM.*``, sub-folders included.
 
     An item is an image (1 or 3, H, W), uint8 or float in [0, 1], and a boolean mask (1, H, W),
-    which is true where the file is above half of its peak. The transforms are torchvision's.
-    With ``labelled=False`` no masks are read, and the second part of an item is ``None``.
+    which is true where the file is above half of its peak, or in a mask of labels, above 0. The
+    transforms are torchvision's. With ``labelled=False`` no masks are read, and the second part of
+    an item is ``None``.
 
     Example:
         >>> dataset = MaskFolder(getfixture("mask_folder"))  # a folder with images/ and masks/

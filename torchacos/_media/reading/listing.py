@@ -1,46 +1,26 @@
 """Finding the image files in a folder."""
 
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 _ORDINARY = (
     ".jpg .jpeg .jpe .jfif .mpo .png .apng .tif .tiff .btf .bmp .webp .gif .pgm .ppm .pbm .pnm "
     ".pfm .avif .heic .heif .hif .jp2 .j2k .jpx .psd .tga .qoi .pcx .sgi .dds"
 )
-RAW_SUFFIXES = frozenset(
-    [
-        ".dng",
-        ".cr2",
-        ".cr3",
-        ".crw",
-        ".nef",
-        ".nrw",
-        ".arw",
-        ".sr2",
-        ".srf",
-        ".raf",
-        ".orf",
-        ".rw2",
-        ".pef",
-        ".srw",
-        ".3fr",
-        ".iiq",
-        ".x3f",
-    ]
-)
+_RAW = ".dng .cr2 .cr3 .crw .nef .nrw .arw .sr2 .srf .raf .orf .rw2 .pef .srw .3fr .iiq .x3f"
+RAW_SUFFIXES = frozenset(_RAW.split())
 # Pictures that cannot be read are listed too, and then refused by name.
-_PICTURES = RAW_SUFFIXES | frozenset(f"{_ORDINARY} .jxl .svg .exr".split())
+PICTURES = RAW_SUFFIXES | frozenset(f"{_ORDINARY} .jxl .svg .exr".split())
 
 
-def list_images(
-    folder: Path,
-    skipped: Path | None = None,
-    *,
-    suffixes: Collection[str] = _PICTURES,
-    recursive: bool = True,
-) -> Iterator[Path]:
-    """The pictures under ``folder`` in a fixed order, but for hidden ones and those in ``skipped``.
+def list_images(folder: Path, skipped: Path | None = None) -> Iterator[Path]:
+    files = list_files(folder, skipped)
+    return (path for path in files if path.suffix.lower() in PICTURES or path.is_dir())
+
+
+def list_files(folder: Path, skipped: Path | None = None) -> Iterator[Path]:
+    """The files under ``folder`` in a fixed order, but for hidden ones and those in ``skipped``.
 
     A sub-folder that cannot be listed is yielded itself, so that reading it reports the cause.
     """
@@ -56,9 +36,9 @@ def list_images(
         # Real folders go before links, which may lead to the same place.
         for entry in sorted(entries, key=Path.is_symlink):
             if entry.is_dir():
-                if recursive and entry.resolve() not in seen:
+                if entry.resolve() not in seen:
                     yield from walk(entry)
-            elif entry.suffix.lower() in suffixes:
+            else:
                 yield entry
 
     return walk(folder)

@@ -1,6 +1,7 @@
-"""Image and mask files as tensors, the way a viewer shows them."""
+"""Image files as tensors, the way a viewer shows them."""
 
 import functools
+import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +16,6 @@ from PIL import ExifTags, Image, ImageOps, PngImagePlugin, UnidentifiedImageErro
 from torch import Tensor
 
 from ..._core.limits import MAX_PIXELS
-from ...vision._images import from_pillow
 from .listing import RAW_SUFFIXES
 from .tiff import MAGIC, RAW, Raster, read_tiff, tiff_size, too_large, upright
 
@@ -25,6 +25,7 @@ _LONGEST_METADATA = 2**28
 # Values this many times the usual range beyond it are dead or hot pixels.
 _FAR_OUT = 2
 _NODATA_TAG = 42113
+_DEEP_PNG = "LA;16B", "RGB;16B", "RGBA;16B"
 
 
 class Picture(NamedTuple):
@@ -95,7 +96,7 @@ def _why_unread(path: Path) -> str:
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[bool]:
+def naming(path: Path) -> Iterator[bool]:
     """Every failure becomes a ValueError that names the file. It yields whether that is a TIFF."""
     try:
         if path.suffix.lower() in RAW_SUFFIXES:
@@ -111,9 +112,9 @@ def _naming(path: Path) -> Iterator[bool]:
 
 
 @contextmanager
-def _opened(path: Path, max_pixels: int) -> Iterator[Any]:
+def opened(path: Path, max_pixels: int) -> Iterator[Any]:
     formats = _formats() + ["TGA"] * (path.suffix.lower() == ".tga")  # which has no signature
-    # MaskedMatrix a path, Pillow maps raw TIFFs into memory and mistakes their orientation.
+    # Given a path, Pillow maps raw TIFFs into memory and mistakes their orientation.
     with _without_limits, path.open("rb") as file, Image.open(file, formats=formats) as image:
         if image.width * image.height > max_pixels:
             raise too_large(image.width, image.height, max_pixels)
@@ -122,16 +123,16 @@ def _opened(path: Path, max_pixels: int) -> Iterator[Any]:
 
 def peek_size(path: Path) -> tuple[int, int]:
     """The width and height in a file's header."""
-    with _naming(path) as is_tiff:
+    with naming(path) as is_tiff:
         if is_tiff:
             return tiff_size(path)
-        with _opened(path, 2**63) as image:
+        with opened(path, 2**63) as image:
             return image.size
 
 
 def read_raster(path: Path, max_pixels: int = MAX_PIXELS) -> Raster:
     """The first frame's own values, turned upright."""
-    with _naming(path) as is_tiff:
+    with naming(path) as is_tiff:
         raster = read_tiff(path, max_pixels) if is_tiff else ""
         return (
             _by_pillow(path, max_pixels)._replace(note=raster)
@@ -149,36 +150,60 @@ def read_picture(path: Path, max_pixels: int = MAX_PIXELS) -> Picture:
 
 
 def _by_pillow(path: Path, max_pixels: int) -> Raster:
-    with _opened(path, max_pixels) as image:
+    with opened(path, max_pixels) as image:
         frames = 1 if image.format in ("PSD", "MPO") else getattr(image, "n_frames", 1)
-        if image.format == "PNG" and image.tile and image.tile[0].args in ("RGB;16B", "RGBA;16B"):
+        if image.format == "PNG" and image.tile and image.tile[0].args in _DEEP_PNG:
             return _deep_png(image, path)._replace(frames=frames)
+        if image.format == "PPM" and image.mode == "RGB" and _is_deep_ppm(image.tile[0]):
+            return _deep_ppm(image, path)
         tag = getattr(image, "tag_v2", {}).get(_NODATA_TAG)
         image.load()
         ImageOps.exif_transpose(image, in_place=True)
-        if image.mode == "F" or image.mode.startswith("I"):  # Pillow's convert would clip these
-            values, key = np.array(image), image.info.get("transparency")
-            alpha = None if key is None else (values != key).astype(np.float32)
-            return Raster(values[..., None], frames, None if tag is None else float(tag), alpha)
-        if image.has_transparency_data:
-            values = np.array(image.convert("LA" if image.mode in ("1", "L", "LA") else "RGBA"))
-            return Raster(values[..., :-1], frames, None, values[..., -1] / np.float32(255))
-        if image.mode not in ("L", "RGB"):
-            image = image.convert("L" if image.mode == "1" else "RGB")
-        return Raster(np.atleast_3d(np.array(image)), frames, None if tag is None else float(tag))
+        return raster_of(image)._replace(frames=frames, nodata=None if tag is None else float(tag))
+
+
+def raster_of(image: Image.Image) -> Raster:
+    if image.mode == "F" or image.mode.startswith("I"):  # Pillow's convert would clip these
+        values, key = np.array(image), image.info.get("transparency")
+        alpha = None if key is None else (values != key).astype(np.float32)
+        return Raster(values[..., None], alpha=alpha)
+    if image.has_transparency_data:
+        values = np.array(image.convert("LA" if image.mode in ("1", "L", "LA") else "RGBA"))
+        return Raster(values[..., :-1], alpha=values[..., -1] / np.float32(255))
+    if image.mode not in ("L", "RGB"):
+        image = image.convert("L" if image.mode == "1" else "RGB")
+    return Raster(np.atleast_3d(np.array(image)))
+
+
+def _is_deep_ppm(tile: Any) -> bool:
+    return tile.codec_name != "raw" and tile.args[-1] > 255
+
+
+def _deep_ppm(image: Any, path: Path) -> Raster:
+    """Pillow would round it to 8 bits."""
+    content, count = path.read_bytes()[image.tile[0].offset :], 3 * image.width * image.height
+    if image.tile[0].codec_name == "ppm_plain":
+        values = np.array(re.sub(rb"#.*", b"", content).split()[:count], np.uint16)
+    else:
+        values = np.frombuffer(content, ">u2", count).astype(np.uint16)
+    return Raster(values.reshape(image.height, image.width, 3))
 
 
 def _deep_png(image: Any, path: Path) -> Raster:
     """Pillow keeps the high bytes of 16-bit colour. Told the other order, it gives the low."""
-    with _opened(path, 2**63) as again:
-        again.tile = [tile._replace(args=tile.args[:-1] + "L") for tile in again.tile]
-        values = np.array(image).astype(np.uint16) << 8 | np.array(again)
+    with opened(path, 2**63) as again:
+        if image.tile[0].args == "LA;16B":  # its four bytes pass for RGBA
+            again.tile = [tile._replace(args="RGBA") for tile in again.tile]
+            values = np.array(again).view(">u2").astype(np.uint16)
+        else:
+            again.tile = [tile._replace(args=tile.args[:-1] + "L") for tile in again.tile]
+            values = np.array(image).astype(np.uint16) << 8 | np.array(again)
     values, key = (
         upright(values, image.getexif().get(ExifTags.Base.Orientation, 1)),
         image.info.get("transparency"),
     )
-    if values.shape[2] == 4:
-        return Raster(values[..., :3], alpha=values[..., 3] / np.float32(65535))
+    if values.shape[2] in (2, 4):
+        return Raster(values[..., :-1], alpha=values[..., -1] / np.float32(65535))
     return Raster(values, alpha=None if key is None else (values != key).any(2).astype(np.float32))
 
 
@@ -237,25 +262,3 @@ def to_unit(values: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
                 values[top : top + 256].astype(float).clip(low, high) - black
             ) / (high - black or 1)
     return unit
-
-
-def to_mask(mask: Image.Image | Tensor | np.ndarray) -> Tensor:
-    """Boolean (1, H, W): true where the brightest channel is above half of the mask's peak."""
-    if isinstance(mask, Image.Image):
-        values = from_pillow(mask, "black")
-        if mask.mode == "P" and not values.any():  # indices with no colours given
-            values = torch.from_numpy(np.array(mask))
-    else:
-        values = torch.as_tensor(mask)
-    values = values.float().reshape(-1, *values.shape[-2:]).amax(0, keepdim=True)
-    return values > values.max() / 2
-
-
-def read_mask(path: Path, max_pixels: int = MAX_PIXELS) -> Tensor:
-    with _naming(path) as is_tiff:
-        raster = read_tiff(path, max_pixels) if is_tiff else ""
-        if not isinstance(raster, str):
-            return to_mask(np.nan_to_num(raster.values.astype(np.float32)).transpose(2, 0, 1))
-        with _opened(path, max_pixels) as image:
-            ImageOps.exif_transpose(image, in_place=True)
-            return to_mask(image)

@@ -1,5 +1,6 @@
 """TIFFs as science writes them: any depth, planes, many bands and nodata."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ MAGIC = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
 RAW = "a camera's raw file, of which only the thumbnail could be read: develop it to a TIFF or JPEG"
 _ORIENTATION, _NODATA, _DNG_VERSION = 274, 42113, 50706
 _WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _SENSOR = 0, 1, 2, 3, (32803, 34892)
-_ALPHAS = 1, 2  # premultiplied, and not
+_PREMULTIPLIED, _ALPHAS = 1, (1, 2)
 _BAND_AXES, _MOST_TRAILING_BANDS = "SCE", 16
 
 
@@ -98,16 +99,66 @@ def _as_raster(values: np.ndarray, axes: str, page: Any) -> Raster:
     values = np.moveaxis(values, kept.index("S"), -1) if "S" in kept else values[..., None]
     values = values.astype(np.uint8) if values.dtype == bool else values
     values = upright(values, int(page.tags.valueof(_ORIENTATION, 1)))
-    white, alpha = 2**page.bitspersample - 1 if values.dtype.kind == "u" else 1, None
+    white, alpha, note = 2**page.bitspersample - 1 if values.dtype.kind == "u" else 1, None, ""
     nodata = page.tags.valueof(_NODATA)
     nodata = None if nodata is None else float(str(nodata).strip("\0 ").replace(",", "."))
-    if page.extrasamples[-1:] and page.extrasamples[-1] in _ALPHAS:
-        values, alpha = values[..., :-1], np.clip(values[..., -1] / np.float32(white), 0, 1)
+    first = values.shape[2] - len(page.extrasamples)
+    alphas = [at for at, kind in enumerate(page.extrasamples, first) if kind in _ALPHAS]
+    if alphas:
+        alpha = np.clip(values[..., alphas[0]] / np.float32(white), 0, 1)
+        values = np.delete(values, alphas, 2)
+        if _PREMULTIPLIED in page.extrasamples:
+            plain = values / np.where(alpha > 0, alpha, 1)[..., None]
+            plain = plain if values.dtype.kind == "f" else plain.round().clip(0, white)
+            values = plain.astype(values.dtype)
+    if page.photometric == _RGB and values.shape[2] > 3 and not page.is_geotiff:
+        values, note = values[..., :3], "its channels beyond red, green and blue are left out"
     if page.photometric == _PALETTE:
         values = page.colormap.T[values[..., 0]]
     elif page.photometric == _WHITE_IS_ZERO:
         values, nodata = white - values, None if nodata is None else white - nodata
-    return Raster(values, 1, nodata, alpha)
+    return Raster(values, 1, nodata, alpha, note)
+
+
+def is_stack(path: Path) -> bool:
+    import tifffile
+
+    with tifffile.TiffFile(path) as tiff:
+        return bool(_time_axis(tiff.series[0])) or len(_plain_pages(tiff)) > 1
+
+
+def _time_axis(series: Any) -> str:
+    axes = [axis for axis in series.axes if axis not in "YX" + _BAND_AXES]
+    return "T" if "T" in axes else "".join(axes[:1])
+
+
+def _plain_pages(tiff: Any) -> list[Any]:
+    """The pages of a stack that was written one page at a time."""
+    return [
+        each.keyframe
+        for each in tiff.series
+        if each.shape == tiff.pages.first.shape and not each.keyframe.subfiletype & 0b101
+    ]
+
+
+def read_stack(path: Path) -> Iterator[tuple[Raster, float | None]]:
+    """Each frame, and its seconds if ImageJ gave them. Channels and depths are averaged."""
+    import tifffile
+
+    with tifffile.TiffFile(path) as tiff:
+        series, notes = tiff.series[0], tiff.imagej_metadata or {}
+        seconds = notes.get("finterval") or (1 / notes["fps"] if notes.get("fps") else None)
+        if not (time := _time_axis(series)):
+            for page in _plain_pages(tiff):
+                yield _as_raster(page.asarray(), page.axes, page), seconds
+            return
+        at = series.axes.index(time)
+        axes = series.axes[:at] + series.axes[at + 1 :]
+        others = tuple(place for place, axis in enumerate(axes) if axis not in "YXS")
+        axes = "".join(axis for axis in axes if axis in "YXS")
+        for frame in np.moveaxis(series.asarray(out="memmap"), at, 0):
+            values = frame.mean(others).astype(frame.dtype) if others else np.array(frame)
+            yield _as_raster(values, axes, series.keyframe), seconds
 
 
 def upright(values: np.ndarray, orientation: int) -> np.ndarray:

@@ -9,6 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+from torch import Tensor
+
 from ... import __version__
 from ..._compat.outputs import old_scores
 from ..._core.limits import MAX_PIXELS
@@ -41,6 +44,7 @@ class Options:
     max_pixels: int = MAX_PIXELS
     skip_existing: bool = False
     overwrite: bool = False
+    ignore: Tensor | None = None  # boolean, (1, H, W)
 
     def paths(self, job: Job) -> list[tuple[str, Path]]:
         return [(kind, output_path(self.out, job.stem, kind)) for kind in (*self.extras, "map")]
@@ -48,7 +52,8 @@ class Options:
     def settings(self, kind: str) -> str:
         """A digest of all but the input that an output of this kind depends on."""
         threshold = self.threshold if kind in ("masks", "json") else None
-        return digest(f"{__version__} {self.model} {threshold}".encode())
+        ignored = b"" if self.ignore is None else np.packbits(self.ignore.numpy()).tobytes()
+        return digest(f"{__version__} {self.model} {threshold}".encode() + ignored)
 
 
 def _key(path: Path) -> str:
@@ -113,6 +118,7 @@ def plan_jobs(inputs: Sequence[Path], options: Options) -> tuple[list[Job], int]
     if options.out.exists() and not options.out.is_dir():
         raise ValueError(f"{options.out} is a file: the outputs need a folder")
     contents: dict[Path, str] = {}
+    guarded = options.out.exists() and (options.skip_existing or not options.overwrite)
 
     def content(source: Path) -> str:
         if source not in contents:
@@ -122,11 +128,14 @@ def plan_jobs(inputs: Sequence[Path], options: Options) -> tuple[list[Job], int]
         return contents[source]
 
     def is_anothers(source: Path, stem: Path) -> bool:
-        stamp = read_stamp(output_path(options.out, stem, "map")) if options.skip_existing else None
-        return (
-            stamp is not None
-            and stamp.path not in ("", path_digest(source))
-            and stamp.content != content(source)
+        if not guarded:
+            return False
+        own = Stamp(path_digest(source))
+        stamps = (read_stamp(output_path(options.out, stem, kind)) for kind in ("map", *EXTRAS))
+        return any(
+            stamp.is_of_another_input(own._replace(content=content(source)))
+            for stamp in stamps
+            if stamp and stamp.path != own.path  # or there is no need to read the source
         )
 
     found = name_outputs(inputs, options.out, is_anothers)

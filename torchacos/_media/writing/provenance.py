@@ -5,14 +5,16 @@ import os
 import re
 import struct
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import nn
 
-from ..._compat.outputs import is_unstamped_record
+from ..._compat.outputs import is_unstamped
+from .files import replacing, write_atomically
 
 MARK = b"Software\0torchacos"
 _STAMP = re.compile(rb"torchacos:(\w*):(\w*):(\w*):(\w*):([0-9a-f]{8})")
@@ -31,6 +33,10 @@ class Stamp(NamedTuple):
     def text(self) -> bytes:
         """What goes into a file, for :func:`sealed` to complete."""
         return ":".join(["torchacos", *self, _UNSEALED.decode()]).encode()
+
+    def is_of_another_input(self, own: "Stamp") -> bool:
+        """An input is the same if it has only been edited, or only been moved."""
+        return self.path not in ("", own.path) and self.content != own.content
 
 
 def digest(content: bytes) -> str:
@@ -65,9 +71,21 @@ def model_digest(model: nn.Module) -> str:
     return found.hexdigest()[:20]
 
 
-def sealed(stamp: Stamp, body: bytes) -> bytes:
+def sealed(stamp: Stamp, checksum: int) -> bytes:
     """The stamp with a checksum of the rest, so that a file that someone has edited is theirs."""
-    return stamp.text()[:-8] + b"%08x" % zlib.crc32(body)
+    return stamp.text()[:-8] + b"%08x" % checksum
+
+
+def _checksum(path: Path, length: int) -> int:
+    checksum = 0
+    with path.open("rb") as file:
+        while block := file.read(min(2**20, length - file.tell())):
+            checksum = zlib.crc32(block, checksum)
+    return checksum
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f".{path.name}.torchacos")
 
 
 def png_chunk(kind: bytes, data: bytes) -> bytes:
@@ -78,12 +96,38 @@ def stamped(content: bytes, suffix: str, stamp: Stamp) -> bytes:
     """Put a stamp where readers of the format pass over it."""
     if suffix == ".png":
         header, body = content[:33], content[33:]
-        marks = png_chunk(b"tEXt", MARK) + png_chunk(b"tEXt", b"Comment\0" + sealed(stamp, body))
+        marks = png_chunk(b"tEXt", MARK) + png_chunk(
+            b"tEXt", b"Comment\0" + sealed(stamp, zlib.crc32(body))
+        )
         return header + marks + body
     if suffix == ".json":
         body = content.rstrip()[:-1]
-        return body + b', "stamp": "' + sealed(stamp, body) + b'"}\n'
-    return content + sealed(stamp, content)
+        return body + b', "stamp": "' + sealed(stamp, zlib.crc32(body)) + b'"}\n'
+    return content + sealed(stamp, zlib.crc32(content))
+
+
+def write_stamped(path: Path, content: bytes, stamp: Stamp) -> None:
+    if path.suffix in (".png", ".json", ".npy"):
+        write_atomically(path, stamped(content, path.suffix, stamp))
+    else:
+        write_atomically(path, content)
+        write_atomically(_beside(path), sealed(stamp, zlib.crc32(content)))
+
+
+@contextmanager
+def stamped_video(path: Path, stamp: Stamp) -> Iterator[Path]:
+    """Yield a file to write an MP4 to. Its stamp goes in a last box that players pass over."""
+    with replacing(path) as partial:
+        yield partial
+        with partial.open("ab") as file:
+            file.write(struct.pack(">I4s", 8 + len(stamp.text()), b"free"))
+            file.flush()
+            file.write(sealed(stamp, _checksum(partial, file.tell())))
+
+
+def remove(path: Path) -> None:
+    path.unlink()
+    _beside(path).unlink(missing_ok=True)
 
 
 def has_mark(path: Path) -> bool:
@@ -98,24 +142,44 @@ def has_mark(path: Path) -> bool:
 def read_stamp(path: Path) -> Stamp | None:
     """``None`` if the file is not as we wrote it."""
     try:
-        if not path.is_file() or (path.suffix == ".png" and not has_mark(path)):
+        if not path.is_file():
             return None
-        content = path.read_bytes()
+        if _beside(path).is_file():
+            found = _STAMP.fullmatch(_beside(path).read_bytes())
+            return found and _verified(found, _checksum(path, path.stat().st_size))
+        return _read_from_png(path) if path.suffix == ".png" else _read_from_end(path)
     except OSError:
         return None
-    found = (
-        _STAMP.search(content, 0, 300)
-        if path.suffix == ".png"
-        else _STAMP.search(content, max(len(content) - 200, 0))
-    )
-    if found is None:
-        return Stamp() if path.suffix == ".png" or is_unstamped_record(content) else None
-    before, after = content[: found.start()], content[found.end() :]
-    if path.suffix == ".json" and after.strip() != b'"}':
-        return None
-    body = after[4:] if path.suffix == ".png" else before.removesuffix(b', "stamp": "')
+
+
+def _verified(found: re.Match[bytes], checksum: int) -> Stamp | None:
     stamp = Stamp(*(part.decode() for part in found.groups()[:4]))
-    return stamp if sealed(stamp, body) == found.group() else None
+    return stamp if sealed(stamp, checksum) == found.group() else None
+
+
+def _read_from_png(path: Path) -> Stamp | None:
+    if not has_mark(path):
+        return None
+    found = _STAMP.search(content := path.read_bytes(), 0, 300)
+    return Stamp() if found is None else _verified(found, zlib.crc32(content[found.end() + 4 :]))
+
+
+def _read_from_end(path: Path) -> Stamp | None:
+    with path.open("rb") as file:
+        start = file.seek(max(path.stat().st_size - 200, 0))
+        found = _STAMP.search(tail := file.read())
+    if found is None:
+        return Stamp() if is_unstamped(path) else None
+    key, closing = (b', "stamp": "', b'"}') if path.suffix == ".json" else (b"", b"")
+    if tail[found.end() :].strip() != closing:
+        return None
+    return _verified(found, _checksum(path, start + found.start() - len(key)))
+
+
+def in_the_way(paths: Iterable[Path], own: Stamp) -> list[Path]:
+    """Those that exist and are not ours to replace: others', edited, or of another input."""
+    stamps = {path: read_stamp(path) for path in paths if os.path.lexists(path)}
+    return [path for path, stamp in stamps.items() if not stamp or stamp.is_of_another_input(own)]
 
 
 def refuse_to_replace(foreign: Iterable[Path]) -> None:
@@ -125,5 +189,6 @@ def refuse_to_replace(foreign: Iterable[Path]) -> None:
         more = f" and {len(paths) - _MOST_NAMED} more" if len(paths) > _MOST_NAMED else ""
         raise ValueError(
             f"nothing was written, because that would replace {named}"
-            f"{more}, which torchacos did not write: choose another --out, or pass --overwrite"
+            f"{more}, which torchacos did not write from this input, or which has changed since: "
+            "choose another --out, or pass --overwrite"
         )

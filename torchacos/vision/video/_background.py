@@ -1,68 +1,73 @@
-"""A low-rank background of small, steady frames (T, C, h, w) whose values span about [0, 1]."""
+"""A low-rank background of small, stabilised frames (T, C, h, w) that span about [0, 1]."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..._core.draws import device_constants
 from ..._operators.linear import product
 from ..._operators.polynomials import identity_like
 from ..._operators.spectral import decompose, solve_definite
-from ..._operators.statistics import median
+from ..._operators.statistics import median, quantile
 from .._images import blur
-from ._still import occluded
+from ._empty import empty_scene, weighted_mean
 
-_NOISE = 0.012  # added to each place's usual residual
-_GROSS = 3.5  # usual residuals, from which an entry is an error and not background
-_REWEIGHTINGS, _REFILLS, _PRIOR = 3, 3, 30.0
-_COLOUR_GAIN = 2.5  # colours vary less than brightness does
-# Darkening with no change of colour, down to this share, may be a shadow and counts this much less.
-_DARKEST_SHADOW, _SHADOW_DISCOUNT = 0.3, 0.55
+_FLOOR = 0.01  # the least residual that means anything
+_POOLING, _NOISE_REACH = 0.55, 3.0  # in pixels
+_REWEIGHTINGS, _PRIOR, _REFITS = 4, 5.0, 2
+# A place's noise leaves out the frames that fit it this many times worse than its best share do.
+_BEST_SHARE, _WORSE = 0.08, 4.0
 
 
 class Background(NamedTuple):
-    reference: Tensor  # the median frame, (1, C, h, w)
+    reference: Tensor  # the empty scene, (1, C, h, w)
     basis: Tensor  # (k, C·h·w), scaled so that its weights are about 1 in size
-    usual: Tensor  # the size of each place's residual, (1, 1, h, w)
+    noise: Tensor  # the size of each place's residual, (1, C, h, w), in opponent colours
 
     def explain(self, frames: Tensor, seen: Tensor, picked: Tensor) -> Tensor:
         """Each frame's background, by reweighted least squares on the ``picked`` entries."""
-        places = picked % self.usual.numel()
-        scale = self.usual.flatten()[places]
+        places = picked % seen[0].numel()
+        scale = self.noise[0, 0].flatten()[places] + _FLOOR
         targets = (
             frames.flatten(1).index_select(1, picked) - self.reference.flatten()[picked]
         ) / scale
         rows, present = self.basis[:, picked] / scale, seen.flatten(1).index_select(1, places)
         pairs, residual = (rows[:, None] * rows).flatten(0, 1).T, targets
         for _ in range(_REWEIGHTINGS):
-            width = 1.5 * median(residual.detach()[:, ::5].abs()) + 0.3
-            trust = present / (1 + (residual.detach() / width).square()).square()
+            sizes = residual.detach().abs()
+            width = 3 * quantile(sizes[:, ::5], 0.3, present[:, ::5]).nan_to_num(0) + 0.1
+            trust = present / (1 + (sizes / width).square()).square()
             systems = product(trust, pairs).unflatten(1, (len(rows), -1))
             pulls = product(trust * targets, rows.T)[..., None]
             weights = solve_definite(systems + _PRIOR * identity_like(systems), pulls)[..., 0]
             residual = targets - product(weights, rows)
         return product(weights, self.basis).view_as(frames).add_(self.reference)
 
-
-def residual_size(residual: Tensor) -> Tensor:
-    if residual.shape[1] == 1:
-        return residual.abs()
-    return torch.lerp(residual.mean(1, True), residual, _COLOUR_GAIN).abs().amax(1, True)
-
-
-def without_shadows(residual: Tensor, lit: Tensor, reference: Tensor) -> Tensor:
-    """``lit`` is the background over true black. In grey, a shadow looks like anything dark."""
-    if (reference.amax(1) - reference.amin(1)).mean() < _NOISE / 2:
-        return residual
-    change = (residual * lit).sum(1, True) / (lit.square().sum(1, True) + 1e-4)
-    shadow = change.clamp_max(0) * (change > _DARKEST_SHADOW - 1)
-    return residual.addcmul(lit, shadow, value=-_SHADOW_DISCOUNT)
+    def likeness(self, frames: Tensor) -> Tensor:
+        """How well each place of each frame shows the empty scene, from 0 to 1."""
+        distance = blur((frames - self.reference).abs_().mean(1, True), 1.0)
+        return 1 / (1 + (distance / (self.noise[:, :1] + _FLOOR)).square_().square_())
 
 
-def _lighting(reference: Tensor) -> Tensor:
-    """A basis for gain and offset."""
-    return torch.cat([reference.flatten(1), torch.ones_like(reference).flatten(1)])
+def opponent(colours: Tensor) -> Tensor:
+    """Brightness, and two differences of colour, whose noise is far smaller."""
+    if colours.shape[1] == 1:
+        return colours
+    (mixing,) = _mixing(colours.device, colours.dtype)
+    return (mixing @ colours.flatten(2)).view_as(colours)
+
+
+@device_constants
+def _mixing() -> tuple[np.ndarray]:
+    return (np.array([[4, 4, 4], [6, -6, 0], [3, 3, -6]]) / 12,)
+
+
+def pooled(residual: Tensor) -> Tensor:
+    """A residual as it is judged. Neighbours are pooled, which lowers a sensor's noise alone."""
+    return blur(opponent(residual), _POOLING)
 
 
 def learn_background(
@@ -73,27 +78,48 @@ def learn_background(
     low_rank: Callable[[Tensor, Tensor], Tensor],
 ) -> Background:
     """``low_rank`` maps the ``picked`` entries and their mask, (T, n), to their background."""
-    reference = median(frames[:: max(len(frames) // 9, 1)], dim=0)
-    rough = Background(reference, _lighting(reference), torch.full_like(reference[:, :1], 0.02))
-    light = rough.explain(frames, seen, picked) - reference
-    seen = seen & ~occluded(frames - light)
-    seen = seen | (seen.sum(0) < 2)
-    reference = median(frames - light, seen, dim=0)
+    middle = median(frames[:: max(len(frames) // 9, 1)], dim=0)
+    light = Background(middle, middle.flatten(1), 0 * middle).explain(frames, seen, picked) - middle
+    scene = empty_scene(frames - light, seen, _FLOOR)
 
-    observed, changes = seen.expand_as(frames).flatten(1), (frames - reference).flatten(1)
-    sample = low_rank(frames.flatten(1)[:, picked] * observed[:, picked], observed[:, picked])
-    courses = decompose(sample - reference.flatten()[picked]).vectors.flip(1)
-    courses = courses[:, : min(rank, len(frames) // 4)].to(frames)  # how the background changes
+    observed = seen.flatten(1)[:, picked % seen[0].numel()]
+    sample = low_rank(frames.flatten(1)[:, picked] * observed, observed) - scene.flatten()[picked]
+    courses = decompose(sample).vectors.flip(1)[:, : min(rank, len(frames) // 4)].to(frames)
+    sizes = 3 * quantile(product(courses.T, sample).abs(), 0.7)
+    courses = torch.cat([courses * sizes.T, torch.full_like(frames[:, :1, 0, 0], _FLOOR)], 1)
+    loadings, misfit = _regress(frames - scene, light, courses, seen)
 
-    # Each entry's share in those courses, with its errors replaced by the fit so far.
-    fit = light.flatten(1)
-    spread = median((changes - fit).view_as(frames).abs().amax(1, True), seen, dim=0) + _NOISE
-    limits = (_GROSS * spread).expand_as(reference).flatten()
-    for _ in range(_REFILLS):
-        basis = product(courses.T, changes.where(observed & ((changes - fit).abs() < limits), fit))
-        fit = product(courses, basis)
-    found = Background(
-        reference, torch.cat([basis / len(frames) ** 0.5, _lighting(reference)]), spread
-    )
-    usual = median(residual_size(frames - found.explain(frames, seen, picked)), seen, dim=0)
-    return found._replace(usual=usual.maximum(blur(usual, 1)) + _NOISE)
+    reference = scene + _FLOOR * loadings[-1].view_as(scene)
+    gain, offset = reference.flatten(1), torch.full_like(reference, 0.25).flatten(1)
+    basis = torch.cat([loadings[:-1] * sizes / len(frames) ** 0.5, gain, offset])
+    rough = Background(reference, basis, median(misfit[::3], dim=0).sqrt())
+    return rough._replace(noise=_noise_scale(frames - rough.explain(frames, seen, picked), seen))
+
+
+def _regress(changes: Tensor, fit: Tensor, courses: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+    """Each entry's loadings on the (T, k) courses, and the squared misfit that weighted the frames.
+
+    It starts from ``fit``, so that whatever lingers has no weight from the first step on. The
+    loadings have a standard normal prior.
+    """
+    pairs = (courses[:, :, None] * courses[:, None]).flatten(1)
+    for _ in range(_REFITS):
+        misfit = blur((changes - fit).square_().mean(1, True), 1.0)
+        trust = seen / (misfit + _FLOOR**2)
+        systems = product(trust.flatten(1).T, pairs).unflatten(1, (courses.shape[1], -1))
+        pulls = product(courses.T, (trust * changes).flatten(1)).unflatten(
+            1, (changes.shape[1], -1)
+        )
+        loadings = solve_definite(systems + identity_like(systems), pulls.permute(2, 0, 1))
+        loadings = loadings.permute(1, 2, 0).flatten(1)
+        fit = product(courses, loadings).view_as(changes)
+    return loadings, misfit
+
+
+def _noise_scale(residual: Tensor, seen: Tensor) -> Tensor:
+    sizes = pooled(residual).abs_()
+    misfit = blur(sizes.sum(1, True), 1.0)
+    best = quantile(misfit[::2].movedim(0, -1), _BEST_SHARE, seen[::2].movedim(0, -1))
+    limit = _WORSE * (best.movedim(-1, 0).nan_to_num(1) + _FLOOR)
+    noise = weighted_mean(sizes, seen / (1 + (misfit / limit).square_().square_()))
+    return noise.maximum(blur(noise, _NOISE_REACH))  # a branch may swing further than was seen

@@ -1,33 +1,51 @@
 """Undoing a camera's shake, as a shift of the whole frame."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from ..._operators.statistics import median
-from .._images import size_of
+from ..._runtime.devices import surely_none
+from .._images import resize, size_of
 
 _FURTHEST = 0.12  # of a side
-# A shift must lower the mismatch to this share, or a large object could carry the frame along.
-_BETTER = 0.93
+# A camera's shift improves cells all over the frame, and an animal's only its own.
+_CELLS, _BETTER, _IMPROVED_CELLS = 6, 0.8, 0.3
 _BAND = 0.18  # in cycles a pixel: finer detail is mostly blur and noise
 
 
-def _outline(frames: Tensor) -> Tensor:
+def outline(frames: Tensor) -> Tensor:
     grey = functional.avg_pool2d(frames[:, frames.shape[1] // 2, None], 2, ceil_mode=True)
     return grey / (grey.mean((2, 3), keepdim=True).abs() + 1e-6) - 1
 
 
 def shifts_from(reference: Tensor, frames: Tensor) -> Tensor:
-    """How far down and across each of (T, C, h, w) lies from (1, C, h, w), by phase correlation."""
-    own, known = _outline(frames), _outline(reference)
+    """How far down and across each of (T, C, h, w) lies from (1, C, h, w)."""
+    own, known = outline(frames), outline(reference)
+    found = phase_correlation(own, known)
+    # The opposite shift smooths the noise as much, so it is the control.
+    still, moved, opposite = (
+        resize((each - known).abs().clamp_max(0.15), (_CELLS, _CELLS))
+        for each in (own, shifted(own, found), shifted(own, -found))
+    )
+    votes = (moved < _BETTER * still.minimum(opposite)).float() - (still < _BETTER * moved).float()
+    return 2 * found * (votes.mean((1, 2, 3)) > _IMPROVED_CELLS)[:, None]
+
+
+def phase_correlation(own: Tensor, known: Tensor) -> Tensor:
+    """The shifts (T, 2) of grey images (T, 1, h, w) from (1, 1, h, w)."""
     height, width = size = size_of(own)
     if min(size) < 8:
-        return frames.new_zeros(len(frames), 2)
-    down, across = (torch.hann_window(side + 2, False).to(own)[1:-1].sqrt() for side in size)
+        return own.new_zeros(len(own), 2)
+    like: dict[str, Any] = {"dtype": own.dtype, "device": own.device}
+    down, across = (
+        (torch.arange(1, side + 1, **like) * (torch.pi / (side + 1))).sin() for side in size
+    )
     spectra = [torch.fft.rfft2(each[:, 0] * (down[:, None] * across)) for each in (own, known)]
     cross = spectra[0] * spectra[1].conj()
-    y, x = torch.fft.fftfreq(height).to(own)[:, None], torch.fft.fftfreq(width).to(own)
+    y, x = torch.fft.fftfreq(height, **like)[:, None], torch.fft.fftfreq(width, **like)
     band = (-(y.square() + x[: width // 2 + 1].square()) / (2 * _BAND**2)).exp()
     power = cross.real.square() + cross.imag.square()
     match = torch.fft.irfft2(cross * (band * (power + 1e-3).rsqrt()), size)
@@ -43,11 +61,7 @@ def shifts_from(reference: Tensor, frames: Tensor) -> Tensor:
             -0.5, 0.5
         )
 
-    found = torch.stack([y[row, 0] * height + between(1, 0), x[column] * width + between(0, 1)], 1)
-    still, moved = (
-        (each - known).abs().clamp_max(0.15).mean((1, 2, 3)) for each in (own, shifted(own, found))
-    )
-    return 2 * found * (moved < _BETTER * still)[:, None]
+    return torch.stack([y[row, 0] * height + between(1, 0), x[column] * width + between(0, 1)], 1)
 
 
 def stabilised_reference(frames: Tensor) -> Tensor:
@@ -61,24 +75,26 @@ def stabilised_reference(frames: Tensor) -> Tensor:
 
 def shifted(frames: Tensor, shifts: Tensor) -> Tensor:
     """Each frame as seen from its shift, (T, 2), with the edges repeated."""
-    if not shifts.any():
+    if surely_none(shifts != 0):
         return frames
-    reach, (height, width) = int(shifts.abs().max()) + 1, size_of(frames)
-    padded = functional.pad(frames, (reach,) * 4, "replicate")
-    corners, shares = (shifts.floor().long() + reach).tolist(), (shifts % 1)[..., None, None, None]
-    parts = [
-        each[:, y : y + height + 1, x : x + width + 1]
-        for each, (y, x) in zip(padded, corners, strict=True)
-    ]
-    moved = torch.stack(parts)
-    moved = moved[:, :, :-1].lerp(moved[:, :, 1:], shares[:, 0])
-    return moved[..., :-1].lerp(moved[..., 1:], shares[:, 1])
+    for axis, shift in zip((2, 3), shifts.T[..., None, None, None], strict=True):
+        side = frames.shape[axis]
+        steps = torch.arange(side, device=frames.device).view(-1, *[1] * (3 - axis))
+        before, after = (
+            frames.gather(
+                axis, (steps + shift.floor().long() + k).clamp(0, side - 1).expand_as(frames)
+            )
+            for k in (0, 1)
+        )
+        frames = before.lerp(after, shift % 1)
+    return frames
 
 
 def in_view(shifts: Tensor, size: tuple[int, int]) -> Tensor:
     """Where :func:`shifted` has pixels of its own, (T, 1, h, w)."""
     down, across = (
-        (torch.arange(side).to(shifts) + shifts[:, at, None] - (side - 1) / 2).abs() <= side / 2
+        (torch.arange(side, device=shifts.device) + shifts[:, at, None] - (side - 1) / 2).abs()
+        <= side / 2
         for at, side in enumerate(size)
     )
-    return (down[:, :, None] & across[:, None])[:, None]
+    return (down[:, :, None] * across[:, None])[:, None]

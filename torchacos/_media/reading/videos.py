@@ -1,0 +1,166 @@
+"""Finding the videos in a folder, and reading the frames of any of them."""
+
+import mimetypes
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from PIL import ImageSequence
+
+from ..._core.limits import MAX_PIXELS
+from .containers import USUAL_STEP, Frame, Report, decode, holds_video
+from .listing import PICTURES, list_files
+from .pictures import naming, opened, raster_of, read_raster
+from .tiff import Raster, is_stack, read_stack
+
+_NUMBER = re.compile(r"\d+(?:\.\d+)*")
+# A short number that is part of a word, as in cam2_0001, names a camera and not a time.
+_CAMERA = re.compile(r"\D*[A-Za-z]\d\d?(?=[-_ ]\D*\d{3,}\D*$)")
+
+
+class Video(NamedTuple):
+    source: Path  # a file, or the folder of its pictures
+    name: Path  # for its outputs
+    pictures: tuple[Path, ...] = ()
+
+
+def find_videos(given: Path, out: Path, report: Report) -> list[Video]:
+    """The video that a file is, or those in a folder. What is passed over is told to ``report``."""
+    if not given.is_dir():
+        return [Video(given, Path(given.name))]
+    clips: list[Path] = []
+    stills: list[Path] = []
+    rest: list[Path] = []
+    for path in list_files(given, out):
+        if path.name != "overlay.mp4":
+            is_picture = path.suffix.lower() in PICTURES
+            is_video = _is_animated(path) if is_picture else _may_be_video(path)
+            (clips if is_video else stills if is_picture else rest).append(path)
+    thumbnails = {path.with_suffix("") for path in clips}
+    numbered = [
+        path
+        for path in stills
+        if path.parent == given
+        and _NUMBER.search(path.stem)
+        and path.with_suffix("") not in thumbnails
+    ]
+    videos = _sequences(given, numbered, report)
+    used = {path for video in videos for path in video.pictures}
+    if others := [str(path.relative_to(given)) for path in rest + stills if path not in used]:
+        more = f" and {len(others) - 3} more" * (len(others) > 3)
+        report(f"{given}: passed over {', '.join(others[:3])}{more}, which are no videos")
+    return videos + [Video(path, path.relative_to(given)) for path in clips]
+
+
+def _may_be_video(path: Path) -> bool:
+    """A file that is only named like a video counts too, so that its damage is reported."""
+    kind = mimetypes.guess_type(path.name)[0] or ""
+    return kind.startswith("video/") or path.is_dir() or (path.is_file() and holds_video(path))
+
+
+def _is_animated(path: Path) -> bool:
+    try:
+        with naming(path) as is_tiff:
+            if is_tiff:
+                return is_stack(path)
+            with opened(path, MAX_PIXELS) as image:
+                return image.format not in ("MPO", "PSD") and getattr(image, "is_animated", False)
+    except ValueError:
+        return False
+
+
+def _sequences(folder: Path, pictures: list[Path], report: Report) -> list[Video]:
+    """Pictures whose names differ only in their numbers are one video."""
+    families = defaultdict(list)
+    for path in pictures:
+        camera = found.group() if (found := _CAMERA.match(path.stem)) else ""
+        families[camera + _NUMBER.sub("", path.stem[len(camera) :])].append(path)
+    if len(families) > len(pictures) / 3:  # the names have no pattern
+        families = defaultdict(list, {"": pictures})
+    kept = {label: paths for label, paths in families.items() if len(paths) > 1}
+    name = Path(os.path.abspath(folder)).name
+    return [
+        Video(
+            folder,
+            Path(f"{name}-{label}".strip("-_. ") if len(kept) > 1 else name),
+            _in_order(paths, report),
+        )
+        for label, paths in kept.items()
+    ]
+
+
+def _in_order(pictures: Sequence[Path], report: Report) -> tuple[Path, ...]:
+    whole = {path: tuple(map(int, re.findall(r"\d+", path.stem))) for path in pictures}
+    decimal = {
+        path: tuple(map(float, re.findall(r"\d+(?:\.\d+)?", path.stem))) for path in pictures
+    }
+    keys = decimal if len(set(decimal.values())) == len(set(whole.values())) else whole
+    ordered = tuple(sorted(pictures, key=lambda path: keys[path]))
+    if sum(len(set(field)) > 1 for field in zip(*keys.values(), strict=False)) > 1:
+        report(
+            f"{ordered[0].parent}: several numbers change in these names, and the order goes by "
+            f"the first: {ordered[0].name}, {ordered[1].name} … {ordered[-1].name}. "
+            "If that is wrong, rename them"
+        )
+    return ordered
+
+
+def read_frames(video: Video, report: Report) -> Iterator[Frame]:
+    """All that can be read. What cannot is told to ``report``."""
+    if video.pictures:
+        return _alike(_from_pictures(video.pictures, report), video.source, report)
+    if _is_animated(video.source):
+        return _alike(_from_pages(video.source, report), video.source, report)
+    return decode(video.source, report)
+
+
+def _from_pictures(paths: Sequence[Path], report: Report) -> Iterator[Frame]:
+    for number, path in enumerate(paths):
+        try:
+            yield Frame(number, read_raster(path).values, number * USUAL_STEP, USUAL_STEP)
+        except ValueError as error:
+            report(f"{error}; it is left out")
+
+
+def _from_pages(path: Path, report: Report) -> Iterator[Frame]:
+    time = Fraction(0)
+    try:
+        with naming(path) as is_tiff:
+            pages = read_stack(path) if is_tiff else _animation(path)
+            for number, (raster, seconds) in enumerate(pages):
+                duration = Fraction(seconds or USUAL_STEP).limit_denominator(90_000)
+                yield Frame(number, raster.values, time, duration)
+                time += duration
+    except ValueError as error:
+        report(f"{error}; the frames from there on are left out")
+
+
+def _animation(path: Path) -> Iterator[tuple[Raster, float | None]]:
+    with opened(path, MAX_PIXELS) as image:
+        for page in ImageSequence.Iterator(image):
+            yield raster_of(page), page.info.get("duration", 0) / 1000
+
+
+def _alike(frames: Iterator[Frame], source: Path, report: Report) -> Iterator[Frame]:
+    first = None
+    for frame in frames:
+        values = frame.values
+        if values.shape[2] not in (1, 3) or not np.isfinite(values).all():
+            report(
+                f"{source}: frame {frame.number} is left out: it must be grey or RGB, without NaN"
+            )
+            continue
+        first = values if first is None else first
+        if values.shape[2] != first.shape[2]:
+            values = values.repeat(3, 2) if values.shape[2] == 1 else values[..., 1:2]
+        if (values.shape, values.dtype) == (first.shape, first.dtype):
+            yield frame._replace(values=values)
+        else:
+            report(
+                f"{source}: frame {frame.number} is left out: its size or depth is not the first's"
+            )

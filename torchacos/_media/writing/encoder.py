@@ -1,0 +1,59 @@
+"""Writing a video that browsers play."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..reading.containers import Frame, pyav
+from .provenance import Stamp, stamped_video
+
+_TICK = Fraction(1, 90_000)
+_LONGEST_PAUSE = Fraction(3600)  # MP4 cannot hold a step of over six hours
+_BT709 = {"colorspace": "bt709", "color_primaries": "bt709", "color_trc": "bt709"}
+
+
+@contextmanager
+def video_writer(path: Path, first: Frame, stamp: Stamp) -> Iterator[Callable[[Frame], None]]:
+    """Yields a function that takes each RGB frame. The file is H.264 with even sides."""
+    av = pyav()
+    height, width = first.values.shape[:2]
+    durations: dict[int, int] = {}
+    before = left_out = Fraction(0)
+    with (
+        stamped_video(path, stamp) as partial,
+        av.open(
+            str(partial.resolve()), "w", format="mp4", options={"movflags": "faststart"}
+        ) as container,
+    ):
+        rate = (1 / min(first.duration, Fraction(100))).limit_denominator(1001)
+        stream = container.add_stream("h264", rate, {"preset": "veryfast", "bf": "0", **_BT709})
+        stream.width, stream.height = width + width % 2, height + height % 2
+        stream.pix_fmt = "yuv420p"
+        stream.time_base = stream.codec_context.time_base = _TICK
+        stream.codec_context.sample_aspect_ratio = first.aspect
+
+        def encode(picture: Any) -> None:
+            for packet in stream.encode(picture):
+                packet.duration = durations.pop(packet.pts, 0)
+                container.mux(packet)
+
+        def write(frame: Frame) -> None:
+            nonlocal before, left_out
+            left_out += max(frame.time - before - _LONGEST_PAUSE, Fraction(0))
+            before = frame.time
+            rgb = frame.values
+            if height % 2 or width % 2:
+                rgb = np.pad(rgb, ((0, height % 2), (0, width % 2), (0, 0)), "edge")
+            picture = av.VideoFrame.from_ndarray(rgb, format="rgb24").reformat(
+                format="yuv420p", dst_colorspace="ITU709", dst_color_range="MPEG"
+            )
+            picture.pts, picture.time_base = round((frame.time - left_out) / _TICK), _TICK
+            durations[picture.pts] = round(min(frame.duration, _LONGEST_PAUSE) / _TICK)
+            encode(picture)
+
+        yield write
+        encode(None)
