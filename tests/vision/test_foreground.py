@@ -36,7 +36,7 @@ def film(trouble):
             )
         if trouble == "lamp" and time > 50:
             frame = frame * torch.linspace(0.2, 1, HEIGHT)[:, None] ** 2
-        if trouble == "infrared" and time > 50:
+        if trouble == "infrared" and time > 25:
             frame = (0.6 * frame[:1] + 0.3 * scene[1:2, :HEIGHT, :WIDTH]).expand(3, -1, -1)
         if trouble == "dusk":
             frame = frame * 0.15 ** min(time / 60, 1)

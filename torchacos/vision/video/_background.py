@@ -17,7 +17,7 @@ from ._empty import empty_scene, weighted_mean
 
 _FLOOR = 0.01  # the least residual that means anything
 _POOLING, _NOISE_REACH = 0.55, 3.0  # in pixels
-_REWEIGHTINGS, _PRIOR, _REFITS = 4, 5.0, 2
+_REWEIGHTINGS, _PRIOR, _REFITS = 4, 5.0, 3
 # A place's noise leaves out the frames that fit it this many times worse than its best share do.
 _BEST_SHARE, _WORSE = 0.08, 4.0
 
