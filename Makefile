@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 KERNELS := $(wildcard torchacos/_kernels/cpu/cpp/*)
 
-.PHONY: demo test lint native gpu
+.PHONY: demo test lint native triton gpu
 
 demo: .venv/installed
 	$(BIN)/torchacos demo
@@ -18,6 +18,9 @@ lint: .venv/installed-dev
 
 native: .venv/installed-dev
 	tests/kernels/check_native.sh $(BIN)/python
+
+triton: .venv/installed-dev
+	$(BIN)/python -m tests.kernels.compile_triton
 
 gpu: .venv/installed-dev
 	$(BIN)/torchacos info

@@ -151,7 +151,7 @@ def test_pcp(experiment):
 def test_tables(experiment, tmp_path):
     table, odd = np.random.RandomState(0).normal(size=(200, 4)), np.arange(200) < 10
     scipy.io.savemat(tmp_path / "table.mat", {"X": table + 6 * odd[:, None], "y": odd})
-    assert experiment("quality.tables", folder=tmp_path)["mean"][0] == 1
+    assert experiment("quality.tables", folder=tmp_path)["mean, all"][0] == 1
 
 
 def test_video(experiment, tmp_path):

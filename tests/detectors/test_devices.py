@@ -171,6 +171,7 @@ def test_a_cuda_graph_replays_the_forward_pass(module, device):
 @pytest.mark.parametrize(
     "module", [OutlierPursuit(), SACOS(12, 6, lam=0.6), ACOS(12, 6, 30, lam=0.6)]
 )
+@pytest.mark.filterwarnings("ignore:the noise in")
 def test_autocast_and_tf32_change_nothing_and_are_left_as_they_were(module, device):
     matrix = MATRIX.to(device)
     expected = module(matrix).scores

@@ -22,6 +22,7 @@ BUILDERS = {
 }
 every_module = pytest.mark.parametrize("build", BUILDERS.values(), ids=BUILDERS)
 DATA = planted_matrix(6, 14, 1, 2, noise=0.1, observed=0.9, seed=3, dtype=torch.float64)
+pytestmark = pytest.mark.filterwarnings("ignore:the noise in", "ignore:too few columns")
 MATRIX = planted_matrix(6, 14, 1, 2, noise=0.1, seed=3, dtype=torch.float64).matrix
 
 

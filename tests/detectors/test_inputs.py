@@ -83,6 +83,7 @@ def test_numpy_arrays_even_reversed_and_read_only(build):
 @every_depth
 @pytest.mark.filterwarnings("ignore::torchacos.RankWarning")
 @pytest.mark.parametrize("shape", [(0, 24, 50), (2, 0, 24, 50), (24, 1), (3, 24, 5)])
+@pytest.mark.filterwarnings("ignore:the noise in")
 def test_odd_shapes(build, iterations, shape):
     found = build(iterations=iterations)(torch.randn(shape))
     assert found.scores.shape == (*shape[:-2], shape[-1])
@@ -133,7 +134,7 @@ def test_meaningless_scores_are_called_so(module, matrix, advice):
         (lambda: SACOS(24, 10)(sample().mT), r"\(\.\.\., 24, n2\), got \(2, 200, 24\).*transposed"),
         (lambda: SACOS(24, 10)(torch.ones(24)), r"got \(24,\)"),
         (lambda: SACOS(24, 10)(torch.ones(24, 0)), "one column"),
-        (lambda: SACOS(24, 10)([[1.0]]), "torch.as_tensor"),
+        (lambda: SACOS(24, 10)([[1.0]]), "numpy.asarray"),
         (lambda: SACOS(24, 10)(sample() * 1j), "must be real"),
         (lambda: OutlierPursuit()(sample().to_sparse()), "to_dense"),
         (lambda: SACOS(24, 10)(sample(), sample() > 0), "sketch='rows'"),

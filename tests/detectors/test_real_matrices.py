@@ -1,5 +1,7 @@
 """Matrices as people have them: padded, offset, in mixed units, masked and sparse."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -47,8 +49,9 @@ def test_a_capped_sample_is_filled_with_columns_that_count():
     matrix, truth, _ = noisy()
     wide = torch.cat([matrix, torch.zeros(100, 30_000)], 1)
     assert_found(SACOS(100, 20, max_columns=200)(wide), torch.cat([truth, torch.zeros(30_000) > 0]))
-    with pytest.warns(RankWarning, match="sample more columns"):
+    with pytest.warns((RankWarning, DataWarning)) as caught:
         ACOS(100, 20, 300, max_columns=400, compression="fft")(wide)
+    assert any("empty or repeated" in str(each.message) for each in caught)
 
 
 @pytest.mark.parametrize("level", [0, 3])
@@ -151,3 +154,26 @@ def test_each_part_can_be_replaced(kind):
     assert found.objective == 0
     kind.cutoff = lambda scores, exact: scores[..., :1] * 0 + 1e6
     assert not kind(matrix).outliers.any()
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("rate", [None, 1.0])
+def test_few_columns_are_judged_rightly_or_called_too_few(seed, rate):
+    planted = planted_matrix(100, 40, 5, 4, noise=0.01, seed=seed)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = SACOS(100, 20, seed=seed, **({"column_rate": rate} if rate else {}))(
+            planted.matrix
+        ).outliers
+    told = any("column" in str(each.message) for each in caught)
+    assert told or (found[planted.outliers].all() and found.sum() <= 8)
+
+
+@pytest.mark.parametrize(("noise", "factor", "cause"), [(0.4, 1, "nois"), (0, 1e7, "dwarfs")])
+def test_acos_names_what_hides_the_outliers(noise, factor, cause):
+    planted = planted_matrix(100, 1000, 5, 10, noise=noise)
+    planted.matrix[:, planted.outliers.nonzero()[0]] *= factor
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ACOS(100, 20, 200)(planted.matrix)
+    assert any(cause in str(each.message) for each in caught)

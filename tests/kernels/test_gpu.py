@@ -18,7 +18,19 @@ from torchacos.vision import OutlierAttention, Saliency, _images
 
 from .census import census
 
-MOST_LAUNCHES = {}
+# And how often each waits for the device.
+MOST_LAUNCHES = {
+    "paper": (37, 1),
+    "paper, TF32": (37, 1),
+    "paper-acos": (95, 1),
+    "objects": (195, 0),
+    "defects": (492, 0),
+    "SACOS, ten layers": (40, 0),
+    "SACOS, to tolerance": (79, 1),
+    "ACOS, ten layers": (97, 0),
+    "learned steps": (142, 0),
+    "OutlierAttention": (129, 0),
+}
 needs_triton = pytest.mark.skipif(find_spec("triton") is None, reason="needs Triton")
 MATRIX = planted_matrix(12, 60, 2, 4, batch=2, noise=0.05).matrix
 
@@ -69,10 +81,10 @@ def test_fixed_depth_calls_nothing_that_waits_or_is_not_deterministic(name):
     }
     module = own.get(name, lambda: Saliency.from_preset(name))().to("meta")
     images = torch.empty(2, 3, 90, 120, device="meta", requires_grad=True)
-    module(images.detach())
-    with Calls() as calls:
-        result = module(images)
-        getattr(result, "scores", result).sum().backward()
+    for _ in range(2):  # the first fills the caches
+        with Calls() as calls:
+            result = module(images)
+            getattr(result, "scores", result).sum().backward()
     assert "torchacos.gpu_pursue" in calls.names
     banned = (
         "linalg_eig",

@@ -17,7 +17,8 @@ def error(split, planted):
 def test_it_reaches_cvxpys_optimum(shape, masked, kernels, device, monkeypatch):
     monkeypatch.setenv("TORCHACOS_KERNELS", kernels)
     matrix = planted_matrix(*shape, 2, 0, noise=0.1, errors=0.1).matrix
-    mask, lam = torch.rand(shape) < (0.85 if masked else 2), max(shape) ** -0.5
+    mask = torch.rand(shape) < (0.85 if masked else 2)
+    lam = (max(shape) * mask.double().mean().item()) ** -0.5
     split = PrincipalComponentPursuit()(matrix.to(device), mask if masked else None)
     low_rank = cp.Variable(shape)
     cost = cp.normNuc(low_rank) + lam * cp.sum(
@@ -43,9 +44,9 @@ def test_it_recovers_the_low_rank_part(options, observed, device):
     planted = planted_matrix(200, 240, 4, 0, errors=0.05, observed=observed, batch=2)
     split = PrincipalComponentPursuit(**options)(planted.matrix.to(device), planted.mask)
     assert error(split, planted) < 1e-3
-    reached = (
-        torch.linalg.svdvals(split.low_rank).sum(1) + split.sparse.abs().sum((1, 2)) / 240**0.5
-    )
+    share = 1 if planted.mask is None else planted.mask.float().mean((1, 2)).to(device)
+    penalty = split.sparse.abs().sum((1, 2)) / (240 * share) ** 0.5
+    reached = torch.linalg.svdvals(split.low_rank).sum(1) + penalty
     torch.testing.assert_close(split.objective, reached, rtol=1e-3, atol=0)
 
 

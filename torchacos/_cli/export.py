@@ -81,7 +81,8 @@ def run(flags: argparse.Namespace) -> int:
             verbose=False,
         )
     assert program is not None
-    program.model.producer_name = f"torchacos {__version__}"
+    program.model.producer_name = "torchacos"
+    program.model.producer_version = __version__
     graph = program.model_proto.SerializeToString()
     if not (error := _error(graph, model, size)) <= _ALLOWED_ERROR:
         raise ValueError(

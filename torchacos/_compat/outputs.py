@@ -24,7 +24,8 @@ def is_unstamped(path: Path) -> bool:
             file.seek(size)
             size, kind = int.from_bytes(file.read(4), "big"), file.read(4)
             return kind == b"moov" and b"written by torchacos" in file.read(size)
-        return file.read(13)[2:] == b"\x12\x09torchacos"  # ONNX's producer
+        start = file.read(32)  # ONNX's producer, with torch's version and not ours
+        return start[2:15].startswith(b"\x12\x09torchacos\x1a") and start[15:17] == b"2."
 
 
 def is_first_demo_figure(path: Path) -> bool:

@@ -232,7 +232,7 @@ class ACOS(Detector):
             floor = 10 * ROUNDING * scores.amax(-1, keepdim=True)
             outliers = scores > torch.maximum(level / gain, floor)
             if self.energy is None and self.ridge is None:
-                _warn_of_misses(rounding, level / gain, floor, peak.shape)
+                _warn_of_misses(rounding, 4 * noise / gain, floor, peak.shape)
         scores = scaled_back(scores.reshape(*peak.shape, n2), peak)
         converged = converged.reshape(peak.shape)
         with diagnostics(self.steps is None):

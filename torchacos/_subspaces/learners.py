@@ -4,10 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._core.checks import check_flag, check_positive
+from .._core.draws import device_constants
 from .._core.numerics import column_dots, ones_for_zeros, root
 from .._kernels import accelerated
 from .._operators.prox import clip_factors
@@ -99,12 +101,9 @@ class PursuitLearner:
             return
         rows, columns = sample.data.shape[-2:]
         count = columns if sample.kept is None else sample.kept.sum(-1)
-        # Too few to span the subspace, or so few that it has taken in their noise.
-        enough = (
-            (3 * span.rank + 4)
-            .clamp_max(rows)
-            .where(span.exact | (3 * span.rank < 2 * rows), 4 * span.rank)
-        )
+        needs = _columns_needed(span.rank.device, torch.int64, rows)
+        if_exact, if_noisy = (each.take(span.rank) for each in needs)
+        enough = if_exact.where(span.exact, if_noisy)
         warn_where(few := (count < enough) & ~span.degenerate, RankWarning, _FEW)
         joined = clustered_outliers(sample.data, span.projector, span.rank).any(-1)
         warn_where(
@@ -129,6 +128,14 @@ class PursuitLearner:
         extreme = (rank % data.shape[-2] if self.ridge is None else rank) == 0
         degenerate = extreme.logical_and(unexplained)
         return Span(projector, rank, exact, converged, degenerate, objective), filled
+
+
+@device_constants
+def _columns_needed(rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each rank: to span the subspace, and also to keep their noise out of it."""
+    ranks = np.arange(rows + 1)
+    spanning = np.minimum(3 * ranks + 4, rows)
+    return spanning, np.where(3 * ranks < 2 * rows, spanning, 4 * ranks)
 
 
 @accelerated

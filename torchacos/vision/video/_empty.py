@@ -6,6 +6,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..._operators.linear import product
+from ..._operators.statistics import median
 from .._images import blur, resize, size_of
 
 _BLOCK = 8  # pixels
@@ -77,8 +78,10 @@ def _without_ghosts(scene: Tensor, frames: Tensor, seen: Tensor, limit: Tensor) 
     ghosts &= regions.flatten().bincount(minlength=count + 1) >= _FEWEST_PIXELS
     uncovered = ghosts[regions]
     wrong = (uncovered.sum(0) >= _FEWEST_SAMPLES)[0]
+    if not wrong.any():
+        return scene
     values, valid = frames[:, :, wrong], uncovered[:, :, wrong]
-    behind = values.where(valid, torch.nan).nanmedian(0).values
+    behind = median(values, valid.expand_as(values), dim=0)[0]
     steady = (valid & ((values - behind).abs().amax(1, True) < limit[0][:, wrong] / 2)).sum(
         0
     ) >= _FEWEST_SAMPLES
