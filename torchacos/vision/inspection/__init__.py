@@ -1,0 +1,1 @@
+"""Defective parts, as the outliers among many images of one product."""
