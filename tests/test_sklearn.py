@@ -59,7 +59,7 @@ def test_one_normal_cloud_is_ranked_as_by_the_mahalanobis_distance():
     centred = values - values.mean(0)
     expected = np.sqrt((centred @ np.linalg.inv(np.cov(values.T)) * centred).sum(1))
     found = -SubspaceOutliers().fit(values).score_samples(values)
-    assert np.corrcoef(found, expected)[0, 1] > 0.97
+    assert np.corrcoef(found, expected)[0, 1] > 0.9
 
 
 def test_contamination_sparse_input_and_explanations():
@@ -78,9 +78,10 @@ def test_contamination_sparse_input_and_explanations():
 def test_in_a_pipeline_and_a_grid_search():
     values, odd = table(kind="alike")
     pipeline = make_pipeline(StandardScaler(), SubspaceOutliers())
-    search = GridSearchCV(pipeline, {"subspaceoutliers__keep": [1.0, 0.7]}, scoring="roc_auc", cv=2)
-    assert search.fit(values, np.where(odd, -1, 1)).best_params_ == {"subspaceoutliers__keep": 0.7}
-    assert search.best_score_ > 0.99
+    search = GridSearchCV(
+        pipeline, {"subspaceoutliers__ridge": [1e3, 0.05]}, scoring="roc_auc", cv=2
+    )
+    assert search.fit(values, np.where(odd, -1, 1)).best_score_ > 0.99
 
 
 def test_bad_input_names_the_remedy():

@@ -55,6 +55,11 @@ def _add_ignore(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_pixels(parser: argparse.ArgumentParser, default: int) -> None:
+    text = "the working size; default: %(default)s"
+    parser.add_argument("--pixels", type=_count, default=default, metavar="N", help=text)
+
+
 def _add_batch_options(parser: argparse.ArgumentParser) -> None:
     _add_model_options(parser)
     _add_device(parser)
@@ -90,13 +95,21 @@ def _add_video_options(parser: argparse.ArgumentParser) -> None:
         help="higher marks less; default: %(default)s",
     )
     _add_ignore(parser)
-    add(
-        "--pixels",
-        type=_count,
-        default=16_000,
-        metavar="N",
-        help="the working size; default: %(default)s",
-    )
+    _add_pixels(parser, 16_000)
+    _add_device(parser)
+    _add_overwrite(parser)
+
+
+def _add_inspect_options(parser: argparse.ArgumentParser) -> None:
+    add, source = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add("inputs", type=Path, nargs="+", metavar="FOLDER", help="photographs of one product")
+    add("--out", type=Path, required=True, metavar="DIR", help="for report.html, scores.csv, maps")
+    source("--reference", type=Path, metavar="FOLDER", help="fit on these images instead")
+    source("--model", type=Path, metavar="FILE", help="use a fit from --save")
+    add("--save", type=Path, metavar="FILE", help="keep the fit for other parts")
+    add("--scores", action="store_true", help="write raw scores as .npy to DIR/scores")
+    add("--backbone", metavar="NAME_OR_FOLDER", help="default: facebook/dinov2-small")
+    _add_pixels(parser, 448**2)
     _add_device(parser)
     _add_overwrite(parser)
 
@@ -147,7 +160,7 @@ def _add_saliency_options(parser: argparse.ArgumentParser) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "torchacos",
-        description="Saliency and foreground by sketched robust PCA.",
+        description="Saliency, inspection and foreground by sketched robust PCA.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"torchacos {__version__}")
@@ -157,7 +170,7 @@ def _parser() -> argparse.ArgumentParser:
         # Abbreviated flags would stop working whenever a flag was added.
         return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
 
-    demo = command("demo", "Map a photograph, a generated scene and a generated video.")
+    demo = command("demo", "Map a photograph, and a generated scene, video and parts.")
     demo.add_argument("--out", type=Path, default=Path("torchacos-demo"), metavar="DIR")
     _add_overwrite(demo)
     _add_saliency_options(command("saliency", "Write a saliency map of each image."))
@@ -166,6 +179,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_batch_options(evaluate)
     command("fit", "Train with Lightning: torchacos fit --config FILE.")
     _add_video_options(command("video", "Part each video's foreground from its background."))
+    _add_inspect_options(command("inspect", "Find the defective parts in an unsorted folder."))
     _add_export_options(command("export", "Write a preset or a checkpoint as ONNX, and check it."))
     command("info", "Print the versions, and which kernels are in use.")
     return parser

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from .._operators.statistics import median, quantile
 
-_DEVIATIONS = 1.9  # of the scores' logarithms
-_MOST_FLAGGED = 0.02  # unless a gap sets more apart
+_MOST_FLAGGED = 0.018  # unless a gap sets more apart
 _WINDOW, _LEAST_GAP, _MOST_APART = 0.01, 1.15, 0.15
 _FAR, _MANY = 2.5, 0.15  # times the median score, and the share of rows that are so far
+_MOST_RAISED = 2.0  # for repeated rows
 _LEAST = 0.05  # in deviations: under it, rows are alike
 
 
@@ -20,20 +20,32 @@ class Calibration(NamedTuple):
     unflagged: float  # the share of far rows that it passes, if that is large; otherwise 0
 
 
-def calibrate(scores: Tensor) -> Calibration:
-    """As for log-normal scores, or higher where a long tail would raise many false alarms."""
+def calibrate(held_out: Tensor, fitted: Tensor) -> Calibration:
+    """The fitted rows' own scores are mostly lower, but only they show which rows repeat."""
+    return max(_calibrated(held_out), _calibrated(fitted), key=lambda each: float(each.threshold))
+
+
+def _calibrated(scores: Tensor) -> Calibration:
+    """A conformal quantile, or lower where a gap sets a group of rows apart."""
     logs, count = scores.clamp_min(_LEAST).log().sort().values, len(scores)
     middle, upper = quantile(logs, 0.5)[0], quantile(logs, 0.84)[0]
     place = math.ceil((1 - _MOST_FLAGGED) * (count + 1)) - 1
     tail = logs[place] if place < count else logs[-1] + 0.05
-    level = torch.maximum(middle + _DEVIATIONS * (upper - middle), tail)
-    if (gap := _gap(logs)) is not None:
-        level = level.minimum(gap)
-    unflagged = float(((logs > middle + math.log(_FAR)) & (logs <= level)).double().mean())
-    return Calibration(
-        level.exp() * (1 + 1e-3),
-        unflagged if unflagged > _MANY and middle > math.log(_LEAST) else 0,
-    )
+    gap = _gap(logs)
+    level = tail if gap is None else tail.minimum(gap)
+    level = level.maximum(_highest_pattern(logs, level + math.log(_MOST_RAISED)))
+    # Far rows that form a group crowd together, where a long tail spreads out.
+    is_group = tail - upper < 0.75 * (upper - middle) and middle > math.log(_LEAST)
+    beyond = middle + (2 * (middle - quantile(logs, 0.16)[0])).clamp_min(math.log(_FAR))
+    far = float(((logs > beyond) & (logs <= level)).double().mean())
+    return Calibration(level.exp() * (1 + 1e-3), far if far > _MANY and is_group else 0)
+
+
+def _highest_pattern(logs: Tensor, limit: Tensor) -> Tensor:
+    """The highest score under ``limit`` that so many rows share that they are a usual pattern."""
+    run = max(round(_MOST_FLAGGED * len(logs) / 2), 3)
+    tops = logs[run:]
+    return torch.cat([logs[:1], tops[(tops - logs[:-run] < 1e-6) & (tops <= limit)]]).max()
 
 
 def _gap(logs: Tensor) -> Tensor | None:
@@ -44,8 +56,10 @@ def _gap(logs: Tensor) -> Tensor | None:
     count, window = len(logs), max(round(_WINDOW * len(logs)), 3)
     first = math.ceil((1 - _MOST_APART) * count)
     widths = logs[first + window :] - logs[first : max(count - window, 0)]
+    # Features of few values leave gaps among the ordinary rows too.
+    usual = (logs[count // 2 + window : first] - logs[count // 2 : first][:-window]).tolist()
     lower = logs[count // 2] + 3 * (logs[count // 2] - logs[count // 6])
-    for at in (widths > math.log(_LEAST_GAP)).nonzero()[:, 0].tolist():
+    for at in (widths > max([math.log(_LEAST_GAP), *usual])).nonzero()[:, 0].tolist():
         beyond, centre = widths[at + window :], (logs[first + at] + logs[first + at + window]) / 2
         apart = centre > lower.maximum(logs[count // 2] + math.log(1.5))
         if (

@@ -149,15 +149,17 @@ def fit_neighbours(
     # Evenly over the distances, so that each cluster has its share of the anchors.
     size = min(count, _ANCHORS)
     chosen = metric.distances.argsort()[((torch.arange(size) + 0.5) * count / size).long()]
+    refit = partial(fit_metric, floor=floor, keep=keep, ridge=ridge)
+    points = metric.whitener @ sketch
     calibration = calibrate(
-        _held_out_scores(sketch, chosen, partial(fit_metric, floor=floor, keep=keep, ridge=ridge))
+        _held_out_scores(sketch, chosen, refit), _reach(points.T, points[:, chosen])
     )
     scorer = NeighbourScorer(
         sketch=phi,
         centre=centre + scale * middle,
         scale=scale,
         projector=metric.whitener,
-        anchors=metric.whitener @ sketch[:, chosen],
+        anchors=points[:, chosen],
         lift=_lift(standard, phi, metric),
         threshold=calibration.threshold,
         objective=columns.new_zeros(()),

@@ -15,7 +15,7 @@ _CONSTANT = 0.01  # The scale of a constant, as a share of its size.
 class Units(NamedTuple):
     centre: Tensor  # (d, 1)
     scale: Tensor
-    minority: Tensor  # for a feature of two values the share of the rarer, and otherwise 0
+    minority: Tensor  # the share off the centre, for flags and small counts; otherwise 0
 
 
 def fit_units(columns: Tensor) -> Units:
@@ -31,7 +31,9 @@ def fit_units(columns: Tensor) -> Units:
     )
     two_valued = (moved > 0) & ~((others - median(others)).abs() > 0).any(1, True)
     scale = usual.where(two_valued, usual * rms.sqrt())
-    minority = two_valued * moved / (~columns.isnan()).sum(1, True).clamp_min(1)
+    shares = moved / (~columns.isnan()).sum(1, True).clamp_min(1)
+    is_stepped = ((deviations == usual).sum(1, True) >= moved / 2) & (shares <= 0.5)
+    minority = shares * is_stepped
     return Units(
         centre, scale.where(moved > 0, _CONSTANT * ones_for_zeros(centre.abs())), minority.to(scale)
     )

@@ -1,4 +1,4 @@
-"""Images and video as matrices: saliency, foreground, a transform, a dataset and a layer."""
+"""Images and video as matrices: saliency, inspection, foreground, a transform, a dataset and a layer."""
 
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
@@ -7,6 +7,7 @@ from ._refine import EdgeAware
 from ._regions import SaliencyResult
 from ._saliency import Saliency
 from .features._patches import GreyPatches, ToPatchMatrix, border_columns, tile_groups
+from .inspection._inspector import Inspector
 from .video._foreground import Foreground
 from .video._judge import FrameJudge as FrameJudge  # for pickles alone
 
@@ -14,6 +15,7 @@ __all__ = [
     "EdgeAware",
     "Foreground",
     "GreyPatches",
+    "Inspector",
     "MaskFolder",
     "OutlierAttention",
     "Saliency",

@@ -13,9 +13,10 @@ from torch.nn import functional
 
 from .._core.checks import as_tensor
 from .._core.draws import device_constants
-from .._core.numerics import ones_for_zeros, result_dtype, without_autocast
+from .._core.numerics import largest_sizes, ones_for_zeros, result_dtype, without_autocast
 from .._kernels import accelerated
-from .._runtime.devices import is_recorded
+from .._runtime.devices import can_look, is_recorded
+from .._runtime.diagnostics import diagnostics, require_finite
 
 _INTEGER_RANGES = {torch.uint8: 255, torch.uint16: 65535, torch.bool: 1}
 
@@ -36,6 +37,13 @@ def as_images(value: object, bands: int | None = None) -> Tensor:
     elif images.ndim == 4 and shape[1] in (2, 4):
         hint = "drop the alpha channel with images[:, :-1]"
     raise ValueError(f"expected images of shape (B, 1 or 3, H, W), got {shape}: {hint}")
+
+
+def require_finite_images(values: Tensor, remedy: str = "leave them out with valid=") -> None:
+    # On a GPU this would stall a fixed-depth model, where NaN spoils its own map instead.
+    if can_look(values):
+        with diagnostics(True):
+            require_finite(~largest_sizes(values, (1, 2, 3)).isfinite(), remedy)
 
 
 def to_float(images: Tensor) -> Tensor:

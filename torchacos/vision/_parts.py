@@ -117,3 +117,15 @@ def as_grid_detector(detector: nn.Module) -> GridDetector:
     if ours and not (detector.center or detector.scale):
         return _OnSketches(cast(Detector, detector))
     return _OnMatrices(detector)
+
+
+def as_grids(found: object, channels: int | None) -> list[Tensor]:
+    grids = list(found) if isinstance(found, (list, tuple)) else [found]
+    for grid in grids:
+        if not isinstance(grid, Tensor) or grid.ndim != 4 or channels not in (None, grid.shape[1]):
+            raise ValueError(
+                f"expected features of shape (B, {channels or 'C'}, h, w), with as many channels "
+                f"as the detector's in_features, got "
+                f"{grid.shape if isinstance(grid, Tensor) else type(grid)}"
+            )
+    return [grid for grid in grids if isinstance(grid, Tensor)]

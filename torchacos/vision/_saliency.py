@@ -11,13 +11,20 @@ from .._core.checks import check_count, check_positive
 from .._core.numerics import ROUNDING, largest_sizes, ones_for_zeros, without_autocast
 from .._detectors.detector import ColumnScores
 from .._operators.statistics import median
-from .._runtime.devices import can_look
-from .._runtime.diagnostics import diagnostics, require_finite
+from .._runtime.diagnostics import diagnostics
 from .._runtime.naming import public
 from .._storage.checkpoints import load_weights, read_checkpoint
 from .._storage.stored import Stored
-from ._images import as_images, resize, size_of, stretch, to_float
-from ._parts import Evidence, Features, GridDetector, Refinement, as_extractor, as_grid_detector
+from ._images import as_images, require_finite_images, resize, size_of, stretch, to_float
+from ._parts import (
+    Evidence,
+    Features,
+    GridDetector,
+    Refinement,
+    as_extractor,
+    as_grid_detector,
+    as_grids,
+)
 from ._presets import Recipe, patches_for, recipe_of_task
 from ._regions import SaliencyResult, as_valid, in_regions, rim_cells, valid_cells
 from .features._patches import border_indices
@@ -199,11 +206,11 @@ class Saliency(Stored):
                 sketches = features.sketched(images, phi)
             if sketches is not None:
                 if not (finite or detector.adaptive):
-                    _require_finite(sketches[0])
+                    require_finite_images(sketches[0])
                 return sketches, None
         if not finite:
-            _require_finite(images)
-        grids = _as_grids(features.grids(to_float(images)), detector.in_features)
+            require_finite_images(images)
+        grids = as_grids(features.grids(to_float(images)), detector.in_features)
         return grids, grids[0]
 
     def _border(self, grid: Tensor, cells: Tensor | None) -> Tensor | None:
@@ -233,18 +240,6 @@ def from_recipe(recipe: Recipe) -> Saliency:
     return model
 
 
-def _as_grids(found: object, channels: int | None) -> list[Tensor]:
-    grids = list(found) if isinstance(found, (list, tuple)) else [found]
-    for grid in grids:
-        if not isinstance(grid, Tensor) or grid.ndim != 4 or channels not in (None, grid.shape[1]):
-            raise ValueError(
-                f"expected features of shape (B, {channels or 'C'}, h, w), with as many channels "
-                f"as the detector's in_features, got "
-                f"{grid.shape if isinstance(grid, Tensor) else type(grid)}"
-            )
-    return [grid for grid in grids if isinstance(grid, Tensor)]
-
-
 def _merged(scales: list[Tensor], reduce: Callable[[Tensor, int], Tensor]) -> Tensor:
     return scales[0] if len(scales) == 1 else reduce(torch.stack(scales), 0)
 
@@ -259,12 +254,3 @@ def _inside_margin(scores: Tensor, margin: float) -> Tensor:
     height, width = size_of(scores)
     top, left = int(margin * height), int(margin * width)
     return scores[..., top : height - top, left : width - left]
-
-
-def _require_finite(values: Tensor) -> None:
-    # On a GPU this would stall a fixed-depth model, where NaN spoils its own map instead.
-    if can_look(values):
-        with diagnostics(True):
-            require_finite(
-                ~largest_sizes(values, (1, 2, 3)).isfinite(), "leave them out with valid="
-            )

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from ._deep import DeepFeatures, FeatureSmoothing
+from ._deep import DeepFeatures, FeatureSmoothing, LayerFeatures
 from ._evidence import PixelEvidence
 from ._objects import ObjectFeatures, SceneAttention
 from ._surface import SurfaceFeatures
@@ -10,6 +10,7 @@ from ._surface import SurfaceFeatures
 __all__ = [
     "DeepFeatures",
     "FeatureSmoothing",
+    "LayerFeatures",
     "ObjectFeatures",
     "PixelEvidence",
     "SceneAttention",

@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..._operators.statistics import median
-from .._images import blur, resize, size_of, size_within, to_grey
+from .._images import blur, resize, size_of, to_grey
 
-_PIXELS, _SIDE, _ANGLES = 96**2, 64, 120
+_OUTLINE, _SIDE, _ANGLES = 96, 64, 120
 _REACH = 1.4  # of a view from the part's centre, which may be near one of its ends
 _MARGIN = 0.1  # around the part
 _PLAIN = 0.15  # of the part's contrast, by which a plain ground may vary
@@ -29,8 +29,7 @@ class Template(NamedTuple):
     box: Tensor  # its centre and half sides, as (x, y), (2, 2)
 
 
-def fit_template(images: Tensor) -> Template:
-    outlines = _outlines(images)
+def fit_template(outlines: Tensor) -> Template:
     centres, level = _centres(outlines), outlines.new_zeros(len(outlines))
     views = _views(outlines, centres, level)
     likeness = _unit(views) @ _unit(views).T
@@ -45,16 +44,18 @@ def fit_template(images: Tensor) -> Template:
     before = _agreement(_views(outlines, 0 * centres, level))
     after = _agreement(_views(outlines, centres, angles))
     peak = usual.abs().max()
-    is_plain = _rim(outlines).abs().quantile(0.9, dim=-1).median() < _PLAIN * peak
+    frame = outlines.abs().amax(0)[0] > 0  # where the square holds any image
+    rim = frame & (functional.avg_pool2d(frame[None].to(outlines), 3, 1, 1)[0] < 0.99)
+    is_plain = rim.any() and outlines[..., rim].abs().quantile(0.9, -1).median() < _PLAIN * peak
     if not (is_plain and after > _AGREEING and 1 - after < _LEFT * (1 - before) - 0.01):
-        return Template(images.new_empty(0), images.new_empty(0))
+        return Template(outlines.new_empty(0), outlines.new_empty(0))
     inside = _REACH * _places(usual)[usual[0, 0].abs() > _PLAIN * peak]
     low, high = inside.amin(0) - _MARGIN, inside.amax(0) + _MARGIN
     return Template(_unit(turned), torch.stack([high + low, high - low]) / 2)
 
 
 def find_poses(images: Tensor, template: Template) -> Tensor:
-    outlines = _outlines(images)
+    outlines = outlines_of(images)
     centres = _centres(outlines)
     angles = _angles(_views(outlines, centres, 0 * centres[:, 0]), template.views)
     middle, halves = template.box
@@ -75,14 +76,15 @@ def warped(images: Tensor, poses: Tensor, size: tuple[int, int], padding: str = 
     return functional.grid_sample(images, grid, padding_mode=padding, align_corners=False)
 
 
-def _outlines(images: Tensor) -> Tensor:
-    """Small grey copies, in which the ground is zero."""
-    grey = blur(to_grey(resize(images.detach(), size_within(images, _PIXELS))), 1.0)
-    return grey - median(_rim(grey))[..., None]
-
-
-def _rim(grey: Tensor) -> Tensor:
-    return torch.cat([grey[..., 0, :], grey[..., -1, :], grey[..., 0], grey[..., -1]], -1)
+def outlines_of(images: Tensor) -> Tensor:
+    """Small grey squares, in which the ground is zero."""
+    height, width = size_of(images)
+    left, top = (round(_OUTLINE * (1 - side / max(height, width)) / 2) for side in (width, height))
+    size = max(_OUTLINE - 2 * top, 1), max(_OUTLINE - 2 * left, 1)
+    grey = blur(to_grey(resize(images.detach(), size)), 1.0)
+    edges = grey[..., 0, :], grey[..., -1, :], grey[..., 0], grey[..., -1]
+    margins = left, _OUTLINE - size[1] - left, top, _OUTLINE - size[0] - top
+    return functional.pad(grey - median(torch.cat(edges, -1))[..., None], margins)
 
 
 def _places(images: Tensor) -> Tensor:

@@ -1,0 +1,96 @@
+"""What sound patches look like: clusters of like patches, each with a robust covariance.
+
+Pooling patches by likeness, and not by position, serves shaped parts and textures alike.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ..._core.numerics import root
+from ..._operators.linear import product
+from ..._operators.statistics import quantile
+
+_CLUSTERS, _LLOYD_ROUNDS, _MOST_PATCHES = 32, 12, 2**15
+_LEAST_PRESENCE = 0.4  # A cluster that fewer parts show is a defect.
+_KEPT, _TRIMMING_ROUNDS = 0.95, 3
+_POOLED, _RIDGE = 0.7, 0.5  # the pooled covariance's share, and a multiple of its mean variance
+_REACH, _OUT_OF_PLACE = 2, 0.1  # cells, and a share of a cluster's presence at its usual place
+
+
+class Appearance(NamedTuple):
+    centres: Tensor  # (clusters, m)
+    whiteners: Tensor  # (clusters, m, m)
+    expected: Tensor  # 1 where a cluster may lie, (clusters, h, w)
+
+
+def fit_appearance(grids: Tensor, stream: np.random.RandomState) -> Appearance:
+    """From the sketched features of many parts, (N, m, h, w)."""
+    patches = grids.flatten(2).mT
+    order = torch.from_numpy(stream.permutation(patches[..., 0].numel())[:_MOST_PATCHES])
+    sample = patches.flatten(0, 1)[order.to(grids.device)]
+    centres = _k_means(sample)
+    presence = _members(patches, centres).amax(1).mean(0)
+    centres = centres[presence >= min(_LEAST_PRESENCE, float(presence.max()))]
+    places = _members(patches, centres).mT.unflatten(2, grids.shape[2:])
+    return Appearance(*_trimmed_fit(sample, centres), _expected(places))
+
+
+def distances(grids: Tensor, appearance: Appearance) -> Tensor:
+    """Each patch's Mahalanobis distance from the nearest cluster that may lie there, (B, 1, h, w)."""
+    centres, whiteners, expected = appearance
+    columns = grids.flatten(2)
+    apart = product(whiteners.flatten(0, 1), columns).unflatten(1, centres.shape)
+    squares = (apart - product(whiteners, centres[..., None])).square().sum(2)
+    nearest = squares.where(expected.flatten(1) > 0.5, torch.inf).amin(1, keepdim=True)
+    return root(nearest).unflatten(2, grids.shape[2:])
+
+
+def _members(patches: Tensor, centres: Tensor) -> Tensor:
+    """One-hot rows (..., clusters), since summing by products is deterministic on a GPU."""
+    nearest = (centres.square().sum(1) - 2 * product(patches, centres.T)).argmin(-1)
+    return functional.one_hot(nearest, len(centres)).to(patches)
+
+
+def _k_means(sample: Tensor) -> Tensor:
+    centres = sample[:_CLUSTERS]
+    for _ in range(_LLOYD_ROUNDS):
+        members = _members(sample, centres)
+        counts = members.sum(0)[:, None]
+        centres = (product(members.T, sample) / counts.clamp_min(1)).where(counts > 0, centres)
+    return centres
+
+
+def _trimmed_fit(sample: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
+    """Fit, leave out the patches that are furthest off, and fit again."""
+    clusters = kept = [sample[inside > 0] for inside in _members(sample, centres).T]
+    for _ in range(_TRIMMING_ROUNDS):
+        centres, whiteners = _gaussians(kept, centres)
+        parts = zip(clusters, centres, whiteners, strict=True)
+        sizes = [product(rows - centre, whitener.T).norm(dim=1) for rows, centre, whitener in parts]
+        limit = quantile(torch.cat(sizes), _KEPT)
+        kept = [rows[size <= limit] for rows, size in zip(clusters, sizes, strict=True)]
+    return _gaussians(kept, centres)
+
+
+def _gaussians(clusters: list[Tensor], centres: Tensor) -> tuple[Tensor, Tensor]:
+    pairs = zip(clusters, centres, strict=True)
+    centres = torch.stack([rows.mean(0) if len(rows) else centre for rows, centre in pairs])
+    offsets = (rows - centre for rows, centre in zip(clusters, centres, strict=True))
+    scatters = torch.stack([product(rows.T, rows) for rows in offsets]).cpu().double()
+    counts = torch.tensor([max(len(rows), 1) for rows in clusters])[:, None, None]
+    pooled, unit = scatters.sum(0) / counts.sum(), torch.eye(centres.shape[1]).double()
+    # Parts that are all alike must not make rounding errors count.
+    ridge = _RIDGE * pooled.diagonal().mean() + 1e-6 * float(centres.square().mean()) + 1e-30
+    factors = torch.linalg.cholesky(torch.lerp(scatters / counts, pooled, _POOLED) + ridge * unit)
+    return centres, torch.linalg.solve_triangular(factors, unit, upper=False).to(centres)
+
+
+def _expected(places: Tensor) -> Tensor:
+    """A cluster may lie where it is not far rarer than at its usual place."""
+    presence = functional.max_pool2d(places, 2 * _REACH + 1, 1, _REACH).mean(0)
+    usual = presence >= _OUT_OF_PLACE * presence.amax((1, 2), keepdim=True)
+    return (usual | (presence == presence.amax(0))).to(places)
