@@ -15,9 +15,11 @@ from PIL import Image
 
 from experiments.common import run
 from experiments.paper import phase
-from experiments.quality import distil, resnet_attention
+from experiments.quality import distil, inspection, resnet_attention
 from torchacos._cli import demo
 from torchacos.vision.features import PixelEvidence
+
+from .cli.test_inspect import backbone, write
 
 PHASE = Path(__file__).parents[1] / "configs" / "phase"
 
@@ -152,6 +154,18 @@ def test_tables(experiment, tmp_path):
     table, odd = np.random.RandomState(0).normal(size=(200, 4)), np.arange(200) < 10
     scipy.io.savemat(tmp_path / "table.mat", {"X": table + 6 * odd[:, None], "y": odd})
     assert experiment("quality.tables", folder=tmp_path)["mean, all"][0] == 1
+
+
+def test_inspection(tmp_path, capsys):
+    (tmp_path / "washer/masks").mkdir(parents=True)
+    write(tmp_path / "washer/images")
+    (tmp_path / "washer/defective.txt").write_text("9 19")
+    for at in (9, 19):
+        Image.fromarray(demo.washers(20)[1][at, 0].numpy()).save(
+            tmp_path / f"washer/masks/{at}.png"
+        )
+    inspection.main(tmp_path, backbone=backbone(tmp_path / "network"), out=tmp_path / "out")
+    assert "| Inspector | 1.000 / " in capsys.readouterr().out
 
 
 def test_video(experiment, tmp_path):

@@ -18,11 +18,13 @@ from .._media.reading.pictures import read_picture
 from .._media.reading.videos import Video
 from .._media.video import VideoOptions, write_video
 from .._media.writing.encoder import video_writer
-from .._media.writing.outputs import viewable
+from .._media.writing.naming import Options
+from .._media.writing.outputs import encode_png, viewable
 from .._media.writing.provenance import Stamp, in_the_way, refuse_to_replace, write_stamped
-from ..vision import Foreground, Saliency
+from ..vision import Foreground, GreyPatches, Inspector, Saliency
 from ..vision._images import to_float
 from ..vision._metrics import Quality
+from .inspect import inspect_folders
 
 _DEMO = Stamp("demo", "demo")
 
@@ -75,12 +77,41 @@ def write_film(path: Path) -> None:
             write(frame)
 
 
+def washers(count: int = 30, side: int = 128, seed: int = 0) -> tuple[Tensor, Tensor]:
+    """Tab washers at any place and angle, (N, 3, side, side), and masks: every tenth is cracked."""
+    generator = torch.Generator().manual_seed(seed)
+    angle, right, down, crack = torch.rand(4, count, 1, 1, 1, generator=generator)
+    steps = torch.linspace(-1, 1, side)
+    place = torch.complex(steps - 0.3 * (right - 0.5), steps[:, None] - 0.3 * (down - 0.5))
+    place = place * torch.exp(1j * math.tau * angle)
+    radius, along = place.abs(), place * torch.exp(1j * (1 + 4 * crack))
+    ring = 0.16 - (radius - 0.33).abs()
+    tab = torch.minimum(0.11 - place.imag.abs(), 0.2 - (place.real - 0.58).abs())
+    metal = (0.5 + side / 2 * ring.maximum(tab)).clamp(0, 1)
+    cracked = torch.arange(count).view(-1, 1, 1, 1) % 10 == 9
+    masks = cracked & (ring > 0) & (along.real > 0) & (along.imag.abs() < 0.02)
+    shade = (0.75 + 0.05 * (30 * radius).sin()).masked_fill(masks, 0.25)
+    brass = shade * torch.tensor([1.0, 0.85, 0.5])[:, None, None]
+    noise = 0.01 * torch.randn(brass.shape, generator=generator)
+    return 0.12 + metal * (brass - 0.12) + noise, masks
+
+
+def _inspect_washers(paths: list[Path], out: Path, overwrite: bool) -> None:
+    for path, image in zip(paths, washers(len(paths))[0], strict=True):
+        write_stamped(path, encode_png(viewable(image)), _DEMO)
+    # Raw patches are features enough for these, and need no download.
+    model = Inspector(GreyPatches(6), pixels=140**2)
+    inspect_folders(model, [paths[0].parent], Options(out, overwrite=overwrite))
+
+
 def run(flags: argparse.Namespace) -> int:
     pictures, film = [flags.out / "photograph.png", flags.out / "scene.png"], flags.out / "ball.mp4"
     has_video = find_spec("av") is not None
     paths = pictures + [film, *VideoOptions().paths(flags.out / "ball")] * has_video
-    foreign = [path for path in in_the_way(paths, _DEMO) if not is_first_demo_figure(path)]
+    parts = [flags.out / "washers" / f"{index:02}.png" for index in range(30)]
+    foreign = [path for path in in_the_way(paths + parts, _DEMO) if not is_first_demo_figure(path)]
     refuse_to_replace([] if flags.overwrite else foreign)
+    _inspect_washers(parts, flags.out / "inspection", flags.overwrite)
     if has_video:
         write_film(film)
         write_video(

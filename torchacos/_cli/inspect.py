@@ -59,8 +59,7 @@ def inspect_folders(
     if not inspection.scores:
         raise ValueError("none of the images could be read")
     flagged, failed = inspection.summarise(stamp), inspection.failed
-    print(
-        f"{flagged} of {len(inspection.scores)} parts flagged{f', {failed} failed' * bool(failed)}: "
-        f"see {(options.out / 'report.html').resolve()}"
-    )
+    failures = f", {failed} failed" * bool(failed)
+    print(f"{flagged} of {len(inspection.scores)} parts flagged{failures}", end=": ")
+    print(f"see {(options.out / 'report.html').resolve()}")
     return int(failed > 0)

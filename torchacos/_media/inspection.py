@@ -67,7 +67,7 @@ class Inspection:
         self.failed = 0
 
     def fit(self, jobs: Sequence[Job], judged: bool) -> Sequence[Job]:
-        """Fit on a sample, and return the other jobs. If ``judged``, write the sample's maps too."""
+        """Fit on a sample, and return the other jobs. If ``judged``, write the sample's maps."""
         order = random_stream(self.model.seed, "columns").permutation(len(jobs))
         waiting = (jobs[at] for at in order)
         sample = list(itertools.islice(self._read(waiting), self.model.samples))

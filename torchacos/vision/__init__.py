@@ -1,4 +1,4 @@
-"""Images and video as matrices: saliency, inspection, foreground, a transform, a dataset and a layer."""
+"""Images and video as matrices: saliency, inspection, foreground and a layer."""
 
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 

@@ -72,7 +72,7 @@ def encode_report(
 
 
 def _histogram(scores: Sequence[float], threshold: float) -> str:
-    """Scores are on a log scale, and heights go by the root of the count, so that one part shows."""
+    """On a log scale. Heights go by the root of the count, so that a single part shows."""
     logs, level = np.log(np.maximum(scores, 1e-3)), math.log(threshold)
     low, high = min(logs.min(), level) - 0.02, max(logs.max(), level) + 0.02
     counts, edges = np.histogram(logs, _BINS, (low, high))

@@ -18,7 +18,7 @@ _PATCHES = 24 * 24
 _IMAGES_AT_ONCE = 8
 _TEMPERATURE = 0.17
 _LEAST_WEIGHT = 0.1
-_MIDDLE = 1 / 12, 7 / 12  # of the network's depth
+_MIDDLE = 1 / 12, 8 / 12  # of the network's depth
 
 
 def _load(backbone: str | PathLike[str], otherwise: str) -> nn.Module:

@@ -12,12 +12,12 @@ from torch.nn import functional
 
 from ..._core.numerics import root
 from ..._operators.linear import product
-from ..._operators.statistics import quantile
+from ..._operators.statistics import median
 
 _CLUSTERS, _LLOYD_ROUNDS, _MOST_PATCHES = 32, 12, 2**15
 _LEAST_PRESENCE = 0.4  # A cluster that fewer parts show is a defect.
-_KEPT, _TRIMMING_ROUNDS = 0.95, 3
-_POOLED, _RIDGE = 0.7, 0.5  # the pooled covariance's share, and a multiple of its mean variance
+_TRIMMING_ROUNDS = 2
+_POOLED, _RIDGE = 0.7, 0.3  # the pooled covariance's share, and a multiple of its mean variance
 _REACH, _OUT_OF_PLACE = 2, 0.1  # cells, and a share of a cluster's presence at its usual place
 
 
@@ -27,20 +27,26 @@ class Appearance(NamedTuple):
     expected: Tensor  # 1 where a cluster may lie, (clusters, h, w)
 
 
-def fit_appearance(grids: Tensor, stream: np.random.RandomState) -> Appearance:
+def fit_appearance(
+    grids: Tensor,
+    stream: np.random.RandomState,
+    clusters: int = _CLUSTERS,
+    rounds: int = _TRIMMING_ROUNDS,
+) -> Appearance:
     """From the sketched features of many parts, (N, m, h, w)."""
-    patches = grids.flatten(2).mT
+    patches = grids.flatten(2).mT.contiguous()
     order = torch.from_numpy(stream.permutation(patches[..., 0].numel())[:_MOST_PATCHES])
-    sample = patches.flatten(0, 1)[order.to(grids.device)]
-    centres = _k_means(sample)
+    centres = _k_means(patches.flatten(0, 1)[order.to(grids.device)], clusters)
     presence = _members(patches, centres).amax(1).mean(0)
     centres = centres[presence >= min(_LEAST_PRESENCE, float(presence.max()))]
-    places = _members(patches, centres).mT.unflatten(2, grids.shape[2:])
-    return Appearance(*_trimmed_fit(sample, centres), _expected(places))
+    members = _members(patches, centres).mT
+    members = members[:, members.sum((0, 2)) > 0]
+    expected = _expected(members.unflatten(2, grids.shape[2:]))
+    return Appearance(*_trimmed_fit(patches, members.transpose(0, 1) > 0, rounds), expected)
 
 
 def distances(grids: Tensor, appearance: Appearance) -> Tensor:
-    """Each patch's Mahalanobis distance from the nearest cluster that may lie there, (B, 1, h, w)."""
+    """Mahalanobis distances from the nearest cluster that may lie at each place, (B, 1, h, w)."""
     centres, whiteners, expected = appearance
     columns = grids.flatten(2)
     apart = product(whiteners.flatten(0, 1), columns).unflatten(1, centres.shape)
@@ -55,8 +61,8 @@ def _members(patches: Tensor, centres: Tensor) -> Tensor:
     return functional.one_hot(nearest, len(centres)).to(patches)
 
 
-def _k_means(sample: Tensor) -> Tensor:
-    centres = sample[:_CLUSTERS]
+def _k_means(sample: Tensor, clusters: int) -> Tensor:
+    centres = sample[:clusters]
     for _ in range(_LLOYD_ROUNDS):
         members = _members(sample, centres)
         counts = members.sum(0)[:, None]
@@ -64,24 +70,26 @@ def _k_means(sample: Tensor) -> Tensor:
     return centres
 
 
-def _trimmed_fit(sample: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
-    """Fit, leave out the patches that are furthest off, and fit again."""
-    clusters = kept = [sample[inside > 0] for inside in _members(sample, centres).T]
-    for _ in range(_TRIMMING_ROUNDS):
-        centres, whiteners = _gaussians(kept, centres)
-        parts = zip(clusters, centres, whiteners, strict=True)
-        sizes = [product(rows - centre, whitener.T).norm(dim=1) for rows, centre, whitener in parts]
-        limit = quantile(torch.cat(sizes), _KEPT)
-        kept = [rows[size <= limit] for rows, size in zip(clusters, sizes, strict=True)]
-    return _gaussians(kept, centres)
+def _trimmed_fit(patches: Tensor, members: Tensor, rounds: int) -> tuple[Tensor, Tensor]:
+    """Fit, leave out what is further off than the usual part's furthest patch, and fit again.
+
+    That keeps a rare look that every part has, such as a screw's tip.
+    """
+    clusters = kept = [patches[inside] for inside in members]
+    for _ in range(rounds):
+        fitted, kept = zip(clusters, members, *_gaussians(kept), strict=True), []
+        for rows, inside, centre, whitener in fitted:
+            sizes = product(rows - centre, whitener.T).norm(dim=1)
+            furthest = torch.zeros_like(patches[..., 0]).masked_scatter(inside, sizes).amax(1)
+            kept.append(rows[sizes <= median(furthest).maximum(median(sizes))])
+    return _gaussians(kept)
 
 
-def _gaussians(clusters: list[Tensor], centres: Tensor) -> tuple[Tensor, Tensor]:
-    pairs = zip(clusters, centres, strict=True)
-    centres = torch.stack([rows.mean(0) if len(rows) else centre for rows, centre in pairs])
+def _gaussians(clusters: list[Tensor]) -> tuple[Tensor, Tensor]:
+    centres = torch.stack([rows.mean(0) for rows in clusters])
     offsets = (rows - centre for rows, centre in zip(clusters, centres, strict=True))
     scatters = torch.stack([product(rows.T, rows) for rows in offsets]).cpu().double()
-    counts = torch.tensor([max(len(rows), 1) for rows in clusters])[:, None, None]
+    counts = torch.tensor([len(rows) for rows in clusters])[:, None, None]
     pooled, unit = scatters.sum(0) / counts.sum(), torch.eye(centres.shape[1]).double()
     # Parts that are all alike must not make rounding errors count.
     ridge = _RIDGE * pooled.diagonal().mean() + 1e-6 * float(centres.square().mean()) + 1e-30

@@ -116,7 +116,7 @@ def _rotations(angles: Tensor) -> Tensor:
 
 def _poses(linear: Tensor, shifts: Tensor, images: Tensor) -> Tensor:
     height, width = size_of(images)
-    x, y = torch.cat([linear, shifts.expand(len(linear), -1)[..., None]], 2).unbind(1)
+    x, y = torch.cat([linear, shifts.expand_as(linear[..., 0])[..., None]], 2).unbind(1)
     return max(height, width) * torch.stack([x / width, y / height], 1)
 
 

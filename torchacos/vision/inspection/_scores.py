@@ -5,11 +5,12 @@ from torch.nn import functional
 
 from ..._core.numerics import ones_for_zeros
 from ..._operators.statistics import median, quantile
-from .._images import resize, size_of
+from .._images import blur, resize, size_of
 
-_USUAL, _REACH, _MARK_POWER = 0.75, 3, 0.2
-_WORST_AREA = 0.005
-_DEVIATIONS, _LEAST_SPREAD = 3.0, 0.02  # of the scores' logarithms
+_USUAL, _REACH, _MARK_POWER = 0.75, 2, 0.2
+_BLUR, _WORST_AREA = 0.5, 0.008  # in patches, and a share of the view
+# In the scores' logarithms. The parts of a small fit score lower than new ones, by _OVERFIT / N.
+_DEVIATIONS, _MARGIN, _OVERFIT = 2.5, 0.07, 0.6
 
 
 def usual_marks(marks: Tensor) -> Tensor:
@@ -18,9 +19,11 @@ def usual_marks(marks: Tensor) -> Tensor:
     return quantile(near.transpose(0, 3), _USUAL).transpose(0, 3).clamp_min(1)
 
 
-def sharpened(distances: Tensor, marks: Tensor, usual: Tensor) -> Tensor:
+def sharpened(
+    distances: Tensor, marks: Tensor, usual: Tensor, power: float = _MARK_POWER
+) -> Tensor:
     """Unusual marks raise the score at their own width, which may be finer than a patch."""
-    return resize(distances, size_of(marks)) * (marks / usual).clamp_min(1) ** _MARK_POWER
+    return resize(blur(distances, _BLUR), size_of(marks)) * (marks / usual).clamp_min(1) ** power
 
 
 def part_scores(scores: Tensor) -> Tensor:
@@ -30,12 +33,13 @@ def part_scores(scores: Tensor) -> Tensor:
 
 
 def fit_threshold(scores: Tensor) -> Tensor:
-    """Defects only raise scores, so the spread of the sound parts' is read below the median."""
+    """By sigma clipping. It starts from the spread below the median, which defects leave alone."""
     logs = scores.clamp_min(1e-3).log()
-    middle = median(logs)
-    return (middle + _DEVIATIONS * (middle - quantile(logs, 0.16)).clamp_min(_LEAST_SPREAD))[
-        0
-    ].exp()
+    level = median(logs) + _DEVIATIONS * (median(logs) - quantile(logs, 0.16)) + _MARGIN
+    for _ in range(3):
+        low, middle, high = (quantile(logs, share, logs < level) for share in (0.16, 0.5, 0.84))
+        level = middle + _DEVIATIONS * (high - low) / 2 + _MARGIN
+    return (level[0] + _OVERFIT / len(scores)).exp()
 
 
 def to_maps(scores: Tensor, image_scores: Tensor, threshold: Tensor) -> Tensor:
