@@ -1,6 +1,8 @@
 """What the experiments share: the command line, resumable results, tables, plots and timing."""
 
+import ctypes
 import json
+import re
 import statistics
 import time
 import warnings
@@ -78,3 +80,15 @@ def seconds(task: Callable[[], Any]) -> float:
 def median_seconds(task: Callable[[], Any], repeats: int) -> float:
     task()
     return statistics.median(seconds(task) for _ in range(repeats))
+
+
+def peak_megabytes() -> float:
+    """Of this process, on Linux."""
+    return int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+
+
+def reset_peak_megabytes() -> float:
+    """Give free memory back, lower the peak to what is then in use, and return that."""
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    return peak_megabytes()

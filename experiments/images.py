@@ -1,10 +1,14 @@
 """Photographs from a folder, or generated stand-ins for them."""
 
+import itertools
 from pathlib import Path
 
+import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
 
+from torchacos._media.reading.containers import decode
 from torchacos._media.reading.listing import list_images
 from torchacos._media.reading.pictures import read_picture
 from torchacos.vision import MaskFolder
@@ -49,3 +53,13 @@ def grey_batch(folder: Path | None, count: int) -> Tensor:
     """(count, 1, 300, 400), with portraits turned on their side."""
     greys = (to_grey(to_float(image[None])) for image, _ in load_pairs(folder, count))
     return torch.cat([resize(x.mT if x.shape[2] > x.shape[3] else x, (300, 400)) for x in greys])
+
+
+def columns_of(source: Path, most: int = 200) -> np.ndarray:
+    """A folder's grey pictures as columns in [0, 1], or a video's first frames at 160 × 120."""
+    if source.is_dir():
+        pictures = [Image.open(path).convert("L") for path in sorted(source.iterdir())[:most]]
+    else:
+        frames = itertools.islice(decode(source, print), most)
+        pictures = [Image.fromarray(each.values).convert("L").resize((160, 120)) for each in frames]
+    return np.stack([np.array(each).ravel() for each in pictures], 1) / 255

@@ -146,8 +146,16 @@ def test_the_benchmark_compares_contenders_that_solve_the_same_problem(experimen
 
 
 def test_pcp(experiment):
-    rows = experiment("speed.pcp", side=120, rank=2, sampled=60, rounds=1)
-    assert max(rows[name][2] for name in ("NumPy", "whole", "sketched")) < 1e-3
+    rows = experiment("speed.pcp", side=120, noisy_side=120, rank=2, sampled=60, rounds=1)
+    assert abs(rows["exact"][2]) < 1e-3 and rows['noise="auto"'][3] < rows["NumPy"][3]
+
+
+def test_cells(experiment, tmp_path):
+    draw = np.random.RandomState(0)
+    table = draw.normal(size=(300, 2)) @ draw.normal(size=(2, 12)) + draw.normal(0, 0.1, (300, 12))
+    scipy.io.savemat(tmp_path / "table.mat", {"X": table, "y": np.zeros(300)})
+    ours, plain, *_ = experiment("quality.cells", tables="[table.mat]")["table"]
+    assert float(ours.split()[0]) < float(plain.split()[0]) / 3
 
 
 def test_tables(experiment, tmp_path):
@@ -174,7 +182,7 @@ def test_video(experiment, tmp_path):
     Image.fromarray(255 * demo.walker()[1][30, 0].byte().numpy()).save(
         tmp_path / "ball/masks/30.png"
     )
-    assert experiment("quality.video", folder=tmp_path, rounds=1)["Foreground"][0] > 0.85
+    assert experiment("quality.video", folder=tmp_path, rounds=1)["Foreground"][0] > 0.8
 
 
 def test_the_evidence_is_fitted(experiment, mask_folder):

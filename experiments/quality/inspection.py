@@ -20,7 +20,7 @@ from torchacos.vision._images import resize
 from torchacos.vision.inspection import _scores
 from torchacos.vision.inspection._appearance import distances, fit_appearance
 from torchacos.vision.inspection._inspector import fit_sample, joined, observe, reduced
-from torchacos.vision.inspection._pose import inverted, warped
+from torchacos.vision.inspection._pose import in_view, inverted, warped
 
 from ..common import Results, print_table, run
 
@@ -58,6 +58,7 @@ class Product:
         """Image AUC, pixel AP, and the shares of the sound and the defective parts flagged."""
         marks, poses = self.seen.marks, self.seen.poses
         maps = _scores.sharpened(coarse, marks, _scores.usual_marks(marks[fitted]), power)
+        maps = in_view(maps, poses)
         scores, precision = _scores.part_scores(maps), None
         if self.truth is not None:
             maps = warped(maps, inverted(poses), self.size, "zeros") if poses.numel() else maps

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -9,7 +10,8 @@ from tqdm import tqdm
 
 from torchacos import PrincipalComponentPursuit, planted_matrix
 
-from ..common import median_seconds, print_table, run
+from ..common import peak_megabytes, print_table, reset_peak_megabytes, run, seconds
+from ..images import columns_of
 from .numpy_loop import pursue_entries
 
 
@@ -31,27 +33,59 @@ def packages(matrix: np.ndarray, rank: int) -> dict[str, Callable[[], np.ndarray
     return found
 
 
-def main(
-    side: int = 1000, rank: int = 10, errors: float = 0.05, sampled: int = 150, rounds: int = 3
+def objective(matrix: np.ndarray, low_rank: np.ndarray) -> float:
+    errors = np.abs(matrix - low_rank).sum() / max(matrix.shape) ** 0.5
+    return np.linalg.svd(low_rank, compute_uv=False).sum() + errors
+
+
+def compare(
+    name: str, matrix: np.ndarray, truth: np.ndarray | None, sampled: int, rounds: int
 ) -> None:
-    planted = planted_matrix(side, side, rank, 0, errors=errors)
-    array = planted.matrix.double().numpy()
-    whole, sketched = (
-        PrincipalComponentPursuit(),
-        PrincipalComponentPursuit(columns=sampled, rows=sampled),
-    )
-    tasks = {
-        "NumPy": lambda: pursue_entries(array),
-        **packages(array, rank),
-        "whole": lambda: whole(planted.matrix).low_rank,
-        "sketched": lambda: sketched(planted.matrix).low_rank,
+    single, rows = torch.tensor(matrix).float(), max(sampled, len(matrix) // 16)
+    pursuits = {
+        "exact": {},
+        'noise="auto"': {"noise": "auto"},
+        "sketched, with noise": {"noise": "auto", "columns": sampled, "rows": rows},
     }
-    rows, results = [], []
-    for name, task in tqdm(tasks.items()):
-        time = median_seconds(lambda task=task: results.append(task()), rounds)
-        error = (torch.as_tensor(results[-1]) - planted.low_rank).norm() / planted.low_rank.norm()
-        rows.append([name, time, (rows[0][1] if rows else time) / time, f"{error:.0e}"])
-    print_table([f"{side} × {side}", "seconds", "times as fast", "error of L"], rows)
+    tasks = {"NumPy": lambda: pursue_entries(matrix)}
+    tasks |= packages(matrix, 10 if truth is None else np.linalg.matrix_rank(truth))
+    for label, options in pursuits.items():
+        pursuit = PrincipalComponentPursuit(**options)
+        tasks[label] = lambda pursuit=pursuit: pursuit(single).low_rank.numpy()
+    found, memory = {}, {}
+    for label, task in tqdm(tasks.items(), name):
+        before, found[label] = reset_peak_megabytes(), task()
+        memory[label] = (peak_megabytes() - before) * 2**20 / single.nbytes
+    times = np.median([[seconds(task) for task in tasks.values()] for _ in range(rounds)], 0)
+    best, table = objective(matrix, found["NumPy"]), []
+    for (label, low_rank), time in zip(found.items(), times, strict=True):
+        error = (
+            np.nan if truth is None else np.linalg.norm(low_rank - truth) / np.linalg.norm(truth)
+        )
+        excess = objective(matrix, low_rank.astype(float)) / best - 1
+        table.append([label, time, times[0] / time, excess, float(error), memory[label]])
+    header = "seconds", "times as fast", "objective above the loop's", "error of L", "peak / input"
+    print_table([f"{name}, {matrix.shape[0]} × {matrix.shape[1]}", *header], table)
+
+
+def main(
+    real: tuple[Path, ...] = (),
+    side: int = 1000,
+    noisy_side: int = 400,
+    rank: int = 10,
+    sampled: int = 100,
+    rounds: int = 3,
+) -> None:
+    """``real`` are videos, or folders of pictures, whose frames are the columns."""
+    for name, size, own_rank, noise in (
+        ("planted", side, rank, 0),
+        ("noisy", noisy_side, rank // 2, 0.05),
+    ):
+        planted = planted_matrix(size, size, own_rank, 0, errors=0.05, noise=noise)
+        compare(name, planted.matrix.double().numpy(), planted.low_rank.numpy(), sampled, rounds)
+    for source in real:
+        matrix = columns_of(source)
+        compare(source.name, matrix, None, min(sampled, matrix.shape[1] // 2), rounds)
 
 
 if __name__ == "__main__":

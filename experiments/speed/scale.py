@@ -1,7 +1,6 @@
 """Time and peak memory as problems grow. Each case has a new process; memory needs Linux."""
 
 import multiprocessing
-import re
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -17,7 +16,7 @@ from torchacos import ACOS, SACOS, OutlierPursuit, planted_matrix
 from torchacos.vision import Saliency
 from torchacos.vision._images import resize
 
-from ..common import Results, print_table, run, seconds
+from ..common import Results, peak_megabytes, print_table, reset_peak_megabytes, run, seconds
 from ..images import generated
 
 # A case prepares its input and returns the work, which says whether the answer is the planted one.
@@ -91,17 +90,12 @@ def photograph(preset: str, size: tuple[int, int]) -> Work:
     return work
 
 
-def _megabytes(field: str) -> float:
-    return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
-
-
 def _measure(case: Callable[..., Work], *args: Any) -> list:
     SACOS(10, 5)(planted_matrix(10, 100, 1, 2).matrix)  # starts the libraries' threads
     work, answers = case(*args), []
-    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before = _megabytes("VmRSS")
+    before = reset_peak_megabytes()
     times = [seconds(lambda: answers.append(work()))]
-    peak = _megabytes("VmHWM") - before
+    peak = peak_megabytes() - before
     times += [seconds(work) for _ in range(2 if times[0] < 2 else 0)]
     return [
         min(times),

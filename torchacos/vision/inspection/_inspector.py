@@ -28,7 +28,7 @@ from .._regions import SaliencyResult
 from .._saliency import Saliency
 from ..features._deep import BACKBONE, LayerFeatures
 from ._appearance import Appearance, distances, fit_appearance
-from ._pose import Template, find_poses, fit_template, inverted, outlines_of, warped
+from ._pose import Template, find_poses, fit_template, in_view, inverted, outlines_of, warped
 from ._scores import fit_threshold, part_scores, sharpened, to_maps, unlikeness, usual_marks
 
 _FEWEST_IMAGES, _IMAGES_AT_ONCE = 5, {"cpu": 2, "cuda": 16}
@@ -179,6 +179,7 @@ def judge(model: Inspector, found: Observation, size: tuple[int, int]) -> Salien
     with without_autocast(found.grids.device):
         appearance = Appearance(model.centres, model.whiteners, model.expected)
         scores = sharpened(distances(found.grids, appearance), found.marks, model.usual_marks)
+        scores = in_view(scores, found.poses)
         image_scores = part_scores(scores)
         if model.box.numel():
             grid = size_within(scores.new_empty(0, *size), model.pixels / 2)
@@ -217,7 +218,8 @@ def fit_sample(model: Inspector, sample: Sequence[Tensor]) -> Observation:
         usual, stream = usual_marks(found.marks), random_stream(model.seed, "start")
         appearance = fit_appearance(found.grids, stream)
         coarse = torch.cat([distances(part.grids, appearance) for part in parts])
-        threshold = fit_threshold(part_scores(sharpened(coarse, found.marks, usual)))
+        scores = in_view(sharpened(coarse, found.marks, usual), found.poses)
+        threshold = fit_threshold(part_scores(scores))
     fitted = {"sketch": sketch, "usual_marks": usual, "threshold": threshold}
     with torch.inference_mode(False):
         for name, value in (fitted | appearance._asdict() | template._asdict()).items():

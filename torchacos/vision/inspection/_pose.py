@@ -76,6 +76,14 @@ def warped(images: Tensor, poses: Tensor, size: tuple[int, int], padding: str = 
     return functional.grid_sample(images, grid, padding_mode=padding, align_corners=False)
 
 
+def in_view(values: Tensor, poses: Tensor) -> Tensor:
+    """Zero where an aligned view reaches beyond its image."""
+    if not poses.shape[1]:
+        return values
+    whole = torch.ones_like(values[..., :1, :1]).expand(-1, -1, _SIDE, _SIDE)
+    return values * warped(whole, poses, size_of(values), "zeros")
+
+
 def outlines_of(images: Tensor) -> Tensor:
     """Small grey squares, in which the ground is zero."""
     height, width = size_of(images)
