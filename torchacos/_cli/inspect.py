@@ -51,7 +51,7 @@ def inspect_folders(
     with warnings.catch_warnings():
         warnings.simplefilter("always", DataWarning)
         warnings.filterwarnings("ignore", module="PIL")
-        warnings.showwarning = inspection.note
+        warnings.showwarning = lambda message, *_, **__: inspection.note(message)
         rest = jobs if model.threshold.numel() else inspection.fit(fitted, judged=not reference)
         if save:
             inspection.save(save, fit_stamp)

@@ -100,7 +100,7 @@ class Inspection:
             write_stamped(self.options.out / name, content, stamp)
         return sum(flagged for *_, flagged in rows)
 
-    def note(self, message: object, *_: object) -> None:
+    def note(self, message: object) -> None:
         report(str(message))
         self.notes += [str(message)] * (len(self.notes) < _MOST_SHOWN)
 

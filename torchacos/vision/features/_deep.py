@@ -60,8 +60,9 @@ class FrozenBackbone(nn.Module):
 
     def __init__(self, backbone: str | PathLike[str], otherwise: str) -> None:
         super().__init__()
-        self.network: Any = _load(backbone, otherwise).requires_grad_(False)
-        self.channels, self.patch = self.network.config.hidden_size, self.network.config.patch_size
+        network: Any = _load(backbone, otherwise)
+        self.network: Any = network.requires_grad_(False)
+        self.channels, self.patch = network.config.hidden_size, network.config.patch_size
         statistics = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])  # ImageNet's
         self.register_buffer("statistics", statistics[..., None, None], persistent=False)
 

@@ -126,7 +126,8 @@ class Inspector(Stored):
 
         Of a batch that is a tuple or a list, as from a ``DataLoader``, the first item counts.
         """
-        stream, sample, seen = random_stream(self.seed, "columns"), [], 0
+        stream, seen = random_stream(self.seed, "columns"), 0
+        sample: list[Tensor] = []
         for batch in [images] if hasattr(images, "shape") else images:
             batch = as_images(batch[0] if isinstance(batch, tuple | list) else batch)
             for at in range(len(batch)):  # reservoir sampling
@@ -220,7 +221,7 @@ def fit_sample(model: Inspector, sample: Sequence[Tensor]) -> Observation:
         coarse = torch.cat([distances(part.grids, appearance) for part in parts])
         scores = in_view(sharpened(coarse, found.marks, usual), found.poses)
         threshold = fit_threshold(part_scores(scores))
-    fitted = {"sketch": sketch, "usual_marks": usual, "threshold": threshold}
+    fitted: dict[str, Any] = {"sketch": sketch, "usual_marks": usual, "threshold": threshold}
     with torch.inference_mode(False):
         for name, value in (fitted | appearance._asdict() | template._asdict()).items():
             setattr(model, name, value.clone())
@@ -229,8 +230,11 @@ def fit_sample(model: Inspector, sample: Sequence[Tensor]) -> Observation:
 
 def checkpoint_of(model: Inspector) -> dict[str, Any]:
     """What :meth:`Inspector.from_checkpoint` reads."""
-    settings = {"backbone": model.backbone, "pixels": model.pixels}
-    settings["fingerprint"] = _fingerprint(model)
+    settings = {
+        "backbone": model.backbone,
+        "pixels": model.pixels,
+        "fingerprint": _fingerprint(model),
+    }
     return {
         "torchacos": {"format": FORMAT, "task": "Inspector", "settings": settings},
         "state_dict": {f"model.{name}": each.cpu() for name, each in model.state_dict().items()},
