@@ -12,7 +12,6 @@ from torch.utils.data import DataLoader, TensorDataset
 from torchacos import DataWarning
 from torchacos._cli.demo import washers
 from torchacos.vision import GreyPatches, Inspector
-from torchacos.vision._images import resize
 
 IMAGES, MASKS = washers(30)
 CRACKED = MASKS.flatten(1).any(1)
@@ -96,8 +95,8 @@ def test_bad_input_names_the_cause(model):
         inspector().fit(IMAGES[:3])
     with pytest.raises(ValueError, match="NaN"):
         model(IMAGES[:1] * torch.nan)
-    unrelated = resize(torch.rand(12, 3, 2, 2), (64, 64)) * torch.rand(12, 3, 1, 1)
+    unrelated = torch.rand(12, 3, 8, 8).repeat(1, 1, 8, 8) + 0.02 * torch.randn(12, 3, 64, 64)
     with pytest.warns(DataWarning, match="unrelated"):
-        Inspector(nn.AvgPool2d(4)).fit(unrelated)
+        Inspector(nn.Conv2d(3, 16, 8, stride=4), pixels=64**2).fit(unrelated)
     assert model(IMAGES[:0]).shape == (0, 1, 128, 128)
     assert inspector().fit(IMAGES[:1].expand(6, -1, -1, -1))(IMAGES[:1]).max() < 0.5

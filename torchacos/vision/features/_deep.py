@@ -138,6 +138,8 @@ class LayerFeatures(FrozenBackbone):
 
     def forward(self, images: Tensor) -> Tensor:
         grid = size_over(size_of(images), self.patch)
+        if not is_recorded() and len(images) == 0:
+            return images.new_zeros(0, self.channels, *grid)
         pixels = resize(images, [side * self.patch for side in grid])
         tokens, layers, total = self._embedded(pixels), self.network.encoder.layer, []
         first, last = (round(share * len(layers)) for share in _MIDDLE)

@@ -19,6 +19,7 @@ _LEAST_PRESENCE = 0.4  # A cluster that fewer parts show is a defect.
 _TRIMMING_ROUNDS = 2
 _POOLED, _RIDGE = 0.7, 0.3  # the pooled covariance's share, and a multiple of its mean variance
 _REACH, _OUT_OF_PLACE = 2, 0.1  # cells, and a share of a cluster's presence at its usual place
+_COMPARED, _WORSE, _FAR = 8, 1.4, 0.3  # images, and shares of a match at home and of the spread
 
 
 class Appearance(NamedTuple):
@@ -102,3 +103,18 @@ def _expected(places: Tensor) -> Tensor:
     presence = functional.max_pool2d(places, 2 * _REACH + 1, 1, _REACH).mean(0)
     usual = presence >= _OUT_OF_PLACE * presence.amax((1, 2), keepdim=True)
     return (usual | (presence == presence.amax(0))).to(places)
+
+
+def are_unrelated(grids: Tensor) -> bool:
+    """Whether patches find far better matches in their own image than in some of the others."""
+    patches = grids[:: max(len(grids) // _COMPARED, 1)][:_COMPARED].flatten(2).mT
+    patches = patches - patches.mean((0, 1))
+    own, others = [], []
+    for at, image in enumerate(patches):
+        apart = torch.cdist(image[:: max(len(image) // 128, 1)][None], patches)
+        own.append(apart[at].topk(min(2, len(image)), largest=False).values[:, -1])
+        others.append(torch.cat([apart[:at], apart[at + 1 :]]).amin((0, 2)))
+    near, far, spread = map(
+        median, (torch.cat(own), torch.cat(others), patches.norm(dim=2).ravel())
+    )
+    return bool((far > _WORSE * near) & (far > _FAR * spread))

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from ..._core.checks import check_count
 from ..._core.draws import random_stream
-from ..._core.numerics import without_autocast
+from ..._core.numerics import result_dtype, without_autocast
 from ..._operators.linear import product
 from ..._operators.sketches import draw_matrix
 from ..._runtime.devices import is_recorded
@@ -27,14 +27,13 @@ from .._presets import Backbone
 from .._regions import SaliencyResult
 from .._saliency import Saliency
 from ..features._deep import BACKBONE, LayerFeatures
-from ._appearance import Appearance, distances, fit_appearance
+from ._appearance import Appearance, are_unrelated, distances, fit_appearance
 from ._pose import Template, find_poses, fit_template, in_view, inverted, outlines_of, warped
-from ._scores import fit_threshold, part_scores, sharpened, to_maps, unlikeness, usual_marks
+from ._scores import fit_threshold, part_scores, sharpened, to_maps, usual_marks
 
 _FEWEST_IMAGES, _IMAGES_AT_ONCE = 5, {"cpu": 2, "cuda": 16}
 _CELL = 14  # A view's sides are multiples of the default backbone's patch.
 _MOST_ENLARGED, _SPARE_PIXELS = 4, 2  # in area, for small images and for cropping large ones
-_UNRELATED = 0.2
 
 
 class Observation(NamedTuple):
@@ -164,7 +163,8 @@ def batch_size(model: Inspector) -> int:
 def reduced(model: Inspector, images: Tensor) -> Tensor:
     """A float RGB copy on the model's device, no larger than it needs."""
     size = size_within(images, _SPARE_PIXELS * model.pixels)
-    small = shrunk(images.to(model.threshold.device), size).to(model.threshold, copy=True)
+    small = shrunk(images.to(model.threshold.device), size)
+    small = small.to(result_dtype(model.threshold), copy=True)
     require_finite_images(small, "replace them")
     return small.expand(-1, 3, -1, -1)
 
@@ -172,7 +172,12 @@ def reduced(model: Inspector, images: Tensor) -> Tensor:
 def observe(model: Inspector, batches: Sequence[Tensor]) -> Observation:
     """Of reduced batches whose sizes may differ."""
     height, width = size_of(model.usual_marks)
-    found = _observe(model, batches, Template(model.views, model.box), (2 * height, 2 * width))
+    found = _observe(
+        model,
+        batches,
+        Template(model.views.to(batches[0]), model.box.to(batches[0])),
+        (2 * height, 2 * width),
+    )
     return found._replace(grids=_sketched(model.sketch, found.grids))
 
 
@@ -208,7 +213,7 @@ def fit_sample(model: Inspector, sample: Sequence[Tensor]) -> Observation:
             bar.update(len(part.grids))
     found = joined(parts)
     require_finite_images(found.grids, "pass features that are finite")
-    if unlikeness(found.grids) > _UNRELATED:
+    if are_unrelated(found.grids):
         warnings.warn(
             "these images look unrelated, so their scores mean little: pass photographs of one "
             "product, taken alike",

@@ -3,7 +3,6 @@
 from torch import Tensor
 from torch.nn import functional
 
-from ..._core.numerics import ones_for_zeros
 from ..._operators.statistics import median, quantile
 from .._images import blur, resize, size_of
 
@@ -46,11 +45,3 @@ def to_maps(scores: Tensor, image_scores: Tensor, threshold: Tensor) -> Tensor:
     """A map reaches 0.5 just if its part's score reaches the threshold."""
     ratios = scores.minimum(image_scores[:, None, None, None]) / threshold
     return 1 - 1 / (1 + ratios.clamp_max(100) ** 8)
-
-
-def unlikeness(grids: Tensor) -> float:
-    """The share of the features' variance that lies between whole images, of the usual image."""
-    means = grids.mean((2, 3))
-    between = (means - means.mean(0)).square().sum(1).median()
-    within = (grids - means[..., None, None]).square().sum(1).mean()
-    return float(between / ones_for_zeros(between + within))
