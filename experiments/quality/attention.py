@@ -133,10 +133,8 @@ def prepare(
 
 
 def loss_of(logits: Tensor, masks: Tensor) -> Tensor:
-    shared, both = (
-        (logits.sigmoid() * masks).sum((1, 2, 3)),
-        (logits.sigmoid() + masks).sum((1, 2, 3)),
-    )
+    shared = (logits.sigmoid() * masks).sum((1, 2, 3))
+    both = (logits.sigmoid() + masks).sum((1, 2, 3))
     return (
         functional.binary_cross_entropy_with_logits(logits, masks) + 1 - (2 * shared / both).mean()
     )

@@ -56,10 +56,8 @@ def low_rank_alone(fit: Callable[[np.ndarray, int], np.ndarray]) -> Method:
 
 def errors(clean: np.ndarray, method: Method) -> list[float]:
     """The rank holds 80% of the clean variance. Spoilt cells move by 3 to 8 deviations."""
-    draw, variances = (
-        np.random.default_rng(0),
-        np.linalg.svd(clean - clean.mean(0), compute_uv=False) ** 2,
-    )
+    draw = np.random.default_rng(0)
+    variances = np.linalg.svd(clean - clean.mean(0), compute_uv=False) ** 2
     rank = int(np.searchsorted(variances.cumsum(), 0.8 * variances.sum())) + 1
     wrong = draw.random(clean.shape) < SPOILT
     shifts = draw.choice([-1, 1], clean.shape) * draw.uniform(3, 8, clean.shape)

@@ -144,10 +144,8 @@ class Bench:
         phi, columns = acos.first_operators(1200)
         sketch = phi @ ToPatchMatrix(10)(self.images[:8].cpu())
         subspace = acos.learn_subspace(sketch[..., columns])
-        a, truth = (
-            acos.second_operators(subspace, 1200)[1].to_dense().double().numpy(),
-            acos.probed(subspace, sketch).abs(),
-        )
+        a = acos.second_operators(subspace, 1200)[1].to_dense().double().numpy()
+        truth = acos.probed(subspace, sketch).abs()
         operators = acos.probe[0].double().numpy(), a, np.linalg.norm(a, 2) ** -2
 
         def loop() -> list[np.ndarray]:

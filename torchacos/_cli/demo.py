@@ -57,11 +57,9 @@ def _draw(image: Tensor, title: str, presets: tuple[str, ...], path: Path) -> di
 
 def walker(count: int = 60, height: int = 120, width: int = 160) -> tuple[Tensor, Tensor]:
     """A ball that crosses a cloth while the light changes: frames (T, 3, H, W) and their masks."""
-    y, x, time = (
-        torch.arange(height)[:, None],
-        torch.arange(width),
-        torch.linspace(0, 1, count)[:, None, None, None],
-    )
+    y = torch.arange(height)[:, None]
+    x = torch.arange(width)
+    time = torch.linspace(0, 1, count)[:, None, None, None]
     cloth = woven_scene(height, width)[0] * (0.8 + 0.2 * (math.tau * time).sin() * x / width)
     masks = (
         torch.hypot(y - height * (0.5 + 0.2 * (9 * time).sin()), x - width * time) < 0.12 * height

@@ -59,10 +59,8 @@ def register_backward(
     def keep(ctx: Any, inputs: tuple[object, ...], output: tuple[Tensor, ...]) -> None:
         kept = (*inputs, *output) if arrange else inputs
         ctx.save_for_backward(*(each if isinstance(each, Tensor) else None for each in kept))
-        ctx.others, ctx.count = (
-            [None if isinstance(each, Tensor) else each for each in kept],
-            len(inputs),
-        )
+        ctx.others = [None if isinstance(each, Tensor) else each for each in kept]
+        ctx.count = len(inputs)
 
     def pull_back(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         kept = [b if a is None else a for a, b in zip(ctx.saved_tensors, ctx.others, strict=True)]

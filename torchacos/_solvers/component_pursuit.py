@@ -223,10 +223,8 @@ class PrincipalComponentPursuit(Pursuit):
             return self._whole(data, mask, peak)
         (rows,) = _draw(data.device, torch.int64, "rows", height, n1, self.seed)
         (columns,) = _draw(data.device, torch.int64, "columns", width, n2, self.seed)
-        sample, seen = (
-            take_columns(data, columns),
-            None if mask is None else take_columns(mask, columns),
-        )
+        sample = take_columns(data, columns)
+        seen = None if mask is None else take_columns(mask, columns)
         found = self._whole(sample, seen, peak)
         basis, rank = self._basis(found, _masked(sample - found.low_rank, seen), min(height, width))
         seen = None if mask is None else mask.index_select(-2, rows)

@@ -52,10 +52,8 @@ def _one_by_one(
     data, observed, lam = problem
     tall, found = data.shape[1] > data.shape[2], []
     if tall:
-        data, observed = (
-            data.mT.contiguous(),
-            None if observed is None else observed.mT.contiguous(),
-        )
+        data = data.mT.contiguous()
+        observed = None if observed is None else observed.mT.contiguous()
     for at, single in enumerate(_chunks(Problem(to_working(data), observed, lam), len(data))):
         low_rank, *rest = solved(single, at)
         found.append((low_rank.mT if tall else low_rank, *rest))

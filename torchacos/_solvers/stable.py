@@ -98,10 +98,8 @@ def _norm(state: State) -> Tensor:
 
 
 def _estimated_mu(state: State) -> Tensor:
-    data, seen = (
-        thinned(state.data),
-        None if state.observed is None else thinned(state.observed) > 0,
-    )
+    data = thinned(state.data)
+    seen = None if state.observed is None else thinned(state.observed) > 0
     # Zeros that are most of a matrix say nothing of its noise.
     seen = data != 0 if seen is None else seen & (data != 0)
     sigma = MAD_TO_DEVIATION * median((data - thinned(state.low_rank)).abs(), seen).nan_to_num(0)

@@ -36,15 +36,15 @@ def read_checkpoint(
     path: str | PathLike[str] | IO[bytes], *tasks: str, rebuild: bool
 ) -> dict[str, Any]:
     """Check that the file is of a named task, and if it must be rebuilt, that it says how."""
-    start = None if isinstance(path, str | PathLike) else path.tell()
+    start = 0 if isinstance(path, str | PathLike) else path.tell()
     if isinstance(path, str | PathLike) and not Path(path).is_file():
         raise ValueError(f"there is no checkpoint file {path}")
     try:
         with zipfile.ZipFile(path) as archive:  # torch.load does not verify the checksums
             if archive.testzip() is not None:
                 raise zipfile.BadZipFile
-        if start is not None:
-            path.seek(start)  # type: ignore[union-attr]
+        if not isinstance(path, str | PathLike):
+            path.seek(start)
         with torch.serialization.safe_globals(numpy_scalars()):
             checkpoint = plain_values(torch.load(path, "cpu", weights_only=True))
     except Exception as error:  # the unpickler raises many kinds on a damaged file

@@ -25,10 +25,8 @@ def fit_units(columns: Tensor) -> Units:
     deviations = (columns - centre).abs()
     usual = ones_for_zeros(median(deviations, deviations > 0))
     rms = (deviations / usual).clamp_max(_FURTHEST).square().nanmean(1, keepdim=True).sqrt()
-    moved, others = (
-        (deviations > 0).sum(1, True),
-        (columns - centre).where(deviations > 0, torch.nan),
-    )
+    moved = (deviations > 0).sum(1, True)
+    others = (columns - centre).where(deviations > 0, torch.nan)
     two_valued = (moved > 0) & ~((others - median(others)).abs() > 0).any(1, True)
     scale = usual.where(two_valued, usual * rms.sqrt())
     shares = moved / (~columns.isnan()).sum(1, True).clamp_min(1)

@@ -120,10 +120,8 @@ class SubspaceOutliers(OutlierMixin, BaseEstimator):
         ).T.numpy()
         if self._encoder is not None:  # a category's answer is the largest of its indicators'
             starts = np.flatnonzero(np.diff(self._encoder.sources, prepend=-1))
-            high, low = (
-                np.maximum.reduceat(values, starts, 1),
-                np.minimum.reduceat(values, starts, 1),
-            )
+            high = np.maximum.reduceat(values, starts, 1)
+            low = np.minimum.reduceat(values, starts, 1)
             values = np.where(high >= -low, high, low)
         return like_input(values, X)
 

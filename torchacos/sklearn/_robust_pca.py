@@ -89,10 +89,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.n_components_ = count = int(max(rank, 1) if wanted is None else wanted)
         signs = vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
         self.components_ = (vectors * signs)[:, :count].T.contiguous().numpy()
-        self.singular_values_, self.explained_variance_ratio_ = (
-            singular[:count].numpy(),
-            shares[:count],
-        )
+        self.singular_values_ = singular[:count].numpy()
+        self.explained_variance_ratio_ = shares[:count]
         self.explained_variance_ = self.singular_values_**2 / freedom
         return self
 

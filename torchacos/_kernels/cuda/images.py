@@ -28,10 +28,8 @@ def _runs(out: Tensor) -> int:
     shared=[1],
 )
 def _sketch_patches(images: Tensor, phi: Tensor, side: int, out: Tensor) -> None:
-    strips, white = (
-        -(-out.shape[2] * out.shape[3] // WIDTH),
-        255.0 if images.dtype == torch.uint8 else 1.0,
-    )
+    strips = -(-out.shape[2] * out.shape[3] // WIDTH)
+    white = 255.0 if images.dtype == torch.uint8 else 1.0
     launch(
         "images.sketch_patches",
         len(out) * strips,

@@ -78,9 +78,10 @@ def _inside_border(pixels: Tensor, valid: Tensor | None, finds_objects: bool) ->
         inner = _framed(values[box], level, finds_objects)
         if inner is None:
             break
-        box = tuple(
+        rows, columns = (
             slice(a.start + b.start, a.start + b.stop) for a, b in zip(box, inner, strict=True)
-        )  # type: ignore[assignment]
+        )
+        box = rows, columns
     part = None if finds_objects else _part_on_fill(values[box], level)
     if part is None and values[box].shape == whole:
         return None

@@ -198,10 +198,8 @@ def _deep_png(image: Any, path: Path) -> Raster:
         else:
             again.tile = [tile._replace(args=tile.args[:-1] + "L") for tile in again.tile]
             values = np.array(image).astype(np.uint16) << 8 | np.array(again)
-    values, key = (
-        upright(values, image.getexif().get(ExifTags.Base.Orientation, 1)),
-        image.info.get("transparency"),
-    )
+    values = upright(values, image.getexif().get(ExifTags.Base.Orientation, 1))
+    key = image.info.get("transparency")
     if values.shape[2] in (2, 4):
         return Raster(values[..., :-1], alpha=values[..., -1] / np.float32(65535))
     return Raster(values, alpha=None if key is None else (values != key).any(2).astype(np.float32))
@@ -250,10 +248,8 @@ def to_unit(values: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
     if values.shape[2] in (1, 3):
         bottom, top = np.quantile(known[:: len(known) // 200_000 | 1].astype(float), [0.005, 0.995])
         if top > bottom:
-            low, high = (
-                max(low, bottom - _FAR_OUT * (top - bottom)),
-                min(high, top + _FAR_OUT * (top - bottom)),
-            )
+            low = max(low, bottom - _FAR_OUT * (top - bottom))
+            high = min(high, top + _FAR_OUT * (top - bottom))
     black = low if low < 0 or low > 2 * (high - low) > 0 else 0
     unit = np.empty(values.shape, np.float32)
     with np.errstate(invalid="ignore"):

@@ -92,7 +92,7 @@ class Inspector(Stored):
     ) -> None:
         super().__init__(seed)
         if features is not None and backbone is not None:
-            raise ValueError("a backbone only serves as the features: pass one of the two")
+            raise ValueError("features take the place of the backbone: pass one of the two")
         self.pixels = check_count("pixels", pixels, 32**2)
         self.samples = check_count("samples", samples, _FEWEST_IMAGES)
         self.sketch_size = check_count("sketch_size", sketch_size)

@@ -89,10 +89,8 @@ def distances_backward(
     SIZE: tl.constexpr,
 ) -> None:
     sample, outer = tl.program_id(0).to(tl.int64), tl.zeros((SIZE, SIZE), tl.float32)
-    projector, first = (
-        read_square(projectors + sample * rows * rows, rows, SIZE),
-        sample * rows * columns,
-    )
+    projector = read_square(projectors + sample * rows * rows, rows, SIZE)
+    first = sample * rows * columns
     for start in range(0, columns, WIDTH):
         strip = read(sketch + first, rows, columns, start, SIZE)
         residuals = dot(projector, _scaled(strip)[0])

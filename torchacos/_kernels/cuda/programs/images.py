@@ -35,17 +35,13 @@ def sketch_patches(
 ) -> None:
     across = tl.cdiv(width, side)
     columns = tl.cdiv(height, side) * across
-    sample, start = (
-        tl.program_id(0) // tl.cdiv(columns, WIDTH),
-        tl.program_id(0) % tl.cdiv(columns, WIDTH) * WIDTH,
-    )
+    sample = tl.program_id(0) // tl.cdiv(columns, WIDTH)
+    start = tl.program_id(0) % tl.cdiv(columns, WIDTH) * WIDTH
     patch, sums = start + tl.arange(0, WIDTH)[None, :], tl.zeros((SIZE, WIDTH), tl.float32)
     for first in range(0, side * side, WIDTH):
         entry = tl.minimum(first + tl.arange(0, WIDTH)[:, None], side * side - 1)
-        row, column = (
-            _within(patch // across * side + entry // side, height),
-            _within(patch % across * side + entry % side, width),
-        )
+        row = _within(patch // across * side + entry // side, height)
+        column = _within(patch % across * side + entry % side, width)
         red = images + (sample * channels * height + row) * width + column
         grey = tl.load(red).to(tl.float32)
         if channels == 3:
@@ -171,10 +167,8 @@ def paint(
 def stretch(values: Block, out: Block, entries: Block) -> None:
     """A program for each sample."""
     first = tl.program_id(0) * entries
-    lows, highs = (
-        tl.full((PIXELS,), INFINITY, tl.float32),
-        tl.full((PIXELS,), -INFINITY, tl.float32),
-    )
+    lows = tl.full((PIXELS,), INFINITY, tl.float32)
+    highs = tl.full((PIXELS,), -INFINITY, tl.float32)
     for start in range(0, entries, PIXELS):
         run = tl.load(values + first + tl.minimum(start + tl.arange(0, PIXELS), entries - 1))
         lows, highs = tl.minimum(lows, tl.where(run == run, run, -INFINITY)), tl.maximum(highs, run)
@@ -194,10 +188,8 @@ def weigh(
     cues: Block, first: Block, second: Block, out: Block, count: Block, hidden: Block, places: Block
 ) -> None:
     """``weigh`` of ``vision/features/_evidence.py``. The first column of a layer is its bias."""
-    sample, start = (
-        tl.program_id(0) // tl.cdiv(places, WIDTH),
-        tl.program_id(0) % tl.cdiv(places, WIDTH) * WIDTH,
-    )
+    sample = tl.program_id(0) // tl.cdiv(places, WIDTH)
+    start = tl.program_id(0) % tl.cdiv(places, WIDTH) * WIDTH
     cues, inputs, units = cues + sample * count * places, tl.arange(0, 32), tl.arange(0, WIDTH)
     weights = tl.load(
         first + units[:, None] * (count + 1) + 1 + inputs[None, :],

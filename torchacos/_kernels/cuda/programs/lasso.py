@@ -12,10 +12,8 @@ _ENTRIES = tl.constexpr(8192)  # of Q at a time
 def _gradient(matrix: Block, target: Block, point: Block, rows: Block, columns: Block) -> Block:
     """Qᵀ(Q z − y), in one reading of Q."""
     TALL: tl.constexpr = _ENTRIES // point.shape[0]
-    across, sums = (
-        tl.arange(0, point.shape[0])[None, :],
-        tl.zeros((TALL, point.shape[0]), tl.float32),
-    )
+    across = tl.arange(0, point.shape[0])[None, :]
+    sums = tl.zeros((TALL, point.shape[0]), tl.float32)
     for first in range(0, rows, TALL):
         down = first + tl.arange(0, TALL)
         block = tl.load(
@@ -50,11 +48,9 @@ def lasso(
     target, final = targets + sample * rows, tl.load(finals + sample)
     solution, previous = tl.zeros((LONG,), tl.float32), tl.zeros((LONG,), tl.float32)
     largest = tl.max(tl.abs(_gradient(matrix, target, solution, rows, columns)))
-    penalty, age, done = (
-        tl.maximum(largest / 4, final),
-        tl.zeros((), tl.float32),
-        tl.zeros((), tl.int1),
-    )
+    penalty = tl.maximum(largest / 4, final)
+    age = tl.zeros((), tl.float32)
+    done = tl.zeros((), tl.int1)
     count, last = tl.zeros((), tl.int32), tl.zeros((), tl.int32) + layers
     while count < last:
         size, momentum = tl.full((), 1.0, tl.float32), age / (age + 3)

@@ -64,10 +64,8 @@ def pursue(
 ) -> None:
     sample, entries = tl.program_id(0).to(tl.int64), rows * columns
     data, low_rank = data + sample * entries, low_rank + sample * entries
-    state, spectra = (
-        states + sample * (1 + record * layers) * 2 * entries,
-        spectra + sample * layers * 2 * SIZE * SIZE,
-    )
+    state = states + sample * (1 + record * layers) * 2 * entries
+    spectra = spectra + sample * layers * 2 * SIZE * SIZE
     lam, norm = tl.load(lams + sample), _norm(data, rows, columns, SIZE)
     threshold = tl.load(steps, adaptive == 0, 0.0) + adaptive * first_threshold
     for start in range(0, columns, WIDTH):
@@ -88,10 +86,8 @@ def pursue(
 
         gram = tl.zeros((SIZE, SIZE), tl.float32)
         for start in range(0, columns, WIDTH):
-            kept, dual = (
-                read(state, rows, columns, start, SIZE) * drop,
-                read(state + entries, rows, columns, start, SIZE),
-            )
+            kept = read(state, rows, columns, start, SIZE) * drop
+            dual = read(state + entries, rows, columns, start, SIZE)
             rest = read(data, rows, columns, start, SIZE) * scale - kept + dual
             mixed = _mixed(rest, kept, dual, own_lam, alpha)
             write(after, mixed, rows, columns, start)
@@ -152,27 +148,19 @@ def pursue_backward(
 ) -> None:
     """As ``Reversal`` of the CPU. ``later`` is the gradient of the log of the next drop of τ."""
     sample, entries = tl.program_id(0).to(tl.int64), rows * columns
-    data, of_data, of_low_rank = (
-        data + sample * entries,
-        of_data + sample * entries,
-        of_low_rank + sample * entries,
-    )
-    state, pulls = (
-        states + (sample * (1 + layers) + layers) * 2 * entries,
-        pulls + sample * 2 * entries,
-    )
-    lam, norm, weight = (
-        tl.load(lams + sample),
-        _norm(data, rows, columns, SIZE),
-        tl.load(of_objectives + sample),
-    )
+    data = data + sample * entries
+    of_data = of_data + sample * entries
+    of_low_rank = of_low_rank + sample * entries
+    state = states + (sample * (1 + layers) + layers) * 2 * entries
+    pulls = pulls + sample * 2 * entries
+    lam = tl.load(lams + sample)
+    norm = _norm(data, rows, columns, SIZE)
+    weight = tl.load(of_objectives + sample)
     unit, zero = tl.load(steps + 3 * (layers - 1)) * norm, tl.zeros((), tl.float32)
     later = zero
     for start in range(0, columns, WIDTH):
-        kept, dual = (
-            read(state, rows, columns, start, SIZE),
-            read(state + entries, rows, columns, start, SIZE),
-        )
+        kept = read(state, rows, columns, start, SIZE)
+        dual = read(state + entries, rows, columns, start, SIZE)
         residual = read(data, rows, columns, start, SIZE) / unit - kept
         outward = weight * unit * lam * residual / nonzero(lengths(residual))[None, :]
         of_kept = unit * (read(of_low_rank, rows, columns, start, SIZE) + weight * dual)
@@ -188,10 +176,8 @@ def pursue_backward(
         own_lam, scale = lam * tl.load(steps + 3 * layer + 1), 1 / (threshold * norm)
         drop = tl.load(steps + 3 * tl.maximum(layer - 1, 0)) / threshold
         eigen = spectra + (sample * layers + layer) * 2 * SIZE * SIZE
-        vectors, values = (
-            read_square(eigen, SIZE, SIZE),
-            tl.load(eigen + SIZE * SIZE + tl.arange(0, SIZE)),
-        )
+        vectors = read_square(eigen, SIZE, SIZE)
+        values = tl.load(eigen + SIZE * SIZE + tl.arange(0, SIZE))
         outer = tl.zeros((SIZE, SIZE), tl.float32)
         for start in range(0, columns, WIDTH):
             mixed = read(state, rows, columns, start, SIZE) + read(
@@ -212,18 +198,12 @@ def pursue_backward(
         state -= 2 * entries
         of_drop, of_lam, of_alpha = zero, zero, zero
         for start in range(0, columns, WIDTH):
-            kept, dual = (
-                read(state, rows, columns, start, SIZE) * drop,
-                read(state + entries, rows, columns, start, SIZE),
-            )
-            scaled, of_kept = (
-                read(data, rows, columns, start, SIZE) * scale,
-                read(pulls, rows, columns, start, SIZE),
-            )
-            rest, pull = (
-                scaled - kept + dual,
-                read(pulls + entries, rows, columns, start, SIZE) - of_kept,
-            )
+            kept = read(state, rows, columns, start, SIZE) * drop
+            dual = read(state + entries, rows, columns, start, SIZE)
+            scaled = read(data, rows, columns, start, SIZE) * scale
+            of_kept = read(pulls, rows, columns, start, SIZE)
+            rest = scaled - kept + dual
+            pull = read(pulls + entries, rows, columns, start, SIZE) - of_kept
             of_mixed = (
                 of_kept
                 + dot(clipping, pull)

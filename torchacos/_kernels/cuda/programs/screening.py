@@ -131,10 +131,8 @@ def screen(
     for turn in range(2):  # the first finds whether a constant column is a repeat
         for start in range(0, columns, WIDTH):
             strip = read(data, rows, columns, start, SIZE)
-            peaks, counts = (
-                tl.max(tl.abs(strip), 0),
-                (read_row(distinct + first, columns, start) != 0) | (drop == 0),
-            )
+            peaks = tl.max(tl.abs(strip), 0)
+            counts = (read_row(distinct + first, columns, start) != 0) | (drop == 0)
             keeps = counts | ((peaks > 0) & (peaks <= longest))
             constant = (tl.max(tl.abs(_aside(strip, direction)), 0) < ROUNDING) & (peaks > 0)
             if turn == 0:
@@ -157,10 +155,8 @@ def absorb_padding(
     features: Block,
     SIZE: tl.constexpr,
 ) -> None:
-    sample, direction = (
-        tl.program_id(0).to(tl.int64),
-        _constant_direction(phi, rows, features, SIZE),
-    )
+    sample = tl.program_id(0).to(tl.int64)
+    direction = _constant_direction(phi, rows, features, SIZE)
     projector = read_square(projectors + sample * rows * rows, rows, SIZE)
     outside = tl.sum(projector * tl.trans(direction), 1)[:, None]
     square = tl.sum(direction * outside)
@@ -189,14 +185,10 @@ def dominance(data: Block, out: Block, scratch: Block, rows: Block, columns: Blo
         )
     offset, varied, count = 0 * unit, 0 * unit, 0 * unit
     for first in range(0, rows, WIDTH):
-        centre, spread = (
-            read_row(centres, rows, first) / nonzero(unit),
-            read_row(spreads, rows, first) / nonzero(unit),
-        )
-        offset, varied = (
-            offset + tl.sum(centre * centre),
-            varied + tl.sum(tl.where(spread > 0, spread * spread, 0.0)),
-        )
+        centre = read_row(centres, rows, first) / nonzero(unit)
+        spread = read_row(spreads, rows, first) / nonzero(unit)
+        offset = offset + tl.sum(centre * centre)
+        varied = varied + tl.sum(tl.where(spread > 0, spread * spread, 0.0))
         count += tl.sum((spread > 0).to(tl.float32))
     usual = quantile(spreads, rows, 5000) / nonzero(unit)
     tl.store(out + 3 * sample, offset)

@@ -65,11 +65,9 @@ def span(
 ) -> None:
     sample, index = tl.program_id(0).to(tl.int64), tl.arange(0, SIZE)
     low_rank, data = low_rank + sample * rows * columns, data + sample * rows * columns
-    kept, scratch, spectra = (
-        kept + sample * columns,
-        scratch + sample * columns,
-        spectra + sample * 3 * SIZE * SIZE,
-    )
+    kept = kept + sample * columns
+    scratch = scratch + sample * columns
+    spectra = spectra + sample * 3 * SIZE * SIZE
     values, vectors = spectrum(low_rank, rows, columns, SIZE)
     place, count, squares = places(values), tl.zeros((), tl.int32), tl.zeros((), tl.float32)
     for start in range(0, columns, WIDTH):
@@ -118,10 +116,8 @@ def span_backward(
     first, spectra = sample * rows * columns, spectra + sample * 3 * SIZE * SIZE
     vectors, values = read_square(spectra, SIZE, SIZE), tl.load(spectra + SIZE * SIZE + index)
     outputs = tl.load(spectra + 2 * SIZE * SIZE + index)
-    gradient, of_squares = (
-        read_square(of_projectors + sample * rows * rows, rows, SIZE),
-        tl.zeros((), tl.float32),
-    )
+    gradient = read_square(of_projectors + sample * rows * rows, rows, SIZE)
+    of_squares = tl.zeros((), tl.float32)
     if ridge > 0:
         squares = tl.zeros((), tl.float32)
         for start in range(0, columns, WIDTH):
@@ -172,10 +168,8 @@ def exact_span(
 ) -> None:
     sample = tl.program_id(0).to(tl.int64)
     data, near = data + sample * rows * columns, near + sample * (rows + 1) * columns
-    projector, rank = (
-        read_square(projectors + sample * rows * rows, rows, SIZE),
-        tl.load(ranks + sample).to(tl.int32),
-    )
+    projector = read_square(projectors + sample * rows * rows, rows, SIZE)
+    rank = tl.load(ranks + sample).to(tl.int32)
     sines, widest, found = near + rows * columns, tl.maximum(least, 0.1), tl.zeros((), tl.int1)
     for start in range(0, columns, WIDTH):
         sine = lengths(dot(projector, unit_columns(read(data, rows, columns, start, SIZE))))
@@ -188,16 +182,14 @@ def exact_span(
     middle = quantile(sines, columns, 5000)
     cut = tl.maximum(tl.minimum(middle, 4 * quantile(sines, columns, 1000)), least)
     if (cut <= widest) & (middle == middle):
-        values, vectors, count = (
-            tl.zeros((SIZE,), tl.float32),
-            identity(SIZE),
-            tl.zeros((), tl.int32),
-        )
+        values = tl.zeros((SIZE,), tl.float32)
+        vectors = identity(SIZE)
+        count = tl.zeros((), tl.int32)
         for _ in range(2):  # the second time, without the columns that hold a direction alone
-            gains, count = (
-                tl.where(values > tl.max(values) * ROUNDING * ROUNDING, 1 / nonzero(values), 0.0),
-                0 * count,
+            gains = tl.where(
+                values > tl.max(values) * ROUNDING * ROUNDING, 1 / nonzero(values), 0.0
             )
+            count = 0 * count
             for start in range(0, columns, WIDTH):
                 units = unit_columns(read(data, rows, columns, start, SIZE))
                 turned, real = dot(vectors, units), start + tl.arange(0, WIDTH) < columns
@@ -209,10 +201,8 @@ def exact_span(
                 count += tl.sum(chosen.to(tl.int32))
             values, vectors = spectrum(near, rows, columns, SIZE)
         spanning = values > tl.max(values) * ROUNDING * ROUNDING
-        size, refit = (
-            tl.sum(spanning.to(tl.int32)),
-            identity(SIZE) - function_of(vectors, spanning.to(tl.float32)),
-        )
+        size = tl.sum(spanning.to(tl.int32))
+        refit = identity(SIZE) - function_of(vectors, spanning.to(tl.float32))
         clear = size == tl.sum((values > tl.max(values) * 100 * ROUNDING * ROUNDING).to(tl.int32))
         balance = tl.zeros((), tl.int32)
         for start in range(0, columns, WIDTH):
@@ -244,15 +234,11 @@ def clustered_outliers(
 ) -> None:
     sample, starts = tl.program_id(0).to(tl.int64), tl.arange(0, WIDTH)
     data, white = data + sample * rows * columns, scratch + sample * (rows + 1 + WIDTH) * columns
-    squares, alongs, count = (
-        white + rows * columns,
-        white + (rows + 1) * columns,
-        tl.zeros((), tl.int32),
-    )
-    projector, rank = (
-        read_square(projectors + sample * rows * rows, rows, SIZE),
-        tl.load(ranks + sample),
-    )
+    squares = white + rows * columns
+    alongs = white + (rows + 1) * columns
+    count = tl.zeros((), tl.int32)
+    projector = read_square(projectors + sample * rows * rows, rows, SIZE)
+    rank = tl.load(ranks + sample)
     for start in range(0, columns, WIDTH):
         units = unit_columns(read(data, rows, columns, start, SIZE))
         write(white, units - dot(projector, units), rows, columns, start)
@@ -270,10 +256,8 @@ def clustered_outliers(
     for start in range(0, columns, WIDTH):
         own, place = read_row(squares, columns, start)[:, None], tl.zeros((WIDTH,), tl.int32)
         for other in range(0, columns, WIDTH):
-            theirs, earlier = (
-                read_row(squares, columns, other)[None, :],
-                other + starts[None, :] < start + starts[:, None],
-            )
+            theirs = read_row(squares, columns, other)[None, :]
+            earlier = other + starts[None, :] < start + starts[:, None]
             place += tl.sum(((theirs > own) | ((theirs == own) & earlier)).to(tl.int32), 1)
         directions += dot(
             read(white, rows, columns, start, SIZE),
@@ -284,10 +268,8 @@ def clustered_outliers(
         probes, directions, peaks = tl.trans(unit_columns(directions)), 0 * directions, 0 * peaks
         for start in range(0, columns, WIDTH):
             strip = read(white, rows, columns, start, SIZE)
-            along, real = (
-                dot(probes, strip),
-                tl.max(tl.abs(read(data, rows, columns, start, SIZE)), 0) > 0,
-            )
+            along = dot(probes, strip)
+            real = tl.max(tl.abs(read(data, rows, columns, start, SIZE)), 0) > 0
             directions += dot(strip, tl.trans(along - tl.clamp(along, -1.0, 1.0)))
             peaks = tl.maximum(peaks, tl.max(tl.abs(along), 1))
             write(
