@@ -27,7 +27,7 @@ MOST_LAUNCHES = {
     "defects": (492, 0),
     "SACOS, ten layers": (40, 0),
     "SACOS, to tolerance": (79, 1),
-    "ACOS, ten layers": (97, 0),
+    "ACOS, ten layers": (98, 0),
     "learned steps": (142, 0),
     "OutlierAttention": (129, 0),
 }

@@ -52,7 +52,7 @@ class FrameJudge(nn.Module):
             change = residual[:, :1] / (brightness + 0.01)
             coloured = expected[:, 1:, ::4, ::4].abs().mean((1, 2, 3), True) > _GREY
             shadow = change.clamp_max(0) * ((change > _DARKEST_SHADOW - 1) & coloured)
-            residual.addcmul_(expected, shadow, value=-_SHADOW_DISCOUNT)
+            residual = residual.addcmul(expected, shadow, value=-_SHADOW_DISCOUNT)
             shares[1:] = _COLOUR
         floor = _CONTRAST * brightness + (_ROUNDING * self.levels[2] + 1e-3)
         scale = (_NOISE_GAIN * self.noise).addcmul(floor, shares)
