@@ -44,7 +44,7 @@ inline Plane lines(const Plane& values) {
     for (Index y = 0; y < values.height; ++y) {
       const float* __restrict from = wide.row(y + REACH) + REACH;
       float* __restrict to = best.row(y);
-#pragma GCC ivdep
+      INDEPENDENT_ITERATIONS
       for (Index x = 0; x < values.width; ++x) {
         float sum = from[x];
         for (int k = 0; k < REACH; ++k) sum += from[x + offsets[k]] + from[x - offsets[k]];

@@ -56,7 +56,7 @@ class ColourSpread {
         float* __restrict weight = &weights[(y * NEIGHBOURS + k) * width], * __restrict sum =
                                                                                &sums[y * width];
         const Index here = y * row, there = here + offsets[k];
-#pragma GCC ivdep
+        INDEPENDENT_ITERATIONS
         for (Index x = 0; x < width; ++x) {
           const float r = red[here + x] - red[there + x], g = green[here + x] - green[there + x],
                       b = blue[here + x] - blue[there + x];
@@ -71,7 +71,7 @@ class ColourSpread {
           const float *w = &weights[(y * NEIGHBOURS + k) * width], *at = last + y * row;
           const float *a = at + offsets[k], *b = at + offsets[k + 1], *c = at + offsets[k + 2],
                       *d = at + offsets[k + 3];
-#pragma GCC ivdep
+          INDEPENDENT_ITERATIONS
           for (Index x = 0; x < width; ++x)
             out[x] += w[x] * a[x] + w[x + width] * b[x] + w[x + 2 * width] * c[x] +
                       w[x + 3 * width] * d[x];
@@ -94,7 +94,7 @@ inline void fit_guided(const float* unit, const float* guide, Index area, float 
       smooth(scratch, next);
       for (Index at = 0; at < area; ++at) next[at] -= means[i * area + at] * means[j * area + at];
     }
-#pragma GCC ivdep
+  INDEPENDENT_ITERATIONS
   for (Index at = 0; at < area; ++at) {
     const float* m = moments + at;
     const float rr = m[0] + flat, rg = m[area], rb = m[2 * area], ru = m[3 * area],
@@ -141,7 +141,7 @@ inline void refine(const Call& call) {
           down.mix_rows(y, &wide[i * rows * width], width, width, f + i * width);
         const float* from = &images(b, 0, y);
         auto apply = [&](Index along, Index between) {
-#pragma GCC ivdep
+          INDEPENDENT_ITERATIONS
           for (Index x = 0; x < width; ++x) {
             const float* pixel = from + x * along;
             const float sum = f[x] * (pixel[0] - low) + f[width + x] * (pixel[between] - low) +

@@ -28,6 +28,14 @@
 #include <sys/mman.h>
 #endif
 
+// Before a loop, so that it is vectorised without tests for overlapping arrays. Clang's own
+// pragma is a demand, and warns where it is not met.
+#ifdef __clang__
+#define INDEPENDENT_ITERATIONS
+#else
+#define INDEPENDENT_ITERATIONS _Pragma("GCC ivdep")
+#endif
+
 using Index = std::int64_t;
 
 // A tensor of up to four dimensions, as `native.py` packs it. A missing one has no address.
