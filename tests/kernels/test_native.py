@@ -126,6 +126,21 @@ def test_the_eigensolver(agree, matrix):
     agree(call, "gram_eigh", 1e-12)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("length", [1, 2, 7, 8, 9, 200])
+def test_quantiles_are_exact_for_ties_infinities_and_all_sizes(dtype, length):
+    info, inf = torch.finfo(dtype), torch.inf
+    ends = [-inf, -info.max, -1, 0, info.tiny / 4, info.tiny, 1, 1 + info.eps, info.max, inf]
+    tied = torch.tensor([*ends, torch.nan], dtype=dtype)[torch.randint(11, (300, length))]
+    spread = torch.randn(300, length, dtype=dtype).mul(20).exp()
+    for values in (tied, spread, -spread):
+        ordered, count = values.sort().values, (~values.isnan()).sum(1, True)
+        for quarters in (1, 2, 4):
+            expected = ordered.gather(1, ((quarters * count + 3) // 4 - 1).clamp_min(0))
+            found = quantile(values, quarters / 4)
+            torch.testing.assert_close(found, expected, rtol=0, atol=0, equal_nan=True)
+
+
 @hard
 def test_work_on_columns(agree, matrix):
     left, spoilt = torch.randn(len(matrix), *[matrix.shape[1]] * 2), matrix.clone()

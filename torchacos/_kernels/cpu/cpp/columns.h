@@ -1,4 +1,4 @@
-// Work on every column of a matrix: its sketch, its distance, its likeness to others, a median.
+// Work on every column of a matrix: its sketch, its distance, its likeness to others.
 
 constexpr Index STRIP = 240;  // columns at a time, so that a strip stays in the cache
 inline Index strips(Index columns) { return (columns + STRIP - 1) / STRIP; }
@@ -101,48 +101,6 @@ void distances(const Call& call) {
       sketch.read(b, strip.data(), STRIP, first, taken);
       measure(&projector(b), projector.stride[1], projector.stride[2], strip.data(), STRIP, taken,
               &lengths(b, first), &peaks(b, first));
-    }
-  });
-}
-
-// The value of rank `k` among `count`, by partitions that do not branch on the values.
-template <class T>
-T select(T* values, T* spare, Index count, Index k) {
-  for (int depth = 0; count > 8 && depth < 40; ++depth) {
-    const T a = values[0], b = values[count / 2], c = values[count - 1];
-    const T pivot = larger(smaller(a, b), smaller(larger(a, b), c));
-    Index below = 0, above = 0;
-    for (Index at = 0; at < count; ++at) {
-      const T value = values[at];
-      values[below] = spare[above] = value;
-      below += value<pivot, above += value> pivot;
-    }
-    if (k < below)
-      count = below;
-    else if (k < count - above)
-      return pivot;
-    else
-      k -= count - above, count = above, std::swap(values, spare);
-  }
-  std::nth_element(values, values + k, values + count);
-  return values[k];
-}
-
-// A quantile of each row of (A, B, n), leaving out NaN: the entry of rank ⌈share·count⌉.
-template <class T>
-void quantile(const Call& call) {
-  const View<T> values(call, 0), out(call, 1);
-  const Index length = values.size[2], step = values.stride[2];
-  in_parallel(call, values.size[0] * values.size[1], 8 * length, [&](Tasks& tasks) {
-    Array<T> copy(length), spare(length);
-    for (Index task; tasks.next(task);) {
-      const Index a = task / values.size[1], b = task % values.size[1];
-      const T* from = &values(a, b);
-      Index count = 0;
-      for (Index at = 0; at < length; ++at)
-        copy[count] = from[at * step], count += from[at * step] == from[at * step];
-      const Index rank = larger<Index>(std::ceil(call.numbers[0] * count - 1e-6), 1) - 1;
-      out(a, b) = count ? select(copy.data(), spare.data(), count, rank) : NAN;
     }
   });
 }

@@ -1,11 +1,11 @@
 // `PixelEvidence` of `vision/features/_evidence.py`, an image at a time, under the same names.
 
 inline float typical(const Plane& values) {
-  Plane work(2, ((values.height + 2) / 3) * ((values.width + 2) / 3));
+  Plane work(1, ((values.height + 2) / 3) * ((values.width + 2) / 3));
   float* to = work.data();
   for (Index y = 0; y < values.height; y += 3)
     for (Index x = 0; x < values.width; x += 3) *to++ = std::abs(values.row(y)[x]);
-  return select(work.row(0), work.row(1), work.width, (work.width - 1) / 2) + 0.002f;
+  return select(work.data(), work.width) + 0.002f;
 }
 
 inline Plane relative(const Plane& values) { return values * (1 / typical(values)); }

@@ -6,6 +6,7 @@
 #include "pursue.h"
 #include "unrolled.h"
 #include "columns.h"
+#include "order.h"
 #include "sacos.h"
 #include "patches.h"
 #include "images.h"

@@ -110,10 +110,10 @@ inline Plane medians(const Plane& in, bool of_columns, Index step) {
   const Index lines = of_columns ? in.width : in.height,
               count = ((of_columns ? in.height : in.width) + step - 1) / step;
   const Index between = of_columns ? 1 : in.width, along = step * (of_columns ? in.width : 1);
-  Plane out(of_columns ? 1 : lines, of_columns ? lines : 1), work(2, count);
+  Plane out(of_columns ? 1 : lines, of_columns ? lines : 1), work(1, count);
   for (Index line = 0; line < lines; ++line) {
     for (Index at = 0; at < count; ++at) work.data()[at] = in.data()[line * between + at * along];
-    out.data()[line] = select(work.row(0), work.row(1), count, (count - 1) / 2);
+    out.data()[line] = select(work.data(), count);
   }
   return out;
 }

@@ -29,11 +29,11 @@ class Sacos {
   Admm<T> admm;
   Distances<T> distances;
   Distinct<T> distinct;
-  Array<T> sketch, tail, keys, peaks, copy, spare, picked;
+  Array<T> sketch, tail, keys, peaks, copy, picked;
   Array<bool> alone;
   Array<Index> order;
 
-  T median(Index length) { return select(copy.data(), spare.data(), length, (length - 1) / 2); }
+  T median(Index length) { return select(copy.data(), length); }
 
   Index mark_distinct(const T* values, Index length, Index row) {
     multiply(weights.data, weights.stride[0], weights.stride[1], values, row, keys.data(), width, 2,
@@ -165,7 +165,6 @@ class Sacos {
         keys(2 * width),
         peaks(width),
         copy(larger(width, features)),
-        spare(larger(width, features)),
         picked((INSPECTED + 1) * padded(features)),
         alone(width),
         order(larger(count, rows)) {}
