@@ -3,6 +3,7 @@
 import statistics
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from tqdm import tqdm
 
 from torchacos.sklearn import SubspaceOutliers
 
-from ..common import median_seconds, print_table, run
+from ..common import print_table, run, seconds
 
 
 def detectors() -> dict[str, Callable[[np.ndarray], np.ndarray]]:
@@ -57,10 +58,8 @@ def main(folder: Path | None = None, lengths: tuple[int, ...] = (), set_aside: b
     rows = []
     for length in tqdm(lengths):
         values = np.random.default_rng(0).standard_normal((length, 100))
-        ours, forest = (
-            median_seconds(lambda name=name, values=values: methods[name](values), 3)
-            for name in ("ours", "Isolation Forest")
-        )
+        tasks = [partial(methods[name], values) for name in ("ours", "Isolation Forest")]
+        ours, forest = np.median([[seconds(task) for task in tasks] for _ in range(5)], 0)
         rows.append([f"{length:,} × 100", ours, forest, forest / ours])
     if rows:
         print_table(["seconds to fit and score", "ours", "Isolation Forest", "times as fast"], rows)

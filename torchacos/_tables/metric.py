@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core.numerics import MAD_TO_DEVIATION, column_dots, ones_for_zeros, unit_columns
+from .._operators.linear import take_columns
 from .._operators.statistics import median, quantile
 
 _ROUNDS = 4
@@ -39,13 +40,17 @@ def fit_metric(sketch: Tensor, floor: Tensor, keep: float, ridge: float) -> Metr
 
 def _fit(sketch: Tensor, core: Tensor, floor: Tensor, ridge: float) -> tuple[Tensor, ...]:
     """The middle, the deviation along each principal direction, those, distances, the ridge."""
-    middle, count = sketch[:, core].mean(1, keepdim=True), core.sum()
-    kept = sketch[:, core] - middle
-    values, vectors = torch.linalg.eigh(kept @ kept.T / count + floor)
+    count = core.sum()
+    middle = sketch @ core.to(sketch)[:, None] / count
+    centred = sketch - middle
+    kept = take_columns(centred, core.nonzero()[:, 0])
+    covariance = kept @ kept.T / count
+    values, vectors = torch.linalg.eigh(covariance + floor)
     # Few columns for their length need a larger ridge.
-    shift = (ridge + len(sketch) / (2 * count)) * kept.square().mean().clamp_min(_LEAST_VARIANCE)
+    variance = covariance.diagonal().mean().clamp_min(_LEAST_VARIANCE)
+    shift = (ridge + len(sketch) / (2 * count)) * variance
     deviations = (values.relu() + shift).sqrt()
-    squares = ((vectors / deviations).T @ (sketch - middle)).square().sum(0)
+    squares = ((vectors / deviations).T @ centred).square_().sum(0)
     return (
         middle,
         deviations,
@@ -57,7 +62,7 @@ def _fit(sketch: Tensor, core: Tensor, floor: Tensor, ridge: float) -> tuple[Ten
 
 def _within_clusters(values: Tensor) -> Tensor:
     """A bound on each row's deviation, from close pairs, which a gap between clusters spares."""
-    gaps = torch.cat([(values - values.roll(step, 1)).abs() for step in (1, 2, 3)], 1)
+    gaps = torch.cat([values.roll(step, 1).sub_(values) for step in (1, 2, 3)], 1).abs_()
     return _CLUSTER_DEVIATIONS * quantile(gaps, _CLOSE_PAIRS)[:, 0]
 
 
@@ -92,4 +97,4 @@ def _outlyingness(sketch: Tensor, floor: Tensor, ridge: float) -> Tensor:
     some = along[:, :: max(along.shape[1] // _PROJECTED_COLUMNS, 1)]
     middle = median(some)
     spread = MAD_TO_DEVIATION * median((some - middle).abs()) + _LEAST_SPREAD
-    return ((along - middle) / spread).abs().amax(0)
+    return along.sub_(middle).div_(spread).abs_().amax(0)

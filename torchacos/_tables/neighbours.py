@@ -15,6 +15,7 @@ from .._columns.sketch import Sketch, as_masked
 from .._core.numerics import column_norms, ones_for_zeros, result_dtype, root
 from .._core.results import Detection
 from .._detectors.scorer import Scorer, fit_back_projection
+from .._kernels import accelerated
 from .._operators.linear import product
 from .._operators.statistics import median, quantile
 from .._runtime.naming import public
@@ -73,12 +74,9 @@ class NeighbourScorer(Scorer):
     def score_rows(self, rows: Tensor) -> Tensor:
         """The scores of very many rows (n, n1), with NaN for those that have gaps."""
         dtype = torch.float32 if len(rows) > _SCORED_AT_ONCE else torch.float64
-        centre, gain = self.centre[:, 0], 1 / self.scale[:, 0]
-        whitener, anchors = (self.projector @ self.sketch).T.to(dtype), self.anchors.to(dtype)
-        parts = (
-            torch.sub(part, centre).mul_(gain).to(dtype) for part in rows.split(_SCORED_AT_ONCE)
-        )
-        return torch.cat([_reach(part @ whitener, anchors) for part in parts]).double()
+        whitener, anchors = (self.projector @ self.sketch).to(dtype), self.anchors.to(dtype)
+        units = self.centre[:, 0], 1 / self.scale[:, 0]
+        return reach_of_rows(rows, *units, whitener, anchors, _NEAR).double()
 
     def _standard(self, matrix: Tensor, mask: Tensor | None) -> Tensor:
         if matrix.ndim == 1:
@@ -96,9 +94,18 @@ def _squared_distances(points: Tensor, anchors: Tensor) -> Tensor:
     return functional.linear(points, -2 * anchors.T, anchors.square().sum(0))
 
 
-def _reach(points: Tensor, anchors: Tensor) -> Tensor:
-    squares = quantile(_squared_distances(points, anchors), _NEAR)[..., 0] + points.square().sum(-1)
+def _reach(points: Tensor, anchors: Tensor, share: float = _NEAR) -> Tensor:
+    squares = quantile(_squared_distances(points, anchors), share)[..., 0] + points.square().sum(-1)
     return root(squares)
+
+
+@accelerated
+def reach_of_rows(
+    rows: Tensor, centre: Tensor, gain: Tensor, whitener: Tensor, anchors: Tensor, share: float
+) -> Tensor:
+    """Of rows (n, n1) in their own units, in the precision of the whitener (m, n1)."""
+    parts = (torch.sub(part, centre).mul_(gain) for part in rows.split(_SCORED_AT_ONCE))
+    return torch.cat([_reach(part.to(whitener) @ whitener.T, anchors, share) for part in parts])
 
 
 def _filled(standard: Tensor, mask: Tensor, phi: Tensor, whitener: Tensor, lift: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from .matrices import (
     gram_eigh,
     multiply,
     order_statistic,
+    reach_of_rows,
 )
 from .solvers import pursue, replay, sacos_by_energy, unroll
 
@@ -30,6 +31,7 @@ __all__ = [
     "order_statistic",
     "pixel_evidence",
     "pursue",
+    "reach_of_rows",
     "refine",
     "replay",
     "sacos_by_energy",

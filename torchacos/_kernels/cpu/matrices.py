@@ -99,6 +99,28 @@ def order_statistic(values: Tensor, share: float) -> Tensor | None:
 
 
 @operator(
+    "reach(Tensor rows, Tensor centre, Tensor gain, Tensor whitener, Tensor anchors, float share)"
+    " -> Tensor",
+    lambda rows, *_: rows.new_empty(len(rows), dtype=torch.float32),
+    shared=(1, 2, 3, 4),
+)
+def _reach(*arguments: Any) -> None:
+    *tensors, share, out = arguments
+    run("reach", "n,d d:double! d:double! m,d:float m,k:float n:float", [*tensors, out], share)
+
+
+def reach_of_rows(
+    rows: Tensor, centre: Tensor, gain: Tensor, whitener: Tensor, anchors: Tensor, share: float
+) -> Tensor | None:
+    if not supports(rows, whitener) or whitener.dtype != torch.float32:
+        return None
+    rotation, triangle = torch.linalg.qr(whitener.double())
+    centre, gain = (each.double().contiguous() for each in (centre, gain))
+    turned = (rotation.T @ anchors.double()).float()
+    return _reach(rows, centre, gain, triangle.float(), turned, share)
+
+
+@operator(
     "distinct(Tensor keys, float tolerance) -> Tensor",
     lambda keys, _: keys.new_empty(keys.shape[0], keys.shape[2], dtype=torch.bool),
 )

@@ -7,6 +7,7 @@
 #include "unrolled.h"
 #include "columns.h"
 #include "order.h"
+#include "neighbours.h"
 #include "sacos.h"
 #include "patches.h"
 #include "images.h"
@@ -25,6 +26,7 @@ const Entry table[] = {
     IN_BOTH_PRECISIONS(product),
     IN_BOTH_PRECISIONS(distances),
     IN_BOTH_PRECISIONS(quantile),
+    IN_BOTH_PRECISIONS(reach),
     IN_BOTH_PRECISIONS(distinct),
     IN_BOTH_PRECISIONS(sacos),
     {"patches.float32", patches<float>},

@@ -1,0 +1,40 @@
+// `reach_of_rows` of `_tables/neighbours.py`, a few rows at a time in the cache.
+
+// The whitener is upper triangular, which halves its product. Sums are in float32.
+template <class T>
+void reach(const Call& call) {
+  const View<T> rows(call, 0);
+  const View<double> centre(call, 1), gain(call, 2);
+  const View<float> whitener(call, 3), anchors(call, 4), out(call, 5);
+  constexpr Index BLOCK = 60;
+  const Index length = rows.size[1], size = anchors.size[0], count = anchors.size[1];
+  const Index wide = padded(size), many = padded(count);
+  Array<float> turn(length * wide), toward(size * many), squares(many);
+  for (Index k = 0; k < size; ++k) {
+    for (Index i = k; i < length; ++i) turn[i * wide + k] = whitener(k, i);
+    for (Index j = 0; j < count; ++j)
+      toward[k * many + j] = -2 * anchors(k, j), squares[j] += anchors(k, j) * anchors(k, j);
+  }
+  in_parallel(call, (rows.size[0] + BLOCK - 1) / BLOCK, BLOCK * size * many, [&](Tasks& tasks) {
+    Array<float> standard(BLOCK * length), points(BLOCK * wide), apart(BLOCK * many);
+    for (Index task; tasks.next(task);) {
+      const Index first = task * BLOCK, taken = smaller(BLOCK, rows.size[0] - first);
+      for (Index r = 0; r < taken; ++r) {
+        const T* from = &rows(first + r);
+        for (Index i = 0, step = rows.stride[1]; i < length; ++i)
+          standard[r * length + i] = (from[i * step] - centre.data[i]) * gain.data[i];
+        std::copy_n(squares.data(), many, &apart[r * many]);
+      }
+      for (Index k = 0; k < smaller(size, length); k += PAD)
+        multiply(&standard[k], length, 1, &turn[k * wide + k], wide, &points[k], wide, taken,
+                 length - k, PAD);
+      multiply(points.data(), wide, 1, toward.data(), many, apart.data(), many, taken, size, many,
+               true);
+      for (Index r = 0; r < taken; ++r) {
+        const float own = dot(&points[r * wide], &points[r * wide], wide),
+                    square = own + select(&apart[r * many], count, call.numbers[0]);
+        out(first + r) = square < 0 ? 0 : std::sqrt(square);
+      }
+    }
+  });
+}
