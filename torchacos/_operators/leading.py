@@ -49,7 +49,12 @@ class LeadingClip:
     def certifies(self, clipped: Tensor, excess: float) -> bool:
         """Whether the spectral norm is under 1 + ``excess``. If not, the next clip is exact."""
         if not self.was_exact:
-            room = gram_matrix(clipped[0]).neg_()
-            room.diagonal().add_((1 + excess) ** 2)
-            self.exact_next = bool(torch.linalg.cholesky_ex(room).info)
+            self.exact_next = not is_norm_under(gram_matrix(clipped[0]), 1 + excess)
         return not self.exact_next
+
+
+def is_norm_under(gram: Tensor, bound: float) -> bool:
+    """Whether X's spectral norm is, given X Xᵀ. A factorisation costs far less than eigenvalues."""
+    room = -gram
+    room.diagonal().add_(bound**2)
+    return bound > 0 and not torch.linalg.cholesky_ex(room).info

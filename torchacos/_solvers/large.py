@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._operators.leading import LeadingClip
+from .._operators.leading import LeadingClip, is_norm_under
 from .._operators.statistics import typical_size
 from .admm import Plan, Problem, Solution, State, advance, finish, gap_of, rebalanced, start, within
 from .iterate import run_until_done
@@ -45,7 +45,7 @@ def solve_large(problem: Problem, plan: Plan) -> Solution:
                 return (state.lower_threshold(drop) if drop > 1 else state), done
             if plan.certify or clip.rank <= _LOW_RANK * state.data.shape[1]:
                 certifying = True
-            elif objective <= _lower_bound(state) * (1 + _SETTLED_GAP * plan.tolerance):
+            elif _optimum_is_above(state, objective / (1 + _SETTLED_GAP * plan.tolerance)):
                 return state, ~done
         if count % 2:
             return state, done
@@ -63,10 +63,10 @@ def _inner(left: Tensor, right: Tensor) -> Tensor:
     return (left * right).sum()
 
 
-def _lower_bound(state: State) -> Tensor:
+def _optimum_is_above(state: State, value: Tensor) -> bool:
     feasible = ByEntry.clip(state.multiplier, state.lam)[0]
     feasible = feasible if state.observed is None else feasible * state.observed[0]
-    return _inner(feasible, state.data) / torch.linalg.eigvalsh(feasible @ feasible.T)[-1].sqrt()
+    return is_norm_under(feasible @ feasible.T, float(_inner(feasible, state.data) / value))
 
 
 def has_settled(objectives: list[float], tolerance: float) -> bool:
