@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._core.draws import random_stream
+from .._core.numerics import column_norms
 from .spectral import decompose, gram_matrix
 
 _SPARE = 8
@@ -12,7 +13,7 @@ _LARGEST_SHARE = 0.25  # of the rows, past which a whole decomposition is as fas
 
 
 class LeadingClip:
-    """Clips one wide (1, n1, n2) after another, each by a block power step from the last's basis.
+    """Clips one wide (n1, n2) after another, each by a block power step from the last's basis.
 
     Such results are rough, so a solver must ask :meth:`certifies` before it trusts a duality gap.
     """
@@ -20,31 +21,36 @@ class LeadingClip:
     def __init__(self) -> None:
         self.basis: Tensor | None = None  # approximate left singular vectors, the largest last
         self.rank, self.was_exact, self.exact_next = 0, False, False
+        self.stream = random_stream(0, "start")
 
-    def __call__(self, matrix: Tensor) -> Tensor:
-        (single,), stream = matrix, random_stream(0, "start")
-        width = self.rank + 2 * _SPARE
-        while not self.exact_next and width <= _LARGEST_SHARE * len(single):
-            basis = single[:, :0] if self.basis is None else self.basis[:, -width:]
+    def cut_off(self, matrix: Tensor, out: Tensor) -> Tensor:
+        """Clip in place. What is cut off goes into ``out``, and its column norms are returned."""
+        basis, values = self._leading(matrix)
+        above = values > 1
+        self.rank, self.exact_next = int(above.sum()), False
+        cuts, basis = (1 - values[above].rsqrt()).to(basis), basis[:, above]
+        weights = (basis * cuts).T @ matrix
+        matrix.sub_(torch.mm(basis, weights, out=out))
+        return column_norms(weights)
+
+    def _leading(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        """Left singular vectors and squared singular values, with all those above 1."""
+        width, self.was_exact = self.rank + 2 * _SPARE, False
+        while not self.exact_next and width <= _LARGEST_SHARE * len(matrix):
+            basis = matrix[:, :0] if self.basis is None else self.basis[:, -width:]
             missing = width - basis.shape[1]
-            extra = torch.from_numpy(stream.standard_normal((len(single), missing))).to(single)
-            basis = torch.cat([basis, extra], 1)
+            extra = torch.from_numpy(self.stream.standard_normal((len(matrix), missing)))
+            basis = torch.cat([basis, extra.to(matrix)], 1)
             for _ in range(2 if missing > _SPARE else 1):
-                basis = torch.linalg.qr(single @ functional.normalize(basis.T @ single).T).Q
-            _, values, vectors = decompose(basis.T @ single)
+                basis = torch.linalg.qr(matrix @ functional.normalize(basis.T @ matrix).T).Q
+            _, values, vectors = decompose(basis.T @ matrix)
             self.basis = basis @ vectors.to(basis)
             if (values > 1).sum() <= width - _SPARE:
-                return self._clip(single, self.basis, values, exact=False)
+                return self.basis, values
             width *= 2
-        _, values, vectors = decompose(single)
-        self.basis = vectors.to(single)
-        return self._clip(single, self.basis, values, exact=True)
-
-    def _clip(self, matrix: Tensor, basis: Tensor, values: Tensor, *, exact: bool) -> Tensor:
-        above = values > 1
-        self.rank, self.was_exact, self.exact_next = int(above.sum()), exact, False
-        cuts, basis = (1 - values[above].rsqrt()).to(basis), basis[:, above]
-        return matrix.addmm(basis * cuts, basis.T @ matrix, alpha=-1)[None]
+        _, values, vectors = decompose(matrix)
+        self.basis, self.was_exact = vectors.to(matrix), True
+        return self.basis, values
 
     def certifies(self, clipped: Tensor, excess: float) -> bool:
         """Whether the spectral norm is under 1 + ``excess``. If not, the next clip is exact."""

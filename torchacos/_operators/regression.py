@@ -59,5 +59,5 @@ def least_squares(basis: Tensor, targets: Tensor) -> Tensor:
 def trusted(data: Tensor, low_rank: Tensor, observed: Tensor | None, sigma: Tensor) -> Tensor:
     """``data``, with ``low_rank`` where it is missing or wrong. The change is smooth."""
     residual = data - low_rank if observed is None else (data - low_rank) * observed
-    excess = (residual / (WRONG * sigma)).square().square().clamp_max(1e15).square()
-    return torch.addcdiv(low_rank, residual, excess + 1)
+    excess = (residual / (WRONG * sigma)).pow_(2).pow_(2).clamp_max_(1e15).pow_(2)
+    return torch.addcdiv(low_rank, residual, excess.add_(1))

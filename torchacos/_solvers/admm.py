@@ -80,6 +80,19 @@ class State(NamedTuple):
         difference = self.data - self.low_rank
         return difference if self.observed is None else difference * self.observed
 
+    def objective(self, penalty: Penalty) -> Tensor:
+        """In units of τ."""
+        nuclear = (self.multiplier * self.low_rank).sum((1, 2))
+        if (softness := self.softness()) is None:
+            return nuclear + self.lam[:, 0, 0] * penalty.norm(self.residual())
+        return nuclear + huber(self.residual(), self.lam, softness)
+
+    def part(self, take: Callable[[Tensor], Tensor]) -> "State":
+        """The state of those entries that ``take`` takes from a matrix."""
+        data, observed, lam, low_rank, multiplier, unit, mu = self
+        seen = None if observed is None else take(observed)
+        return State(take(data), seen, lam, take(low_rank), take(multiplier), unit, mu)
+
 
 def start(problem: Problem, penalty: Penalty, threshold: Tensor | float) -> State:
     """By column, L = Y takes half as many layers as L = 0. By entry, L = 0 keeps the rank low."""
@@ -89,6 +102,17 @@ def start(problem: Problem, penalty: Penalty, threshold: Tensor | float) -> Stat
     return State(data, observed, lam, zeros if penalty.by_entry else data, zeros, unit)
 
 
+def mix(state: State, penalty: Penalty, lam: Tensor, relaxation: Tensor | float) -> Tensor:
+    """X, which the layer then splits into Z and L."""
+    data, observed, _, low_rank, multiplier, unit, mu = state
+    rest = (data - low_rank).add_(multiplier)
+    if observed is not None:
+        rest = rest * observed
+    if mu is not None:
+        rest = rest * (unit / (unit + mu))
+    return torch.lerp(multiplier, penalty.clip(rest, lam), relaxation).add_(low_rank)
+
+
 def advance(
     state: State,
     penalty: Penalty,
@@ -96,13 +120,7 @@ def advance(
     lam: Tensor,
     relaxation: Tensor | float,
 ) -> State:
-    data, observed, _, low_rank, multiplier, unit, mu = state
-    rest = (data - low_rank).add_(multiplier)
-    if observed is not None:
-        rest = rest * observed
-    if mu is not None:
-        rest = rest * (unit / (unit + mu))
-    mixed = torch.lerp(multiplier, penalty.clip(rest, lam), relaxation).add_(low_rank)
+    mixed = mix(state, penalty, lam, relaxation)
     multiplier = clip(mixed)
     return state._replace(low_rank=mixed - multiplier, multiplier=multiplier)
 
@@ -122,12 +140,7 @@ def finish(state: State, penalty: Penalty, converged: Tensor | float) -> Solutio
     """``converged`` is who is, or the tolerance by which to judge that."""
     if not isinstance(converged, Tensor):
         converged = within(gap_of(state, penalty), converged)
-    low_rank, unit = state.low_rank, state.unit
-    nuclear = (state.multiplier * low_rank).sum((1, 2))
-    if (softness := state.softness()) is None:
-        objective = nuclear + state.lam[:, 0, 0] * penalty.norm(state.residual())
-    else:
-        objective = nuclear + huber(state.residual(), state.lam, softness)
+    low_rank, unit, objective = state.low_rank, state.unit, state.objective(penalty)
     present = low_rank.detach().square().sum((1, 2), keepdim=True) > _ABSENT
     return Solution(low_rank * (unit * present), objective * unit[:, 0, 0], converged)
 

@@ -82,8 +82,8 @@ class PrincipalComponentPursuit(Pursuit):
             L has the rank that stands above the noise and is refitted without shrinkage, and
             ``objective`` is that of stable pursuit. ``None`` is the exact pursuit.
         center: take each row's median off first, and add it to L, for data with a large offset.
-        certify: whether a large exact pursuit must prove ``tolerance`` by its duality gap. If not,
-            and L is not of low rank, it stops once the objective has settled, about 1e-3 above the
+        certify: whether a large matrix must prove ``tolerance`` by its duality gap. If not, and
+            the matrix is noisy, it stops once the objective has settled, about 1e-3 above the
             optimum. ``None`` certifies any tolerance under the default.
         iterations, learn, tolerance, max_iterations, spectral, checkpoint: as in
             :class:`OutlierPursuit`.

@@ -8,12 +8,11 @@ from torch import Tensor
 
 from .._core.numerics import to_working
 from .._kernels import accelerated
-from .._operators.leading import LeadingClip
 from .._operators.linear import product
 from .._runtime.devices import can_look, is_remote, lacks_linalg, needs_gradient
 from .admm import Plan, Problem, Solution, solve_to_tolerance, solve_unrolled
 from .large import solve_large
-from .stable import solve_stable
+from .stable import solve_large_stable, solve_stable
 
 # Plain torch solves samples in chunks of about this many entries, which a CPU's cache holds.
 _CHUNK_ENTRIES = 2**19
@@ -36,9 +35,7 @@ def solve_with_noise(problem: Problem, plan: Plan, sigma: Tensor | None) -> tupl
         return solve_stable(problem, plan, sigma)
 
     def solved(single: Problem, at: int) -> tuple[Tensor, ...]:
-        found, mu = solve_stable(
-            single, plan, None if sigma is None else sigma[at, None], LeadingClip()
-        )
+        found, mu = solve_large_stable(single, plan, None if sigma is None else sigma[at, None])
         return *found, mu
 
     *found, mu = _one_by_one(problem, solved)

@@ -63,7 +63,9 @@ def run_until_done(
         state, done = _run_until_done(layer, review, state, period, limit)
     if differentiated:
         return state, done
-    parts: list[Any] = [part if part is None else part.clone() for part in state]
+    parts: list[Any] = [
+        part.clone() if part is not None and part.is_inference() else part for part in state
+    ]
     return type(state)(*parts), done.clone()
 
 

@@ -13,19 +13,21 @@ import torch
 from torch import Tensor
 
 from .._core.numerics import MAD_TO_DEVIATION, ROUNDING, ones_for_zeros, root
-from .._operators.leading import LeadingClip
 from .._operators.prox import clip_singular_values
 from .._operators.statistics import median, thinned
 from .._runtime.devices import surely_none
 from .admm import Plan, Problem, Solution, State, advance, finish, gap_of, start, within
+from .in_place import InPlace, InPlaceLayers
 from .iterate import run_layers, run_until_done
-from .large import CLIPPING_SHARE, has_settled
 from .penalties import ByEntry
 
 _THRESHOLD_TO_MU = 2.0  # ADMM is fastest with τ near this share of μ
-_FIRST_THRESHOLD, _LAST_THRESHOLD, _FASTEST_DROP = 0.1, 2e-3, 2.0
-_NOISY = 0.02  # μ/τ
+_FIRST_THRESHOLD, _FASTEST_DROP = 0.1, 2.0
+# A low τ finds L soonest, but then the rounding of Y/τ holds the duality gap open.
+_LEAST_TO_SETTLE, _LEAST_TO_CERTIFY = 2e-3, 0.01  # τ/‖Y‖
+_NOISY = 4e-5  # μ/‖Y‖
 _SETTLED = 0.1  # an estimate of σ that moves by a smaller share is left as it is
+_SETTLED_FALL = 5  # of the objective, in tolerances
 
 
 def noise_gain(data: Tensor, observed: Tensor | None) -> Tensor | float:
@@ -34,53 +36,24 @@ def noise_gain(data: Tensor, observed: Tensor | None) -> Tensor | float:
     return edge if observed is None else edge * ones_for_zeros(observed.mean((-2, -1), True)).sqrt()
 
 
-def solve_stable(
-    problem: Problem, plan: Plan, sigma: Tensor | None, clip: LeadingClip | None = None
-) -> tuple[Solution, Tensor]:
-    """The solution, and μ, (B, 1, 1). ``clip`` is for one wide matrix."""
-    clipping = clip or partial(clip_singular_values, route=plan.spectral)
+def solve_stable(problem: Problem, plan: Plan, sigma: Tensor | None) -> tuple[Solution, Tensor]:
+    """The solution, and μ, (B, 1, 1)."""
+    clip = partial(clip_singular_values, route=plan.spectral)
     threshold = _FIRST_THRESHOLD if plan.steps is None else plan.steps[0, 0]
-    state = start(problem, ByEntry, threshold)
-    objectives = [math.inf]
-    state = state._replace(
-        mu=_estimated_mu(state) if sigma is None else sigma * noise_gain(*problem[:2])
-    )
-
-    def paced(state: State, unit: Tensor) -> State:
-        mu = cast(Tensor, state.mu)
-        if sigma is None:
-            estimate = _estimated_mu(state)
-            mu = (
-                estimate
-                if plan.steps is not None
-                else estimate.where((estimate / mu - 1).abs() > _SETTLED, mu)
-            )
-        return state._replace(mu=mu).lower_threshold(
-            state.unit / unit.maximum(_THRESHOLD_TO_MU * mu)
-        )
+    state = _with_noise(start(problem, ByEntry, threshold), sigma)
 
     def fixed_layer(state: State, unit: Tensor, weight: Tensor, relaxation: Tensor) -> State:
-        return advance(paced(state, unit), ByEntry, clipping, state.lam * weight, relaxation)
+        mu = _estimated_mu(state) if sigma is None else cast(Tensor, state.mu)
+        return advance(_paced(state, mu, unit), ByEntry, clip, state.lam * weight, relaxation)
 
     def layer(state: State) -> State:
-        return advance(state, ByEntry, clipping, state.lam, ByEntry.tuning.relaxation)
+        return advance(state, ByEntry, clip, state.lam, ByEntry.tuning.relaxation)
 
     def review(state: State, count: int) -> tuple[State, Tensor]:
-        moved = paced(state, (state.unit / _FASTEST_DROP).maximum(_LAST_THRESHOLD * _norm(state)))
-        settled = ((moved.unit > 0.99 * state.unit) & (moved.mu == state.mu))[:, 0, 0] & (count > 1)
-        # Under real noise, the last digits of an L that will be refitted are of no use.
-        if clip is not None and not plan.certify and cast(Tensor, moved.softness()) > _NOISY:
-            objectives.append(
-                float(finish(state, ByEntry, settled).objective) if settled else math.inf
-            )
-            return moved, settled & has_settled(objectives, 5 * plan.tolerance)
-        if count % 2 or surely_none(settled):
-            return moved, torch.zeros_like(settled)
-        excess = 0 if clip is None else CLIPPING_SHARE * plan.tolerance
-        done = settled & within(gap_of(state, ByEntry), plan.tolerance - excess)
-        if clip is not None and done.all():
-            done &= clip.certifies(state.multiplier, excess)
-        return moved, done
+        state, steady = _next_pace(state, sigma, _FASTEST_DROP, _LEAST_TO_CERTIFY)
+        if count % 2 or surely_none(steady):
+            return state, torch.zeros_like(steady)
+        return state, steady & within(gap_of(state, ByEntry), plan.tolerance)
 
     if plan.steps is None:
         state, converged = run_until_done(layer, review, state, period=1, limit=plan.limit)
@@ -89,6 +62,54 @@ def solve_stable(
     schedule = thresholds[:, None, None, None] * (state.unit / threshold), *rest
     state = run_layers(fixed_layer, state, schedule, checkpoint=plan.checkpoint)
     return finish(state, ByEntry, plan.tolerance), cast(Tensor, state.mu)
+
+
+def solve_large_stable(
+    problem: Problem, plan: Plan, sigma: Tensor | None
+) -> tuple[Solution, Tensor]:
+    """The same for one wide matrix, which may stop once it has settled, as in `large.py`."""
+    layers = InPlaceLayers()
+
+    def review(state: State, count: int) -> tuple[State, Tensor]:
+        # Under real noise, the last digits of an L that will be refitted are of no use.
+        noisy = cast(Tensor, state.mu) > _NOISY * _norm(state) or not layers.near_exact_answer(
+            state
+        )
+        settling = noisy and not plan.certify
+        least = _LEAST_TO_SETTLE if settling else _LEAST_TO_CERTIFY
+        state, steady = _next_pace(state, sigma, layers.safe_drop(_FASTEST_DROP), least)
+        if not steady or (count % 2 and not settling):
+            return state, torch.zeros_like(steady)
+        if settling:
+            return state, steady & layers.have_settled(state, _SETTLED_FALL * plan.tolerance)
+        return state, steady & layers.certify(state, gap_of(state, ByEntry), plan.tolerance)
+
+    first = _with_noise(InPlace.start(problem, _FIRST_THRESHOLD), sigma)
+    state, converged = run_until_done(layers, review, first, period=1, limit=plan.limit)
+    return finish(state, ByEntry, converged), cast(Tensor, state.mu)
+
+
+def _with_noise(state: State, sigma: Tensor | None) -> State:
+    if sigma is None:
+        return state._replace(mu=_estimated_mu(state))
+    return state._replace(mu=sigma * noise_gain(state.data, state.observed))
+
+
+def _paced(state: State, mu: Tensor, unit: Tensor) -> State:
+    """With this μ, and with τ at ``unit`` if μ allows."""
+    return state._replace(mu=mu).lower_threshold(state.unit / unit.maximum(_THRESHOLD_TO_MU * mu))
+
+
+def _next_pace(
+    state: State, sigma: Tensor | None, drop: float, least: float
+) -> tuple[State, Tensor]:
+    """The state with τ lowered and μ estimated anew, and in which samples neither has moved."""
+    mu = cast(Tensor, state.mu)
+    if sigma is None:
+        estimate = _estimated_mu(state)
+        mu = estimate.where((estimate / mu - 1).abs() > _SETTLED, mu)
+    moved = _paced(state, mu, (state.unit / drop).maximum(least * _norm(state)))
+    return moved, ((moved.unit > 0.99 * state.unit) & (mu == state.mu))[:, 0, 0]
 
 
 def _norm(state: State) -> Tensor:
