@@ -1,11 +1,13 @@
 """Principal Component Pursuit beside a NumPy loop and the robust PCA packages on PyPI."""
 
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import torch
+from numpy.linalg import norm
 from tqdm import tqdm
 
 from torchacos import PrincipalComponentPursuit, planted_matrix
@@ -26,7 +28,8 @@ def packages(matrix: np.ndarray, rank: int) -> dict[str, Callable[[], np.ndarray
         from rpca import RobustPCA
 
         def alternate() -> np.ndarray:
-            model = RobustPCA(n_components=rank, verbose=False).fit(matrix)
+            with redirect_stdout(None):  # it prints even when told not to
+                model = RobustPCA(n_components=rank, verbose=False).fit(matrix)
             return model.low_rank_ + model.mean_
 
         found["rpca, which is told the rank"] = alternate
@@ -36,6 +39,14 @@ def packages(matrix: np.ndarray, rank: int) -> dict[str, Callable[[], np.ndarray
 def objective(matrix: np.ndarray, low_rank: np.ndarray) -> float:
     errors = np.abs(matrix - low_rank).sum() / max(matrix.shape) ** 0.5
     return np.linalg.svd(low_rank, compute_uv=False).sum() + errors
+
+
+def peak_of_tensors(task: Callable[[], object]) -> int:
+    """Bytes in use at once. The process's peak also counts what the allocator has not reused."""
+    with torch.profiler.profile(profile_memory=True) as profile:
+        task()
+    events = sorted(profile.profiler.kineto_results.events(), key=lambda event: event.start_ns())
+    return np.cumsum([event.nbytes() for event in events if event.name() == "[memory]"]).max()
 
 
 def compare(
@@ -55,16 +66,16 @@ def compare(
     found, memory = {}, {}
     for label, task in tqdm(tasks.items(), name):
         before, found[label] = reset_peak_megabytes(), task()
-        memory[label] = (peak_megabytes() - before) * 2**20 / single.nbytes
+        process = (peak_megabytes() - before) * 2**20 / single.nbytes
+        memory[label] = process, peak_of_tensors(task) / single.nbytes if label in pursuits else ""
     times = np.median([[seconds(task) for task in tasks.values()] for _ in range(rounds)], 0)
     best, table = objective(matrix, found["NumPy"]), []
     for (label, low_rank), time in zip(found.items(), times, strict=True):
-        error = (
-            np.nan if truth is None else np.linalg.norm(low_rank - truth) / np.linalg.norm(truth)
-        )
+        error = "" if truth is None else float(norm(low_rank - truth) / norm(truth))
         excess = objective(matrix, low_rank.astype(float)) / best - 1
-        table.append([label, time, times[0] / time, excess, float(error), memory[label]])
-    header = "seconds", "times as fast", "objective above the loop's", "error of L", "peak / input"
+        table.append([label, time, times[0] / time, excess, error, *memory[label]])
+    header = "seconds", "times as fast", "objective above the loop's", "error of L"
+    header += "process's peak / input", "tensors' peak / input"
     print_table([f"{name}, {matrix.shape[0]} × {matrix.shape[1]}", *header], table)
 
 

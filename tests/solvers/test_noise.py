@@ -56,6 +56,29 @@ def test_a_large_noisy_matrix_comes_near_the_certified_objective(shape):
     assert reached.item() == pytest.approx(proved.objective.item(), rel=1e-3)
 
 
+@pytest.mark.parametrize("noise", [0, 1e-3, 0.01])
+@pytest.mark.parametrize("option", [None, "auto"])
+def test_slight_noise_does_not_keep_a_large_matrix_from_stopping(noise, option):
+    matrix, low_rank, _ = spoilt(300, 300, noise=noise)
+    split = PrincipalComponentPursuit(noise=option, max_iterations=80)(matrix)
+    assert split.converged and error(split.low_rank, low_rank) < noise + 1e-4
+
+
+def test_the_longest_columns_of_a_wide_matrix_are_not_left_behind():
+    matrix, low_rank, _ = spoilt(100, 4000, 5, noise=0.005)
+    given = matrix.clone()
+    split = PrincipalComponentPursuit(noise="auto")(matrix)
+    assert split.rank == 5 and (split.low_rank - low_rank).abs().max() < 0.05
+    assert matrix.equal(given)
+
+
+@pytest.mark.parametrize("side", [80, 200])
+def test_a_high_rank_is_not_taken_for_noise(side):
+    matrix, low_rank, _ = spoilt(side, side, side // 5, noise=0.01)
+    split = PrincipalComponentPursuit(noise="auto")(matrix)
+    assert split.rank == side // 5 and error(split.low_rank, low_rank) < 0.02
+
+
 def test_the_default_lam_allows_for_a_mask():
     matrix, low_rank, _ = spoilt(120, 400, 4, noise=0)
     mask = torch.rand(matrix.shape) < 0.5

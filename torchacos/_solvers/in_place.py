@@ -28,7 +28,7 @@ class InPlace(State):
     """A method that returns a state spoils the matrices of the one that it was called on."""
 
     @classmethod
-    def start(cls, problem: Problem, threshold: Tensor | float) -> "InPlace":
+    def start(cls, problem: Problem, threshold: Tensor | float) -> State:
         first = cls(*start(problem, ByEntry, threshold))
         return first._replace(multiplier=first.multiplier.clone())
 

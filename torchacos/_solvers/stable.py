@@ -27,6 +27,7 @@ _FIRST_THRESHOLD, _FASTEST_DROP = 0.1, 2.0
 _LEAST_TO_SETTLE, _LEAST_TO_CERTIFY = 2e-3, 0.01  # τ/‖Y‖
 _NOISY = 4e-5  # μ/‖Y‖
 _SETTLED = 0.1  # an estimate of σ that moves by a smaller share is left as it is
+_SHRINKAGE = 2.5  # how far L's shrinkage inflates the residual, for each unit of rank / √(n1 n2)
 _SETTLED_FALL = 5  # of the objective, in tolerances
 
 
@@ -119,10 +120,16 @@ def _norm(state: State) -> Tensor:
 
 
 def _estimated_mu(state: State) -> Tensor:
-    data = thinned(state.data)
+    data, low_rank = thinned(state.data), thinned(state.low_rank)
     seen = None if state.observed is None else thinned(state.observed) > 0
     # Zeros that are most of a matrix say nothing of its noise.
     seen = data != 0 if seen is None else seen & (data != 0)
-    sigma = MAD_TO_DEVIATION * median((data - thinned(state.low_rank)).abs(), seen).nan_to_num(0)
+    sigma = MAD_TO_DEVIATION * median((data - low_rank).abs(), seen).nan_to_num(0)
+    # L's shrinkage is in the residual too, and at a high rank it would hold μ up. The rank is
+    # about ‖L‖*²/‖L‖², and ‖L‖* is ⟨Z, L⟩.
+    nuclear = (thinned(state.multiplier) * low_rank).mean(-1, True)
+    rank_per_entry = nuclear.square() / ones_for_zeros(low_rank.square().mean(-1, True))
+    side = math.sqrt(math.prod(map(operator.index, state.data.shape[1:])))
+    sigma = sigma / (1 + _SHRINKAGE * rank_per_entry * side)
     least = 10 * ROUNDING * ones_for_zeros(median(data.abs(), seen))
     return sigma.maximum(least)[..., None] * state.unit * noise_gain(state.data, state.observed)
