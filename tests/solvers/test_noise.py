@@ -64,6 +64,17 @@ def test_slight_noise_does_not_keep_a_large_matrix_from_stopping(noise, option):
     assert split.converged and error(split.low_rank, low_rank) < noise + 1e-4
 
 
+@pytest.mark.parametrize("rank", [0, 1, 5])
+@pytest.mark.parametrize("option", [None, "auto"])
+def test_a_large_matrix_with_nothing_wrong_comes_back_whole(rank, option):
+    matrix = torch.rand(150, rank).round() @ torch.randn(rank, 400)
+    split = PrincipalComponentPursuit(noise=option, max_iterations=80)(matrix)
+    assert split.converged and split.rank == rank and not split.flagged.any()
+    torch.testing.assert_close(split.low_rank, matrix, atol=1e-3, rtol=0)
+    nuclear = torch.linalg.svdvals(matrix.double()).sum().item()
+    assert split.objective.item() == pytest.approx(nuclear, rel=1e-3)
+
+
 def test_the_longest_columns_of_a_wide_matrix_are_not_left_behind():
     matrix, low_rank, _ = spoilt(100, 4000, 5, noise=0.005)
     given = matrix.clone()

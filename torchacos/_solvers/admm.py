@@ -180,13 +180,13 @@ def unroll(
     return last.low_rank, last.multiplier
 
 
-def rebalanced(state: State, found: Gap, penalty: Penalty, count: int) -> State:
-    """τ's jumps are fixed, so that it has no gradient, and they fade, as convergence requires."""
+def rebalancing(found: Gap, penalty: Penalty, count: int) -> Tensor:
+    """τ's next drop. It is fixed, so that τ has no gradient, and it fades, as convergence needs."""
     tuning = penalty.tuning
     jump = tuning.jump ** (1 / (1 + count / tuning.fade))
     factor = torch.ones_like(found.gap).masked_fill_(found.closable > tuning.high, jump)
     factor.masked_fill_(found.closable < tuning.low, 1 / jump)
-    return state.lower_threshold(factor.view(-1, 1, 1))
+    return factor.view(-1, 1, 1)
 
 
 def solve_to_tolerance(problem: Problem, plan: Plan) -> Solution:
@@ -198,7 +198,8 @@ def solve_to_tolerance(problem: Problem, plan: Plan) -> Solution:
 
     def review(state: State, count: int) -> tuple[State, Tensor]:
         found = gap_of(state, penalty)
-        return rebalanced(state, found, penalty, count), within(found, plan.tolerance)
+        drop = rebalancing(found, penalty, count)
+        return state.lower_threshold(drop), within(found, plan.tolerance)
 
     first = start(problem, penalty, penalty.tuning.first_threshold)
     if replayed := replay(problem, first.data, plan):

@@ -10,31 +10,35 @@ from torch import Tensor
 
 from .._operators.leading import is_norm_under
 from .._operators.statistics import thinned, typical_size
-from .admm import Plan, Problem, Solution, State, finish, gap_of, rebalanced
+from .admm import Plan, Problem, Solution, State, finish, gap_of, rebalancing
 from .in_place import InPlace, InPlaceLayers
 from .iterate import run_until_done
 from .penalties import ByEntry
 
 _FIRST_THRESHOLD, _FASTEST_DROP = 0.05, 1.7
+_LEAST_THRESHOLD = 5000  # τ/‖Y‖ in machine epsilons, under which the rounding of Y/τ spoils Z
 _RESIDUALS = 5  # while the objective falls, λτ follows this many median residuals
 _SETTLED_FALL, _SETTLED_GAP = 2, 200  # in tolerances
 
 
 def solve_large(problem: Problem, plan: Plan) -> Solution:
-    """``problem`` holds one wide matrix."""
-    layers, descending = InPlaceLayers(), True
+    """``problem`` holds one wide matrix. τ descends until L is found, and then follows the gap."""
+    first, layers, descending = InPlace.start(problem, _FIRST_THRESHOLD), InPlaceLayers(), True
+    least = first.unit / _FIRST_THRESHOLD * _LEAST_THRESHOLD * torch.finfo(first.data.dtype).eps
 
     def review(state: State, count: int) -> tuple[State, Tensor]:
         nonlocal descending
         done = torch.zeros(1, dtype=torch.bool, device=state.data.device)
-        may_stop = not (plan.certify or layers.near_exact_answer(state))
+        may_stop, room = not (plan.certify or layers.near_exact_answer(state)), state.unit / least
         fall = _SETTLED_FALL * plan.tolerance
         settled = (descending or may_stop) and layers.have_settled(state, fall)
-        descending = descending and (not settled or (layers.clip.rank == 0 and count < 20))
+        if (settled and (layers.clip.rank or count >= 20)) or (room < 1.01 and not may_stop):
+            descending = False
         if descending:
             some = state.part(thinned)
             drop = state.lam / (_RESIDUALS * typical_size(some.residual(), some.observed))
-            return state.lower_threshold(drop.clamp(1, layers.safe_drop(_FASTEST_DROP))), done
+            drop = drop.minimum(room).clamp(1, layers.safe_drop(_FASTEST_DROP))
+            return state.lower_threshold(drop), done
         bound = layers.objective / (1 + _SETTLED_GAP * plan.tolerance)
         if may_stop and settled and _optimum_is_above(state, bound):
             return state, ~done
@@ -43,9 +47,8 @@ def solve_large(problem: Problem, plan: Plan) -> Solution:
         found = gap_of(state, ByEntry)
         if layers.certify(state, found, plan.tolerance):
             return state, ~done
-        return rebalanced(state, found, ByEntry, count), done
+        return state.lower_threshold(rebalancing(found, ByEntry, count).minimum(room)), done
 
-    first = InPlace.start(problem, _FIRST_THRESHOLD)
     state, converged = run_until_done(layers, review, first, period=1, limit=plan.limit)
     return finish(state, ByEntry, converged)
 

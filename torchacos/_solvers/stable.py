@@ -12,7 +12,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from .._core.numerics import MAD_TO_DEVIATION, ROUNDING, ones_for_zeros, root
+from .._core.numerics import MAD_TO_DEVIATION, ROUNDING, ones_for_zeros
 from .._operators.prox import clip_singular_values
 from .._operators.statistics import median, thinned
 from .._runtime.devices import surely_none
@@ -42,6 +42,7 @@ def solve_stable(problem: Problem, plan: Plan, sigma: Tensor | None) -> tuple[So
     clip = partial(clip_singular_values, route=plan.spectral)
     threshold = _FIRST_THRESHOLD if plan.steps is None else plan.steps[0, 0]
     state = _with_noise(start(problem, ByEntry, threshold), sigma)
+    norm = state.unit / threshold
 
     def fixed_layer(state: State, unit: Tensor, weight: Tensor, relaxation: Tensor) -> State:
         mu = _estimated_mu(state) if sigma is None else cast(Tensor, state.mu)
@@ -51,7 +52,7 @@ def solve_stable(problem: Problem, plan: Plan, sigma: Tensor | None) -> tuple[So
         return advance(state, ByEntry, clip, state.lam, ByEntry.tuning.relaxation)
 
     def review(state: State, count: int) -> tuple[State, Tensor]:
-        state, steady = _next_pace(state, sigma, _FASTEST_DROP, _LEAST_TO_CERTIFY)
+        state, steady = _next_pace(state, sigma, _FASTEST_DROP, _LEAST_TO_CERTIFY * norm)
         if count % 2 or surely_none(steady):
             return state, torch.zeros_like(steady)
         return state, steady & within(gap_of(state, ByEntry), plan.tolerance)
@@ -60,7 +61,7 @@ def solve_stable(problem: Problem, plan: Plan, sigma: Tensor | None) -> tuple[So
         state, converged = run_until_done(layer, review, state, period=1, limit=plan.limit)
         return finish(state, ByEntry, converged), cast(Tensor, state.mu)
     thresholds, *rest = plan.steps.unbind(1)
-    schedule = thresholds[:, None, None, None] * (state.unit / threshold), *rest
+    schedule = thresholds[:, None, None, None] * norm, *rest
     state = run_layers(fixed_layer, state, schedule, checkpoint=plan.checkpoint)
     return finish(state, ByEntry, plan.tolerance), cast(Tensor, state.mu)
 
@@ -69,15 +70,14 @@ def solve_large_stable(
     problem: Problem, plan: Plan, sigma: Tensor | None
 ) -> tuple[Solution, Tensor]:
     """The same for one wide matrix, which may stop once it has settled, as in `large.py`."""
-    layers = InPlaceLayers()
+    first = _with_noise(InPlace.start(problem, _FIRST_THRESHOLD), sigma)
+    layers, norm = InPlaceLayers(), first.unit / _FIRST_THRESHOLD
 
     def review(state: State, count: int) -> tuple[State, Tensor]:
         # Under real noise, the last digits of an L that will be refitted are of no use.
-        noisy = cast(Tensor, state.mu) > _NOISY * _norm(state) or not layers.near_exact_answer(
-            state
-        )
+        noisy = cast(Tensor, state.mu) > _NOISY * norm or not layers.near_exact_answer(state)
         settling = noisy and not plan.certify
-        least = _LEAST_TO_SETTLE if settling else _LEAST_TO_CERTIFY
+        least = norm * (_LEAST_TO_SETTLE if settling else _LEAST_TO_CERTIFY)
         state, steady = _next_pace(state, sigma, layers.safe_drop(_FASTEST_DROP), least)
         if not steady or (count % 2 and not settling):
             return state, torch.zeros_like(steady)
@@ -85,7 +85,6 @@ def solve_large_stable(
             return state, steady & layers.have_settled(state, _SETTLED_FALL * plan.tolerance)
         return state, steady & layers.certify(state, gap_of(state, ByEntry), plan.tolerance)
 
-    first = _with_noise(InPlace.start(problem, _FIRST_THRESHOLD), sigma)
     state, converged = run_until_done(layers, review, first, period=1, limit=plan.limit)
     return finish(state, ByEntry, converged), cast(Tensor, state.mu)
 
@@ -102,21 +101,15 @@ def _paced(state: State, mu: Tensor, unit: Tensor) -> State:
 
 
 def _next_pace(
-    state: State, sigma: Tensor | None, drop: float, least: float
+    state: State, sigma: Tensor | None, drop: float, least: Tensor
 ) -> tuple[State, Tensor]:
     """The state with τ lowered and μ estimated anew, and in which samples neither has moved."""
     mu = cast(Tensor, state.mu)
     if sigma is None:
         estimate = _estimated_mu(state)
         mu = estimate.where((estimate / mu - 1).abs() > _SETTLED, mu)
-    moved = _paced(state, mu, (state.unit / drop).maximum(least * _norm(state)))
+    moved = _paced(state, mu, (state.unit / drop).maximum(least))
     return moved, ((moved.unit > 0.99 * state.unit) & (mu == state.mu))[:, 0, 0]
-
-
-def _norm(state: State) -> Tensor:
-    """‖Y‖, from some of its entries."""
-    squares = thinned(state.data).square().mean(-1) * math.prod(state.data.shape[1:])
-    return ones_for_zeros(root(squares))[:, None, None] * state.unit
 
 
 def _estimated_mu(state: State) -> Tensor:
@@ -131,5 +124,9 @@ def _estimated_mu(state: State) -> Tensor:
     rank_per_entry = nuclear.square() / ones_for_zeros(low_rank.square().mean(-1, True))
     side = math.sqrt(math.prod(map(operator.index, state.data.shape[1:])))
     sigma = sigma / (1 + _SHRINKAGE * rank_per_entry * side)
-    least = 10 * ROUNDING * ones_for_zeros(median(data.abs(), seen))
-    return sigma.maximum(least)[..., None] * state.unit * noise_gain(state.data, state.observed)
+    least = (
+        10
+        * ROUNDING
+        * ones_for_zeros(median(data.abs(), seen)[..., None].nan_to_num(0) * state.unit)
+    )
+    return (sigma[..., None] * state.unit).maximum(least) * noise_gain(state.data, state.observed)
