@@ -60,7 +60,7 @@ class LeadingClip:
 
 
 def is_norm_under(gram: Tensor, bound: float) -> bool:
-    """Whether X's spectral norm is, given X Xᵀ. A factorisation costs far less than eigenvalues."""
+    """Whether ‖X‖₂ < ``bound``, given X Xᵀ. A factorisation costs far less than eigenvalues."""
     room = -gram
     room.diagonal().add_(bound**2)
     return bound > 0 and not torch.linalg.cholesky_ex(room).info

@@ -17,7 +17,7 @@ from .penalties import ByEntry, Gap, Penalty
 
 _BLOCK_ENTRIES = 2**17
 _LOW_RANK = 0.2  # of the shorter side
-_HALVING = 5  # measurements of the gap
+_HALVING = 5  # a gap that has not halved in this many measurements has stalled
 _CLIPPING_SHARE = 0.2  # of the tolerance, which a rough clipping may use up
 # A layer moves an entry of L by about λτ at most, so L's longest columns fall behind if τ drops
 # too soon. No column may need more than this share of that speed.
@@ -25,7 +25,7 @@ _SAFE_SPEED = 0.2
 
 
 class InPlace(State):
-    """A method that returns a state spoils the matrices of the one that it was called on."""
+    """A state whose matrices are overwritten: use only the latest one that a step returned."""
 
     @classmethod
     def start(cls, problem: Problem, threshold: Tensor | float) -> State:

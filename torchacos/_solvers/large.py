@@ -18,6 +18,7 @@ from .penalties import ByEntry
 _FIRST_THRESHOLD, _FASTEST_DROP = 0.05, 1.7
 _LEAST_THRESHOLD = 5000  # τ/‖Y‖ in machine epsilons, under which the rounding of Y/τ spoils Z
 _RESIDUALS = 5  # while the objective falls, λτ follows this many median residuals
+_EMPTY_LAYERS = 20  # before an L of zero counts as found
 _SETTLED_FALL, _SETTLED_GAP = 2, 200  # in tolerances
 
 
@@ -29,10 +30,13 @@ def solve_large(problem: Problem, plan: Plan) -> Solution:
     def review(state: State, count: int) -> tuple[State, Tensor]:
         nonlocal descending
         done = torch.zeros(1, dtype=torch.bool, device=state.data.device)
-        may_stop, room = not (plan.certify or layers.near_exact_answer(state)), state.unit / least
+        may_stop = not (plan.certify or layers.near_exact_answer(state))
+        room = state.unit / least  # the factor by which τ can still drop
         fall = _SETTLED_FALL * plan.tolerance
         settled = (descending or may_stop) and layers.have_settled(state, fall)
-        if (settled and (layers.clip.rank or count >= 20)) or (room < 1.01 and not may_stop):
+        found_low_rank = settled and (layers.clip.rank > 0 or count >= _EMPTY_LAYERS)
+        at_floor = room < 1.01
+        if found_low_rank or (at_floor and not may_stop):
             descending = False
         if descending:
             some = state.part(thinned)

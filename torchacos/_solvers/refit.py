@@ -69,6 +69,7 @@ def unshrunk(
             spread = root(least_squares(basis, low_rank).square().mean(-1)).clamp_min(1e-20)
             weights = robust_weights(basis / sigma, data / sigma, observed, REWEIGHTINGS, spread)
             low_rank = product(basis, weights)
+        # The cleaned data takes L's place, so that a large matrix is not held once more.
         low_rank = trusted(data, low_rank, observed, sigma)
         basis = least_squares(least_squares(basis, low_rank).mT, low_rank.mT).mT
         low_rank = product(basis, least_squares(basis, low_rank))

@@ -113,20 +113,16 @@ def _next_pace(
 
 
 def _estimated_mu(state: State) -> Tensor:
-    data, low_rank = thinned(state.data), thinned(state.low_rank)
-    seen = None if state.observed is None else thinned(state.observed) > 0
+    some = state.part(thinned)
     # Zeros that are most of a matrix say nothing of its noise.
-    seen = data != 0 if seen is None else seen & (data != 0)
-    sigma = MAD_TO_DEVIATION * median((data - low_rank).abs(), seen).nan_to_num(0)
+    seen = some.data != 0 if some.observed is None else (some.observed > 0) & (some.data != 0)
+    sigma = MAD_TO_DEVIATION * median((some.data - some.low_rank).abs(), seen).nan_to_num(0)
     # L's shrinkage is in the residual too, and at a high rank it would hold μ up. The rank is
     # about ‖L‖*²/‖L‖², and ‖L‖* is ⟨Z, L⟩.
-    nuclear = (thinned(state.multiplier) * low_rank).mean(-1, True)
-    rank_per_entry = nuclear.square() / ones_for_zeros(low_rank.square().mean(-1, True))
+    nuclear = (some.multiplier * some.low_rank).mean(-1, True)
+    rank_per_entry = nuclear.square() / ones_for_zeros(some.low_rank.square().mean(-1, True))
     side = math.sqrt(math.prod(map(operator.index, state.data.shape[1:])))
-    sigma = sigma / (1 + _SHRINKAGE * rank_per_entry * side)
-    least = (
-        10
-        * ROUNDING
-        * ones_for_zeros(median(data.abs(), seen)[..., None].nan_to_num(0) * state.unit)
-    )
-    return (sigma[..., None] * state.unit).maximum(least) * noise_gain(state.data, state.observed)
+    sigma = (sigma / (1 + _SHRINKAGE * rank_per_entry * side))[..., None] * state.unit
+    size = median(some.data.abs(), seen).nan_to_num(0)[..., None] * state.unit
+    least = 10 * ROUNDING * ones_for_zeros(size)
+    return sigma.maximum(least) * noise_gain(state.data, state.observed)
