@@ -13,6 +13,7 @@ from transformers import Dinov2Config, Dinov2Model
 
 from torchacos._cli import main
 from torchacos._cli.demo import washers
+from torchacos._media.inspection import Inspection
 from torchacos._media.writing.outputs import viewable
 from torchacos._media.writing.report import encode_report
 
@@ -93,3 +94,18 @@ def test_a_long_report_is_small_and_names_stay_text():
     page = encode_report(ranking, {ranking[0][0]: b"jpeg"}, 1.9, ["<script>"]).decode()
     assert "<script" not in page and page.count("&lt;script&gt;") == 10**4 + 1
     assert "1,001 of 10,000" in page and len(page) < 2e6
+
+
+def test_overwrite_spares_the_reference(tmp_path, inspect):
+    returns, stock = write(tmp_path / "returns", 6), write(tmp_path / "stock", 6, 1)
+    before = (tmp_path / "stock/0.png").read_bytes()
+    assert inspect(returns, "stock", "--reference", stock, "--overwrite") == 1
+    assert (tmp_path / "stock/0.png").read_bytes() == before
+
+
+@pytest.mark.parametrize("save", ["parts", "parts/0.png", "parts/0.png/fit.pt", "out/scores.csv"])
+def test_a_save_that_cannot_work_is_refused_before_the_fit(save, tmp_path, inspect, monkeypatch):
+    monkeypatch.setattr(Inspection, "fit", lambda *_, **__: pytest.fail("it fitted first"))
+    assert (
+        inspect(write(tmp_path / "parts", 6), "out", "--overwrite", "--save", tmp_path / save) == 1
+    )

@@ -320,3 +320,58 @@ def test_the_overlay_says_which_colours_it_has(tmp_path):
         frame = next(container.decode(video=0))
     luma = 16 + 219 / 255 * (green[0, 0, 0] @ [0.2126, 0.7152, 0.0722])
     assert frame.colorspace == 1 and abs(frame.to_ndarray()[0, 0] - luma) < 2
+
+
+def test_the_next_card_in_the_slot_keeps_the_last_ones_results(tmp_path):
+    source = write(tmp_path / "a.mkv")
+    assert run(source, "--events") == 0
+    before = contents(tmp_path / "out/a")
+    assert run(write(source, frames=FRAMES[:20, ::-1])) == 0
+    (aside,) = (tmp_path / "out/earlier").iterdir()
+    assert sorted(contents(aside).values()) == sorted(before.values())
+    assert_found(source, MASKS[:20, ::-1])
+    assert not (tmp_path / "out/a/events.csv").exists()
+
+
+def test_a_second_run_meanwhile_takes_another_folder(tmp_path, monkeypatch):
+    (tmp_path / "other").mkdir()
+    second, fit = write(tmp_path / "other/a.mkv", frames=FRAMES[:20]), video.Foreground.fit
+
+    def fit_after_the_other_run(*arguments):
+        monkeypatch.undo()
+        assert main(["video", str(second), "--out", str(tmp_path / "out")]) == 0
+        return fit(*arguments)
+
+    monkeypatch.setattr(video.Foreground, "fit", fit_after_the_other_run)
+    assert run(write(tmp_path / "a.mkv")) == 0
+    lengths = [len(times_of(tmp_path / "out" / name / "overlay.mp4")) for name in ("a", "a.mkv")]
+    assert lengths == [30, 20]
+
+
+def test_whole_numbers_sort_among_decimals(tmp_path):
+    folder = write_frames(tmp_path / "times", lambda at: f"{1 + at / 20:g}min.png")
+    assert run(folder) == 0
+    assert_found(folder)
+
+
+def test_of_a_painted_frame_only_the_paint_is_ignored(tmp_path, capsys):
+    painted = FRAMES[0].copy()
+    painted[:, :40] = 255
+    Image.fromarray(painted).save(tmp_path / "painted.jpg", quality=95)
+    source = write(tmp_path / "a.mkv")
+    assert run(source, "--ignore", str(tmp_path / "painted.jpg")) == 0
+    assert "pure white" in capsys.readouterr().err
+    assert_found(source, MASKS & (np.arange(83) >= 40))
+    painted[:, :40] = 255, 0, 0
+    Image.fromarray(painted).save(tmp_path / "red.png")
+    assert run(source, "--ignore", str(tmp_path / "red.png")) == 1
+
+
+def test_huge_frames_are_judged_smaller_and_past_the_limit_refused(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(video, "_MOST_ANALYSED_PIXELS", 2000)
+    source = write(tmp_path / "a.mkv")
+    assert run(source) == 0
+    assert_found(source)
+    assert np.array(Image.open(tmp_path / "out/a/background.png")).shape == (61, 83, 3)
+    monkeypatch.setattr(video, "_MOST_FRAME_PIXELS", 2000)
+    assert run(source) == 1 and "limit" in capsys.readouterr().err

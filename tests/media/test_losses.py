@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +12,12 @@ import torch
 from PIL import Image
 
 from torchacos._cli import main
+from torchacos._media.writing.destination import Destination
+from torchacos._media.writing.provenance import Stamp
 from torchacos.vision import Saliency
 
 FIRST = Path(__file__).parents[1] / "fixtures/format-1/written"
+LAST = FIRST.parents[1] / "release-0.2.0"
 EVERYTHING = "--masks", "--json", "--scores", "--overlays"
 OUTPUTS = "0.png", "masks/0.png", "overlays/0.png", "json/0.json", "scores/0.npy"
 
@@ -137,3 +141,88 @@ def test_cutouts_and_an_ignored_region(saliency, mask_folder, tmp_path):
     )
     assert levels.any() and not levels[:, :20].any()
     assert (cutout == np.dstack([photograph, levels])).all()
+
+
+def visible_contents(folder):
+    return {content for path, content in contents(folder).items() if path.name[0] != "."}
+
+
+def test_an_edited_pictures_earlier_results_move_aside(saliency, mask_folder, tmp_path):
+    saliency(*EVERYTHING)
+    before = contents(tmp_path / "out")
+    shutil.copy(mask_folder / "images/1.png", mask_folder / "images/0.png")
+    status, said = saliency(*EVERYTHING)
+    (aside,) = (tmp_path / "out/earlier").iterdir()
+    assert status == 0 and str(aside) in said
+    for name in OUTPUTS:
+        assert (aside / name).read_bytes() == before[tmp_path / "out" / name]
+        assert (tmp_path / "out" / name).read_bytes() != before[tmp_path / "out" / name]
+    assert "moved" not in saliency(*EVERYTHING)[1]
+
+
+def test_a_file_that_appears_during_the_run_stays(saliency, tmp_path, monkeypatch):
+    analyse = Saliency.analyse
+
+    def while_the_user_saves(model, images):
+        (tmp_path / "out/0.png").write_text("the user's")
+        return analyse(model, images)
+
+    monkeypatch.setattr(Saliency, "analyse", while_the_user_saves)
+    status, said = saliency()
+    assert status == 1 and "0.new1.png" in said
+    assert (tmp_path / "out/0.png").read_text() == "the user's"
+    assert np.array(Image.open(tmp_path / "out/0.new1.png")).shape == (60, 80)
+
+
+def test_of_runs_that_race_for_a_name_one_takes_it_and_none_loses_its_result(tmp_path):
+    def run(number):
+        with Destination(tmp_path) as destination:
+            try:
+                stamp = Stamp(f"place{number}", f"content{number}", command="inspect")
+                destination.write(tmp_path / "scores.csv", b"%d" % number, stamp)
+            except ValueError:
+                return None
+        return b"%d" % number
+
+    with ThreadPoolExecutor(8) as pool:
+        winners = list(filter(None, pool.map(run, range(16))))
+    assert winners == [(tmp_path / "scores.csv").read_bytes()]
+    assert len(visible_contents(tmp_path)) == 16
+
+
+@pytest.mark.parametrize("through_a_link", [False, True])
+def test_overwrite_spares_the_ignored_mask(saliency, through_a_link, tmp_path):
+    (tmp_path / "out").mkdir()
+    Image.fromarray(np.tile(np.arange(80) < 20, (60, 1))).save(mask := tmp_path / "out/0.png")
+    (link := tmp_path / "link.png").symlink_to(mask)
+    before = mask.read_bytes()
+    status, said = saliency("--overwrite", "--ignore", str(link if through_a_link else mask))
+    assert (status, "input" in said, mask.read_bytes()) == (1, True, before)
+
+
+def test_a_rerun_clears_what_a_killed_run_left_but_not_a_live_runs_files(saliency, tmp_path):
+    (tmp_path / "out/masks").mkdir(parents=True)
+    dead = ".torchacos-00ff.part", "masks/.torchacos-ab-12.part", ".torchacos-ab.lock"
+    with Destination(tmp_path) as live, live.writing(tmp_path / "out/a.csv", Stamp()) as partial:
+        for path in (partial, *(tmp_path / "out" / name for name in dead)):
+            path.touch()
+        assert saliency()[0] == 0
+        assert set(contents(tmp_path / "out")) == {tmp_path / "out/0.png", partial}
+
+
+def test_earlier_outputs_are_no_inputs_unless_there_is_nothing_else(mask_folder, tmp_path, capsys):
+    def written(source, out):
+        assert main(["saliency", str(source), "--out", str(out), "--preset", "paper"]) == 0
+        return int(capsys.readouterr().out.split()[0])
+
+    images = mask_folder / "images"
+    assert written(images, images / "maps") == written(images, tmp_path / "again") == 6
+    assert written(images / "maps", tmp_path / "maps of maps") == 6
+
+
+@pytest.mark.parametrize("out", ["saliency", "inspect"])
+def test_the_last_releases_stamps_tell_the_commands_apart(saliency, out, tmp_path):
+    shutil.copytree(LAST / "written" / out, tmp_path / "out")
+    before = (tmp_path / "out/0.png").read_bytes()
+    assert saliency(source=LAST / "parts/0.png")[0] == 0
+    assert (before in visible_contents(tmp_path / "out")) == (out == "inspect")

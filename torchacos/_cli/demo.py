@@ -12,21 +12,22 @@ from matplotlib import cbook
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .._compat.outputs import is_first_demo_figure
 from .._media.reading.containers import Frame
 from .._media.reading.pictures import read_picture
 from .._media.reading.videos import Video
 from .._media.video import VideoOptions, write_video
+from .._media.writing.destination import Destination
 from .._media.writing.encoder import video_writer
 from .._media.writing.naming import Options
 from .._media.writing.outputs import encode_png, viewable
-from .._media.writing.provenance import Stamp, in_the_way, refuse_to_replace, write_stamped
+from .._media.writing.provenance import Stamp
 from ..vision import Foreground, GreyPatches, Inspector, Saliency
-from ..vision._images import to_float
+from ..vision._images import size_of, to_float
 from ..vision._metrics import Quality
 from .inspect import inspect_folders
 
-_DEMO = Stamp("demo", "demo")
+_DEMO = Stamp("demo", "demo", command="demo")
+_PRESETS = "objects", "paper"
 
 
 def woven_scene(height: int = 240, width: int = 320) -> tuple[Tensor, Tensor]:
@@ -39,9 +40,9 @@ def woven_scene(height: int = 240, width: int = 320) -> tuple[Tensor, Tensor]:
     return torch.where(disc, patch * amber, cloth * teal), disc
 
 
-def _draw(image: Tensor, title: str, presets: tuple[str, ...], path: Path) -> dict[str, Tensor]:
+def _draw(image: Tensor, title: str, path: Path, destination: Destination) -> dict[str, Tensor]:
     with torch.inference_mode():
-        maps = {name: Saliency.from_preset(name)(image[None])[0, 0] for name in presets}
+        maps = {name: Saliency.from_preset(name)(image[None])[0, 0] for name in _PRESETS}
     figure = Figure((3.2 * (1 + len(maps)), 0.4 + 3.2 * image.shape[1] / image.shape[2]))
     figure.set_layout_engine("constrained")
     panels = {title: image.permute(1, 2, 0), **{f"preset {name}": maps[name] for name in maps}}
@@ -50,7 +51,7 @@ def _draw(image: Tensor, title: str, presets: tuple[str, ...], path: Path) -> di
         axes.set_title(name)
         axes.set_axis_off()
     figure.savefig(content := io.BytesIO(), format="png", dpi=90)
-    write_stamped(path, content.getvalue(), _DEMO)
+    destination.write(path, content.getvalue(), _DEMO)
     print(f"wrote {path.resolve()}")
     return maps
 
@@ -70,7 +71,7 @@ def walker(count: int = 60, height: int = 120, width: int = 160) -> tuple[Tensor
 def write_film(path: Path) -> None:
     frames, step = walker()[0], Fraction(1, 20)
     film = [Frame(at, viewable(each), at * step, step) for at, each in enumerate(frames)]
-    with video_writer(path, film[0], _DEMO) as write:
+    with video_writer(path, film[0], size_of(frames)) as write:
         for frame in film:
             write(frame)
 
@@ -94,42 +95,43 @@ def washers(count: int = 30, side: int = 128, seed: int = 0) -> tuple[Tensor, Te
     return 0.12 + metal * (brass - 0.12) + noise, masks
 
 
-def _inspect_washers(paths: list[Path], out: Path, overwrite: bool) -> None:
+def _inspect_washers(paths: list[Path], destination: Destination) -> None:
     for path, image in zip(paths, washers(len(paths))[0], strict=True):
-        write_stamped(path, encode_png(viewable(image)), _DEMO)
+        destination.write(path, encode_png(viewable(image)), _DEMO)
     # Raw patches are features enough for these, and need no download.
     model = Inspector(GreyPatches(6), pixels=140**2)
-    inspect_folders(model, [paths[0].parent], Options(out, overwrite=overwrite))
+    options = Options(destination.folder / "inspection", overwrite=destination.overwrite)
+    inspect_folders(model, [paths[0].parent], options)
+
+
+def _map_film(film: Path, destination: Destination) -> None:
+    with destination.writing(film, _DEMO) as partial:
+        write_film(partial)
+    video, folder = Video(film, Path("ball")), film.with_suffix("")
+    write_video(Foreground(), video, _DEMO, destination, folder, VideoOptions(), print)
+    print(f"wrote {(folder / 'overlay.mp4').resolve()}")
 
 
 def run(flags: argparse.Namespace) -> int:
-    pictures, film = [flags.out / "photograph.png", flags.out / "scene.png"], flags.out / "ball.mp4"
-    has_video = find_spec("av") is not None
-    paths = pictures + [film, *VideoOptions().paths(flags.out / "ball")] * has_video
+    portrait_path, scene_path = flags.out / "photograph.png", flags.out / "scene.png"
     parts = [flags.out / "washers" / f"{index:02}.png" for index in range(30)]
-    foreign = [path for path in in_the_way(paths + parts, _DEMO) if not is_first_demo_figure(path)]
-    refuse_to_replace([] if flags.overwrite else foreign)
-    _inspect_washers(parts, flags.out / "inspection", flags.overwrite)
+    film, has_video = flags.out / "ball.mp4", find_spec("av") is not None
+    paths = [portrait_path, scene_path, *parts]
     if has_video:
-        write_film(film)
-        write_video(
-            Foreground(),
-            Video(film, Path("ball")),
-            _DEMO,
-            flags.out / "ball",
-            VideoOptions(),
-            print,
-        )
-        print(f"wrote {(flags.out / 'ball' / 'overlay.mp4').resolve()}")
-    else:
-        print("left out the video, which needs torchacos's extra, as in pip install '.[video]'")
-    source = Path(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))
-    photograph = to_float(read_picture(source).pixels)
-    _draw(photograph, "Grace Hopper (US Navy)", ("objects", "paper"), pictures[0])
-    scene, disc = woven_scene()
-    for name, saliency in _draw(
-        scene, "generated scene", ("objects", "paper"), pictures[1]
-    ).items():
+        paths += [film, *VideoOptions().paths(film.with_suffix(""))]
+    with Destination(flags.out, overwrite=flags.overwrite) as destination:
+        destination.check((path, _DEMO) for path in paths)
+        _inspect_washers(parts, destination)
+        if has_video:
+            _map_film(film, destination)
+        else:
+            print("left out the video, which needs torchacos's extra, as in pip install '.[video]'")
+        source = Path(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))
+        portrait = to_float(read_picture(source).pixels)
+        _draw(portrait, "Grace Hopper (US Navy)", portrait_path, destination)
+        scene, disc = woven_scene()
+        maps = _draw(scene, "generated scene", scene_path, destination)
+    for name, saliency in maps.items():
         quality = Quality()
         quality.add(saliency, disc)
         print(f"{name} finds the scene's planted disc with AUC {quality.summary()['auc']:.3f}")

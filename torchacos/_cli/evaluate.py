@@ -5,7 +5,8 @@ import argparse
 import torch
 from tqdm import tqdm
 
-from .._media.batch import analyse_alike, by_size, prepared, report
+from .._media.batch import analyse_alike, by_size, prepared
+from .._media.notices import report
 from .._media.reading.pictures import read_picture
 from ..vision import MaskFolder
 from ..vision._metrics import Quality

@@ -10,19 +10,12 @@ from torch import Tensor
 
 from .. import __version__
 from .._detectors.detector import Detector
-from .._media.writing.provenance import (
-    Stamp,
-    digest,
-    in_the_way,
-    model_digest,
-    path_digest,
-    refuse_to_replace,
-    write_stamped,
-)
+from .._media.writing.destination import Destination
+from .._media.writing.provenance import Stamp, digest, model_digest, path_digest
 from ..vision import Saliency
 from ..vision._images import resize
 from .demo import woven_scene
-from .model import load_model
+from .model import files_read, load_model
 
 # Of a map in [0, 1], on average over its pixels.
 _ALLOWED_ERROR = 0.005
@@ -65,8 +58,16 @@ def run(flags: argparse.Namespace) -> int:
         if flags.checkpoint
         else digest(str(flags.preset or "objects").encode())
     )
-    stamp = Stamp(source, model_digest(model))
-    refuse_to_replace([] if flags.overwrite else in_the_way([flags.out], stamp))
+    stamp = Stamp(source, model_digest(model), command="export")
+    with Destination.of_file(flags.out, files_read(flags), flags.overwrite) as destination:
+        destination.check([(flags.out, stamp)])
+        graph, error = _checked_graph(model, size)
+        destination.write(flags.out, graph, stamp)
+    print(f"wrote {flags.out}; ONNX Runtime's maps are within {error:.1g} of torch's on average")
+    return 0
+
+
+def _checked_graph(model: Saliency, size: tuple[int, int]) -> tuple[bytes, float]:
     print(f"exporting for images of {size[0]} × {size[1]}, which can take a minute")
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings():
@@ -88,6 +89,4 @@ def run(flags: argparse.Namespace) -> int:
         raise ValueError(
             f"ONNX Runtime's maps are {error:.2g} from torch's, so nothing was written"
         )
-    write_stamped(flags.out, graph, stamp)
-    print(f"wrote {flags.out}; ONNX Runtime's maps are within {error:.1g} of torch's on average")
-    return 0
+    return graph, error

@@ -3,6 +3,7 @@
 import argparse
 import logging
 import warnings
+from pathlib import Path
 
 import torch
 
@@ -31,3 +32,13 @@ def load_model(options: argparse.Namespace, **detector: int) -> Saliency:
     if options.checkpoint is not None:
         return Saliency.from_checkpoint(options.checkpoint, backbone=options.backbone)
     return Saliency.from_preset(options.preset or "objects", backbone=options.backbone, **detector)
+
+
+def files_read(flags: argparse.Namespace) -> tuple[Path, ...]:
+    """The files that the flags name beside the pictures, none of which an output may replace."""
+    named = (getattr(flags, flag, None) for flag in ("checkpoint", "model", "ignore"))
+    files = [Path(name) for name in named if name]
+    backbone = getattr(flags, "backbone", None)
+    if backbone and Path(backbone).is_dir():
+        files += Path(backbone).iterdir()
+    return tuple(files)

@@ -9,7 +9,7 @@ from .._media.reading.masks import read_ignored
 from .._media.writing.naming import Options, plan_jobs
 from .._media.writing.outputs import EXTRAS
 from .._media.writing.provenance import model_digest
-from .model import choose_device, load_model
+from .model import choose_device, files_read, load_model
 
 
 def run(flags: argparse.Namespace) -> int:
@@ -24,18 +24,19 @@ def run(flags: argparse.Namespace) -> int:
         skip_existing=flags.skip_existing,
         overwrite=flags.overwrite,
         ignore=flags.ignore and read_ignored(flags.ignore),
+        other_inputs=files_read(flags),
     )
-    jobs, skipped = plan_jobs(flags.inputs, options)
+    jobs, destination, skipped = plan_jobs(flags.inputs, options)
     if flags.devices > 1 or flags.nodes > 1:
         from ..training._predict import distributed_trainer, write_maps_with
 
         trainer = distributed_trainer(device, flags.devices, flags.nodes)
-        failed = write_maps_with(trainer, model, jobs, options)
+        failed = write_maps_with(trainer, model, jobs, options, destination)
         if not trainer.is_global_zero:
             return 0
     else:
-        with tqdm(total=len(jobs), unit=" images") as bar:
-            failed = write_maps(model.to(device), jobs, options, device, bar.update)
+        with destination, tqdm(total=len(jobs), unit=" images") as bar:
+            failed = write_maps(model.to(device), jobs, options, destination, device, bar.update)
     counts = {"failed": failed, "already done": skipped}
     rest = "".join(f", {count} {what}" for what, count in counts.items() if count)
     print(f"{len(jobs) - failed} written to {flags.out}{rest}")

@@ -28,7 +28,16 @@ def is_unstamped(path: Path) -> bool:
         return start[2:15].startswith(b"\x12\x09torchacos\x1a") and start[15:17] == b"2."
 
 
-def is_first_demo_figure(path: Path) -> bool:
+def is_known_without_stamp(path: Path, own: "Stamp") -> bool:
+    """Whether release 0.1.0 wrote this unmarked file, in the place of an output so stamped."""
+    if own.command == "demo":
+        return _is_first_demo_figure(path)
+    if not (own.old_scores and path.is_file()):
+        return False
+    return hashlib.sha256(path.read_bytes()).hexdigest()[:20] == own.old_scores
+
+
+def _is_first_demo_figure(path: Path) -> bool:
     """They are known by their maker and size."""
     start = path.read_bytes()[:80] if path.is_file() else b""
     sizes = (864, 373), (864, 252)

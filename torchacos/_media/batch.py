@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-import sys
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -15,29 +14,24 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from ..vision._regions import SaliencyResult
 from ..vision._saliency import Saliency
 from ..vision._spectra import as_picture, band_saliency
+from .notices import report
 from .reading.borders import Prepared, prepare
 from .reading.masks import fitted_to
 from .reading.pictures import Picture, peek_size, read_picture
-from .writing.files import write_atomically
+from .writing.destination import Destination
 from .writing.naming import Job, Options
 from .writing.outputs import Mapped, encode, to_levels
-from .writing.provenance import Stamp, file_digest, path_digest, stamped
+from .writing.provenance import file_digest
 
 # A CPU is faster on batches that its cache holds.
 _BATCH_PIXELS = {"cpu": 2**21, "cuda": 2**23}
 # Python's lock leaves more threads than this idle.
 _MOST_BUSY = 8
 Finish = Callable[[SaliencyResult], Sequence[Tensor | None]]
-
-
-def report(message: str) -> None:
-    """One line on stderr, above the progress bar."""
-    tqdm.write("torchacos: " + " ".join(message.splitlines()), sys.stderr)
 
 
 def by_size(sources: Sequence[Path], batch_size: int, device: torch.device) -> Iterator[list[int]]:
@@ -144,7 +138,8 @@ class Encoded(NamedTuple):
     """One image's outputs, ready for the disk."""
 
     job: Job
-    files: dict[Path, bytes]
+    content: str  # the digest of its source
+    files: dict[str, bytes]  # by kind
     degenerate: bool
 
 
@@ -167,14 +162,14 @@ def _encode_batch(
                 str(error) if isinstance(error, ValueError) else f"{job.source}: {error.strerror}"
             )
             continue
-        read[len(pictures) - 1] = job, Stamp(path_digest(job.source), content, "", job.old_scores)
+        read[len(pictures) - 1] = job, content
     try:
         for place, parts in analyse_alike(
             model, pictures, device, functools.partial(_for_files, options=options)
         ):
-            (job, stamp), found = read[place], Mapped(*parts)
+            (job, content), found = read[place], Mapped(*parts)
             if math.isfinite(found.image_score):
-                encoded.append(_encode_one(job, stamp, pictures[place].pixels, found, options))
+                encoded.append(_encode_one(job, content, pictures[place].pixels, found, options))
             else:
                 report(f"{job.source}: the model gave NaN, so its weights are probably damaged")
             del read[place]
@@ -184,21 +179,21 @@ def _encode_batch(
     return encoded
 
 
-def _encode_one(job: Job, stamp: Stamp, image: Tensor, found: Mapped, options: Options) -> Encoded:
-    files = {}
-    for kind, path in options.paths(job):
-        own = stamp._replace(settings=options.settings(kind))
-        files[path] = stamped(encode(kind, job.source, image, found), path.suffix, own)
-    return Encoded(job, files, bool(found.degenerate))
+def _encode_one(job: Job, content: str, image: Tensor, found: Mapped, options: Options) -> Encoded:
+    files = {kind: encode(kind, job.source, image, found) for kind, _ in options.paths(job)}
+    return Encoded(job, content, files, bool(found.degenerate))
 
 
-def _write(encoded: Encoded, options: Options) -> bool:
+def _write(encoded: Encoded, options: Options, destination: Destination) -> bool:
     job = encoded.job
     try:
-        for path, content in encoded.files.items():
-            write_atomically(path, content)
+        for kind, path in options.paths(job):
+            destination.write(path, encoded.files[kind], options.stamp(job, encoded.content, kind))
     except OSError as error:
         report(f"{job.source}: cannot write to {options.out}: {error.strerror or error}")
+        return False
+    except ValueError as error:
+        report(f"{job.source}: {error}")
         return False
     if encoded.degenerate:
         report(f"{job.source}: its map means little: no low-rank background was found")
@@ -211,6 +206,7 @@ def write_maps(
     model: Saliency,
     jobs: Sequence[Job],
     options: Options,
+    destination: Destination,
     device: torch.device,
     advance: Callable[[int], object] = int,
 ) -> int:
@@ -233,7 +229,7 @@ def write_maps(
         with core, torch.cuda.stream(torch.cuda.Stream(device)) if on_gpu else nullcontext():
             own = [] if stopped.is_set() else [jobs[index] for index in indices]
             encoded = _encode_batch(model, own, options, device)
-        return len(own), sum(_write(each, options) for each in encoded)
+        return len(own), sum(_write(each, options, destination) for each in encoded)
 
     written = 0
     torch.set_num_threads(threads // busy)

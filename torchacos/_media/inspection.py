@@ -24,11 +24,12 @@ from ..vision.inspection._inspector import (
     observe,
     reduced,
 )
-from .batch import report
+from .notices import report
 from .reading.pictures import read_picture
-from .writing.naming import Job, Options
+from .writing.destination import Destination
+from .writing.naming import Job, Options, content_of
 from .writing.outputs import Mapped, encode, to_levels
-from .writing.provenance import Stamp, digest, file_digest, path_digest, write_stamped
+from .writing.provenance import Stamp, digest, path_digest
 from .writing.report import encode_report, thumbnail
 from .writing.tables import encode_csv
 
@@ -44,23 +45,16 @@ class Part(NamedTuple):
 
 def stamp_of(folders: Sequence[Path], jobs: Sequence[Job]) -> Stamp:
     """Of what is made from all the parts together."""
-    contents = (_content(job.source) for job in jobs)
-    paths = map(path_digest, folders)
-    return Stamp(*(digest("".join(sorted(each)).encode()) for each in (paths, contents)))
-
-
-def _content(source: Path) -> str:
-    try:
-        return file_digest(source)
-    except OSError:
-        return ""  # reported when it is read
+    places = "".join(sorted(map(path_digest, folders)))
+    contents = "".join(sorted(content_of(job.source) for job in jobs))
+    return Stamp(digest(places.encode()), digest(contents.encode()), command="inspect")
 
 
 class Inspection:
     """One run. Memory holds the sample, the worst parts' pictures, and a score for each file."""
 
-    def __init__(self, model: Inspector, options: Options) -> None:
-        self.model, self.options = model, options
+    def __init__(self, model: Inspector, options: Options, destination: Destination) -> None:
+        self.model, self.options, self.destination = model, options, destination
         self.scores: dict[str, float] = {}
         self.worst: list[tuple[float, str, bytes]] = []
         self.notes: list[str] = []
@@ -82,9 +76,9 @@ class Inspection:
         while batch := list(itertools.islice(parts, batch_size(self.model))):
             self._write(batch, observe(self.model, [part.image for part in batch]))
 
-    def save(self, path: Path, stamp: Stamp) -> None:
+    def checkpoint(self) -> bytes:
         torch.save(checkpoint_of(self.model), content := io.BytesIO())
-        write_stamped(path, content.getvalue(), stamp)
+        return content.getvalue()
 
     def summarise(self, stamp: Stamp) -> int:
         """Write the table and the report, and return how many parts are flagged."""
@@ -97,7 +91,7 @@ class Inspection:
             encode_report(ranking, pictures, threshold, self.notes),
         )
         for name, content in zip(SUMMARIES, contents, strict=True):
-            write_stamped(self.options.out / name, content, stamp)
+            self.destination.write(self.options.out / name, content, stamp)
         return sum(flagged for *_, flagged in rows)
 
     def note(self, message: object) -> None:
@@ -129,9 +123,10 @@ class Inspection:
             mapped = Mapped(
                 to_levels(maps[0, 0]), None, scores[0, 0], *result.image_scores, *result.degenerate
             )
-            stamp = Stamp(path_digest(job.source), _content(job.source))
+            content = content_of(job.source)
             for kind, path in self.options.paths(job):
-                write_stamped(path, encode(kind, job.source, image[0], mapped), stamp)
+                encoded = encode(kind, job.source, image[0], mapped)
+                self.destination.write(path, encoded, self.options.stamp(job, content, kind))
             self.scores[name := str(job.source)] = score
             if len(self.worst) < _MOST_SHOWN or score > self.worst[0][0]:
                 push = heapq.heappush if len(self.worst) < _MOST_SHOWN else heapq.heapreplace

@@ -1,6 +1,7 @@
 """From a video on disk to its overlay, background, masks and events, in flat memory."""
 
 import itertools
+import math
 import os
 import re
 from collections.abc import Generator, Iterable, Iterator
@@ -10,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
 from tqdm import tqdm
 
@@ -18,22 +20,17 @@ from .events import Event, find_events
 from .reading.containers import Frame, Report
 from .reading.masks import fitted_to
 from .reading.videos import Video, read_frames
+from .writing.destination import Destination
 from .writing.encoder import video_writer
 from .writing.outputs import encode_png, viewable
-from .writing.provenance import (
-    Stamp,
-    digest,
-    file_digest,
-    path_digest,
-    read_stamp,
-    remove,
-    write_stamped,
-)
+from .writing.provenance import Stamp, digest, file_digest, path_digest, read_stamp
 from .writing.tables import encode_csv
 
 # A longer video is fitted again for each segment of this many frames, so its background may drift.
 SEGMENT = 3000
 _MOST_SAMPLED, _FEWEST_SAMPLED, _SAMPLE_BYTES, _BATCH_PIXELS = 96, 32, 2**28, 2**22
+_MOST_ANALYSED_PIXELS = 9_000_000  # larger frames are sampled and judged as smaller copies
+_MOST_FRAME_PIXELS = 64_000_000
 _TINT = np.array([255, 40, 40], np.uint8)
 
 
@@ -55,7 +52,7 @@ def stamp_of(video: Video) -> Stamp:
     files = [path for path in video.pictures or [video.source] if path.is_file()]
     contents = "".join(file_digest(path) for path in files if os.access(path, os.R_OK))
     place = video.source / video.name.name if video.pictures else video.source
-    return Stamp(path_digest(place), digest(contents.encode()))
+    return Stamp(path_digest(place), digest(contents.encode()), command="video")
 
 
 def holds_another_video(folder: Path, own: Stamp) -> bool:
@@ -68,58 +65,81 @@ def write_video(
     model: Foreground,
     video: Video,
     stamp: Stamp,
+    destination: Destination,
     folder: Path,
     options: VideoOptions,
     report: Report,
 ) -> list[Event]:
     """Write the outputs, and return the events if they were asked for."""
     name = video.name.name
-    sample, count = _even_sample(
-        tqdm(read_frames(video, report), f"{name}: sampling", unit=" frames")
-    )
+    frames = tqdm(read_frames(video, report), f"{name}: sampling", unit=" frames")
+    sizes: list[tuple[int, int]] = []
+
+    def measured(frame: Frame) -> Frame:
+        sizes[:] = [_checked_size(frame, video)]
+        return frame
+
+    sample, count = _even_sample(map(measured, frames))
     if count < 2:
         raise ValueError(
             f"{video.source}: a background needs at least two frames, and it has {count}"
         )
-    ignore = options.ignore
+    (size,), ignore = sizes, options.ignore
     ignore = None if ignore is None else fitted_to(ignore, _stacked(sample[:1]), video.source)
     model.fit(_stacked(sample), ignore)
     black, span = model.judge.levels[:2].tolist()
-    is_deep, written = sample[0].values.dtype != np.uint8, set()
+    is_deep = sample[0].values.dtype != np.uint8
 
     def shown(pixels: Tensor) -> np.ndarray:
         return viewable((pixels - black) / (1.2 * span) if is_deep else pixels).copy()
 
     def masked() -> Generator[tuple[Frame, np.ndarray], None, None]:
-        with video_writer(folder / "overlay.mp4", sample[0], stamp) as write:
-            maps = _maps(model, video, sample, count, ignore, options.threshold)
-            for frame, pixels, mask in tqdm(maps, f"{name}: mapping", count, unit=" frames"):
-                rgb = shown(pixels)
+        maps = _maps(model, video, sample, count, ignore, options.threshold)
+        with (
+            destination.writing(folder / "overlay.mp4", stamp) as partial,
+            video_writer(partial, sample[0], size) as write,
+        ):
+            for frame, mask in tqdm(maps, f"{name}: mapping", count, unit=" frames"):
+                rgb, mask = shown(_stacked([frame])[0]), _enlarged(mask, size)
                 rgb[mask] = rgb[mask] // 2 + _TINT // 2
                 write(frame._replace(values=rgb))
                 if options.masks:
                     path = folder / "masks" / f"{frame.number:06}.png"
-                    write_stamped(path, encode_png(mask * np.uint8(255)), stamp)
-                    written.add(frame.number)
+                    destination.write(path, encode_png(mask * np.uint8(255)), stamp)
                 yield frame, mask
 
-    background = shown(model.background[0].cpu())
-    with closing(masked()) as frames:
-        events = find_events(each for each in frames if options.events)
-    write_stamped(folder / "background.png", encode_png(background), stamp)
+    # First, so that an interrupted run leaves no mixture of two videos' results.
+    for path in filter(Path.exists, VideoOptions(masks=True, events=True).paths(folder)):
+        destination.withdraw(path, stamp)
+    background = _enlarged(shown(model.background[0].cpu()), size)
+    with closing(masked()) as mapped:
+        events = find_events(each for each in mapped if options.events)
+    destination.write(folder / "background.png", encode_png(background), stamp)
     if options.events:
-        write_stamped(folder / "events.csv", encode_csv(Event._fields, events), stamp)
-    _remove_stale(folder, stamp, written)
+        destination.write(folder / "events.csv", encode_csv(Event._fields, events), stamp)
     return events
 
 
-def _remove_stale(folder: Path, own: Stamp, masks: set[int]) -> None:
-    """Our outputs of the video that this one has replaced, which would pass for its own."""
-    for path in VideoOptions(masks=True, events=True).paths(folder)[2:]:
-        is_mask = path.suffix == ".png"
-        stamp = None if is_mask and int(path.stem) in masks else read_stamp(path)
-        if stamp and (stamp.content not in ("", own.content) or (is_mask and masks)):
-            remove(path)
+def _checked_size(frame: Frame, video: Video) -> tuple[int, int]:
+    height, width = frame.values.shape[:2]
+    if height * width > _MOST_FRAME_PIXELS:
+        raise ValueError(
+            f"{video.source}: its frames are {width} × {height}, and the limit is "
+            f"{_MOST_FRAME_PIXELS // 10**6} megapixels: make them smaller first"
+        )
+    return height, width
+
+
+def _analysed(frame: Frame) -> Frame:
+    """The frame, or every nth pixel of a huge one: the model averages thousands into one."""
+    step = math.ceil(math.sqrt(frame.values[..., 0].size / _MOST_ANALYSED_PIXELS))
+    return frame if step == 1 else frame._replace(values=frame.values[::step, ::step].copy())
+
+
+def _enlarged(pixels: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+    if pixels.shape[:2] == size:
+        return pixels
+    return np.asarray(Image.fromarray(pixels).resize(size[::-1], Image.Resampling.BILINEAR))
 
 
 def _even_sample(frames: Iterable[Frame]) -> tuple[list[Frame], int]:
@@ -127,8 +147,8 @@ def _even_sample(frames: Iterable[Frame]) -> tuple[list[Frame], int]:
     kept, step, count = [], 1, 0
     for count, frame in enumerate(frames, 1):
         if (count - 1) % step == 0:
-            kept.append(frame)
-        room = min(max(_SAMPLE_BYTES // frame.values.nbytes, _FEWEST_SAMPLED), _MOST_SAMPLED)
+            kept.append(_analysed(frame))
+        room = min(max(_SAMPLE_BYTES // kept[0].values.nbytes, _FEWEST_SAMPLED), _MOST_SAMPLED)
         if len(kept) > room:
             kept, step = kept[::2], 2 * step
     return kept, count
@@ -148,8 +168,8 @@ def _maps(
     count: int,
     ignore: Tensor | None,
     threshold: float,
-) -> Iterator[tuple[Frame, Tensor, np.ndarray]]:
-    """Each frame with its pixels and mask. A second reader runs a segment ahead, to sample it."""
+) -> Iterator[tuple[Frame, np.ndarray]]:
+    """Each frame with its mask. A second reader runs a segment ahead, to sample it."""
     frames, ahead = (read_frames(video, lambda _: None) for _ in range(2))
     segments = -(-count // SEGMENT)
     batch = max(min(_BATCH_PIXELS // sample[0].values[..., 0].size, 48), 1)
@@ -161,5 +181,5 @@ def _maps(
             model.fit(_stacked(unique[number] for number in sorted(unique)), ignore)
         segment = itertools.islice(frames, length)
         while some := list(itertools.islice(segment, batch)):
-            masks = model(pixels := _stacked(some))[:, 0] >= threshold
-            yield from zip(some, pixels, masks.cpu().numpy(), strict=True)
+            masks = model(_stacked(map(_analysed, some)))[:, 0] >= threshold
+            yield from zip(some, masks.cpu().numpy(), strict=True)

@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader
 
 from .._core.checks import check_choice, check_count, check_positive
 from .._media.batch import write_maps
+from .._media.writing.destination import Destination
 from .._media.writing.naming import Job, Options, plan_jobs
 from .._media.writing.outputs import EXTRAS
 from .._media.writing.provenance import model_digest
@@ -22,10 +23,13 @@ _BATCHES_PER_STEP = 8
 
 
 class _MapWriter(LightningModule):
-    def __init__(self, model: Saliency, jobs: Sequence[Job], options: Options) -> None:
+    def __init__(
+        self, model: Saliency, jobs: Sequence[Job], options: Options, destination: Destination
+    ) -> None:
         super().__init__()
         # In a list it is no submodule, which the trainer's precision would convert.
         self.models, self.jobs, self.options = [model], jobs, options
+        self.destination = destination
         self.failed = 0
         # DistributedDataParallel refuses a module with nothing to train, even to predict.
         self.unused = torch.nn.Parameter(torch.zeros(()))
@@ -40,7 +44,7 @@ class _MapWriter(LightningModule):
         jobs = [self.jobs[index] for index in indices.tolist() if index < len(self.jobs)]
         with in_single_precision():
             self.failed += write_maps(
-                self.models[0].to(self.device), jobs, self.options, self.device
+                self.models[0].to(self.device), jobs, self.options, self.destination, self.device
             )
 
 
@@ -59,14 +63,19 @@ def distributed_trainer(device: torch.device, devices: int, nodes: int) -> Train
 
 
 def write_maps_with(
-    trainer: Trainer, model: Saliency, jobs: Sequence[Job], options: Options
+    trainer: Trainer,
+    model: Saliency,
+    jobs: Sequence[Job],
+    options: Options,
+    destination: Destination,
 ) -> int:
     if not jobs:
         return 0
     if trainer.world_size > 1 and getattr(trainer.strategy, "_start_method", "popen") != "popen":
         raise ValueError("spawned processes cannot report their failures: use strategy='ddp'")
-    writer = _MapWriter(model, jobs, options)
-    trainer.predict(writer, return_predictions=False)
+    writer = _MapWriter(model, jobs, options, destination)
+    with destination:
+        trainer.predict(writer, return_predictions=False)
     failed = torch.tensor(writer.failed, device=trainer.strategy.root_device)
     return int(trainer.strategy.reduce(failed, reduce_op="sum"))
 
@@ -105,5 +114,5 @@ def predict_files(
         overwrite=overwrite,
     )
     paths = [inputs] if isinstance(inputs, str | PathLike) else inputs
-    jobs, _ = plan_jobs([Path(path) for path in paths], options)
-    return write_maps_with(trainer, model, jobs, options)
+    jobs, destination, _ = plan_jobs([Path(path) for path in paths], options)
+    return write_maps_with(trainer, model, jobs, options, destination)

@@ -12,7 +12,7 @@ from torchvision.datasets import VisionDataset
 from ..._core.limits import MAX_PIXELS
 from ..._runtime.naming import public
 from ...vision._regions import mirrored_in
-from .listing import list_images
+from .listing import list_images, without_outputs
 from .masks import read_mask
 from .pictures import read_picture
 
@@ -49,7 +49,8 @@ class MaskFolder(VisionDataset):
         for name in ("images", "masks")[: 1 + labelled]:
             if not (self._folder / name).is_dir():
                 raise ValueError(f"{root} has no folder {name}/: expected images/ beside masks/")
-        self.images = list(list_images(self._folder / "images"))
+        images = self._folder / "images"
+        self.images = without_outputs(list_images(images), images)
         if not self.images:
             raise ValueError(f"{self._folder / 'images'} holds no images")
         self._masks = defaultdict(list)

@@ -1,9 +1,12 @@
 """Finding the image files in a folder."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from ..notices import first_few, report
+
+MARK = b"Software\0torchacos"  # at the start of every PNG that we write
 _ORDINARY = (
     ".jpg .jpeg .jpe .jfif .mpo .png .apng .tif .tiff .btf .bmp .webp .gif .pgm .ppm .pbm .pnm "
     ".pfm .avif .heic .heif .hif .jp2 .j2k .jpx .psd .tga .qoi .pcx .sgi .dds"
@@ -42,3 +45,25 @@ def list_files(folder: Path, skipped: Path | None = None) -> Iterator[Path]:
                 yield entry
 
     return walk(folder)
+
+
+def has_mark(path: Path) -> bool:
+    """Whether this is a PNG that we wrote, or that was made from one."""
+    if path.suffix.lower() != ".png":
+        return False
+    try:
+        with path.open("rb") as file:
+            return MARK in file.read(80)
+    except OSError:
+        return False
+
+
+def without_outputs(paths: Iterable[Path], folder: Path) -> list[Path]:
+    """A folder's files without our earlier outputs, unless it has no other pictures."""
+    marked = {path: has_mark(path) for path in paths}
+    outputs = [path.relative_to(folder) for path in marked if marked[path]]
+    others = [path for path in marked if not marked[path]]
+    if not outputs or not any(path.suffix.lower() in PICTURES for path in others):
+        return list(marked)
+    report(f"{folder}: passed over {first_few(outputs)}, which torchacos wrote")
+    return others

@@ -13,14 +13,16 @@ import numpy as np
 from PIL import ImageSequence
 
 from ..._core.limits import MAX_PIXELS
+from ..notices import first_few
 from .containers import USUAL_STEP, Frame, Report, decode, holds_video
-from .listing import PICTURES, list_files
+from .listing import PICTURES, list_files, without_outputs
 from .pictures import naming, opened, raster_of, read_raster
 from .tiff import Raster, is_stack, read_stack
 
 _NUMBER = re.compile(r"\d+(?:\.\d+)*")
 # A short number that is part of a word, as in cam2_0001, names a camera and not a time.
 _CAMERA = re.compile(r"\D*[A-Za-z]\d\d?(?=[-_ ]\D*\d{3,}\D*$)")
+_OVERLAY = re.compile(r"overlay(\.new\d+)?\.mp4")  # our own output
 
 
 class Video(NamedTuple):
@@ -36,8 +38,8 @@ def find_videos(given: Path, out: Path, report: Report) -> list[Video]:
     clips: list[Path] = []
     stills: list[Path] = []
     rest: list[Path] = []
-    for path in list_files(given, out):
-        if path.name != "overlay.mp4":
+    for path in without_outputs(list_files(given, out), given):
+        if not _OVERLAY.fullmatch(path.name):
             is_picture = path.suffix.lower() in PICTURES
             is_video = _is_animated(path) if is_picture else _may_be_video(path)
             (clips if is_video else stills if is_picture else rest).append(path)
@@ -52,8 +54,7 @@ def find_videos(given: Path, out: Path, report: Report) -> list[Video]:
     videos = _sequences(given, numbered, report)
     used = {path for video in videos for path in video.pictures}
     if others := [str(path.relative_to(given)) for path in rest + stills if path not in used]:
-        more = f" and {len(others) - 3} more" * (len(others) > 3)
-        report(f"{given}: passed over {', '.join(others[:3])}{more}, which are no videos")
+        report(f"{given}: passed over {first_few(others)}, which are no videos")
     return videos + [Video(path, path.relative_to(given)) for path in clips]
 
 
@@ -94,12 +95,20 @@ def _sequences(folder: Path, pictures: list[Path], report: Report) -> list[Video
     ]
 
 
-def _in_order(pictures: Sequence[Path], report: Report) -> tuple[Path, ...]:
+def _numbers_in(pictures: Sequence[Path]) -> dict[Path, tuple[float, ...]]:
+    """The numbers in each name. A dot is a decimal point, unless that makes two names equal."""
+    fields = {path: _NUMBER.findall(path.stem) for path in pictures}
     whole = {path: tuple(map(int, re.findall(r"\d+", path.stem))) for path in pictures}
-    decimal = {
-        path: tuple(map(float, re.findall(r"\d+(?:\.\d+)?", path.stem))) for path in pictures
-    }
-    keys = decimal if len(set(decimal.values())) == len(set(whole.values())) else whole
+    if any(field.count(".") > 1 for own in fields.values() for field in own):
+        return dict(whole)  # a date or a time of day
+    decimal = {path: tuple(map(float, own)) for path, own in fields.items()}
+    # 2.5 beside 2.50 shows that the dot parts two counters. 2.5 beside 2.05 shows nothing.
+    are_counters = len(set(decimal.values())) < len(set(map(tuple, fields.values())))
+    return dict(whole) if are_counters else decimal
+
+
+def _in_order(pictures: Sequence[Path], report: Report) -> tuple[Path, ...]:
+    keys = _numbers_in(pictures)
     ordered = tuple(sorted(pictures, key=lambda path: keys[path]))
     if sum(len(set(field)) > 1 for field in zip(*keys.values(), strict=False)) > 1:
         report(

@@ -9,28 +9,29 @@ from typing import Any
 import numpy as np
 
 from ..reading.containers import Frame, pyav
-from .provenance import Stamp, stamped_video
 
 _TICK = Fraction(1, 90_000)
 _LONGEST_PAUSE = Fraction(3600)  # MP4 cannot hold a step of over six hours
+_MOST_BUFFERED_PIXELS = 9_000_000  # of larger frames, the encoder holds none back
 _BT709 = {"colorspace": "bt709", "color_primaries": "bt709", "color_trc": "bt709"}
 
 
 @contextmanager
-def video_writer(path: Path, first: Frame, stamp: Stamp) -> Iterator[Callable[[Frame], None]]:
+def video_writer(
+    path: Path, first: Frame, size: tuple[int, int]
+) -> Iterator[Callable[[Frame], None]]:
     """Yields a function that takes each RGB frame. The file is H.264 with even sides."""
     av = pyav()
-    height, width = first.values.shape[:2]
+    height, width = size
     durations: dict[int, int] = {}
     before = left_out = Fraction(0)
-    with (
-        stamped_video(path, stamp) as partial,
-        av.open(
-            str(partial.resolve()), "w", format="mp4", options={"movflags": "faststart"}
-        ) as container,
-    ):
+    settings = {"preset": "veryfast", "bf": "0", **_BT709}
+    if height * width > _MOST_BUFFERED_PIXELS:
+        settings["tune"] = "zerolatency"
+    options = {"movflags": "faststart"}
+    with av.open(str(path.resolve()), "w", format="mp4", options=options) as container:
         rate = (1 / min(first.duration, Fraction(100))).limit_denominator(1001)
-        stream = container.add_stream("h264", rate, {"preset": "veryfast", "bf": "0", **_BT709})
+        stream = container.add_stream("h264", rate, settings)
         stream.width, stream.height = width + width % 2, height + height % 2
         stream.pix_fmt = "yuv420p"
         stream.time_base = stream.codec_context.time_base = _TICK

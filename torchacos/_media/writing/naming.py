@@ -1,5 +1,6 @@
 """Which files are inputs, what their outputs are called, and which are still to be written."""
 
+import functools
 import itertools
 import os
 import unicodedata
@@ -15,17 +16,10 @@ from torch import Tensor
 from ... import __version__
 from ..._compat.outputs import old_scores
 from ..._core.limits import MAX_PIXELS
-from ..reading.listing import list_images
+from ..reading.listing import has_mark, list_images, without_outputs
+from .destination import Destination
 from .outputs import EXTRAS, output_path
-from .provenance import (
-    Stamp,
-    digest,
-    file_digest,
-    has_mark,
-    path_digest,
-    read_stamp,
-    refuse_to_replace,
-)
+from .provenance import Stamp, digest, file_digest, path_digest, read_stamp
 
 
 class Job(NamedTuple):
@@ -45,6 +39,16 @@ class Options:
     skip_existing: bool = False
     overwrite: bool = False
     ignore: Tensor | None = None  # boolean, (1, H, W)
+    command: str = "saliency"
+    other_inputs: tuple[Path, ...] = ()  # files that the run reads beside its images
+
+    def destination(self, jobs: Iterable[Job]) -> Destination:
+        inputs = [*self.other_inputs, *(job.source for job in jobs)]
+        return Destination(self.out, inputs, overwrite=self.overwrite)
+
+    def stamp(self, job: Job, content: str, kind: str) -> Stamp:
+        source = path_digest(job.source)
+        return Stamp(source, content, self.settings(kind), job.old_scores, self.command)
 
     def paths(self, job: Job) -> list[tuple[str, Path]]:
         return [(kind, output_path(self.out, job.stem, kind)) for kind in (*self.extras, "map")]
@@ -68,10 +72,12 @@ def _sources(inputs: Iterable[Path], out: Path) -> Iterator[tuple[Path, Path]]:
             yield given, Path(given.name)
             continue
         # An output folder below the input is skipped whole; here the two are mixed.
-        mixed = given.resolve().is_relative_to(out)
-        for source in list_images(given, None if mixed else out):
-            if not (mixed and has_mark(source)):
-                yield source, source.relative_to(given)
+        if given.resolve().is_relative_to(out):
+            sources = [source for source in list_images(given) if not has_mark(source)]
+        else:
+            sources = without_outputs(list_images(given, out), given)
+        for source in sources:
+            yield source, source.relative_to(given)
 
 
 def name_outputs(
@@ -113,19 +119,17 @@ def name_outputs(
     return jobs
 
 
-def plan_jobs(inputs: Sequence[Path], options: Options) -> tuple[list[Job], int]:
-    """The jobs to do, and how many are done already. It refuses to replace others' files."""
-    if options.out.exists() and not options.out.is_dir():
-        raise ValueError(f"{options.out} is a file: the outputs need a folder")
-    contents: dict[Path, str] = {}
-    guarded = options.out.exists() and (options.skip_existing or not options.overwrite)
+def content_of(source: Path) -> str:
+    try:
+        return file_digest(source) if source.is_file() else "unreadable"
+    except OSError:
+        return "unreadable"  # reported when it is read
 
-    def content(source: Path) -> str:
-        if source not in contents:
-            contents[source] = (
-                file_digest(source) if os.access(source, os.R_OK) and source.is_file() else "?"
-            )
-        return contents[source]
+
+def plan_jobs(inputs: Sequence[Path], options: Options) -> tuple[list[Job], Destination, int]:
+    """The jobs to do, where they write, and how many are done already."""
+    content = functools.cache(content_of)
+    guarded = options.out.is_dir() and (options.skip_existing or not options.overwrite)
 
     def is_anothers(source: Path, stem: Path) -> bool:
         if not guarded:
@@ -138,30 +142,32 @@ def plan_jobs(inputs: Sequence[Path], options: Options) -> tuple[list[Job], int]
             if stamp and stamp.path != own.path  # or there is no need to read the source
         )
 
-    found = name_outputs(inputs, options.out, is_anothers)
-    if not found:
+    def is_done(job: Job) -> bool:
+        for kind, path in options.paths(job):
+            stamp = read_stamp(path)
+            if stamp is None or stamp.settings != options.settings(kind):
+                return False
+            if stamp.content != content(job.source):
+                return False
+        return True
+
+    jobs = name_outputs(inputs, options.out, is_anothers)
+    if not jobs:
         raise ValueError(f"found no images in {', '.join(map(str, inputs))}")
+    destination = options.destination(jobs)
     if not options.out.exists():
-        return found, 0
-    jobs, foreign = [], []
-    for job in found:
-        paths = dict(options.paths(job))
-        stamps: dict[str, Stamp | None] = {kind: read_stamp(path) for kind, path in paths.items()}
-        job = job._replace(
-            old_scores=old_scores(output_path(options.out, job.stem, "scores"), stamps["map"])
-        )
-        foreign += [
-            path
-            for kind, path in paths.items()
-            if stamps[kind] is None
-            and os.path.lexists(path)
-            and not (kind == "scores" and job.old_scores)
-        ]
-        done = options.skip_existing and all(
-            stamp is not None
-            and (stamp.content, stamp.settings) == (content(job.source), options.settings(kind))
-            for kind, stamp in stamps.items()
-        )
-        jobs += [] if done else [job]
-    refuse_to_replace([] if options.overwrite else foreign)
-    return jobs, len(found) - len(jobs)
+        return jobs, destination, 0
+    jobs = [_with_old_scores(job, options.out) for job in jobs]
+    destination.check(
+        (path, options.stamp(job, content(job.source), kind))
+        for job in jobs
+        for kind, path in options.paths(job)
+        if os.path.lexists(path)
+    )
+    waiting = [job for job in jobs if not (options.skip_existing and is_done(job))]
+    return waiting, destination, len(jobs) - len(waiting)
+
+
+def _with_old_scores(job: Job, out: Path) -> Job:
+    of_map = read_stamp(output_path(out, job.stem, "map"))
+    return job._replace(old_scores=old_scores(output_path(out, job.stem, "scores"), of_map))

@@ -5,8 +5,6 @@ import os
 import re
 import struct
 import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,29 +12,34 @@ import torch
 from torch import nn
 
 from ..._compat.outputs import is_unstamped
-from .files import replacing, write_atomically
+from ..reading.listing import MARK, has_mark
 
-MARK = b"Software\0torchacos"
-_STAMP = re.compile(rb"torchacos:(\w*):(\w*):(\w*):(\w*):([0-9a-f]{8})")
-_UNSEALED = b"0" * 8
-_MOST_NAMED = 3
+# Stamps of release 0.2.0 name no command.
+_STAMP = re.compile(rb"torchacos:(\w*):(\w*):(\w*):(\w*):(?:([a-z]*):)?([0-9a-f]{8})")
+_PNG_HEADER_BYTES = 33
 
 
 class Stamp(NamedTuple):
-    """Digests, or nothing for an output of ours that has none."""
+    """Digests of what an output was made from, and its command. Older outputs lack some."""
 
     path: str = ""
     content: str = ""
     settings: str = ""
     old_scores: str = ""  # see _compat/outputs.py
+    command: str = ""
 
-    def text(self) -> bytes:
-        """What goes into a file, for :func:`sealed` to complete."""
-        return ":".join(["torchacos", *self, _UNSEALED.decode()]).encode()
+    def sealed(self, checksum: int) -> bytes:
+        """With a checksum of the rest of the file, so that one that someone edits is theirs."""
+        return ":".join(["torchacos", *self, f"{checksum:08x}"]).encode()
 
     def is_of_another_input(self, own: "Stamp") -> bool:
-        """An input is the same if it has only been edited, or only been moved."""
+        """Whether it came from other content in another place."""
         return self.path not in ("", own.path) and self.content != own.content
+
+    def is_of_command(self, command: str) -> bool:
+        if self.command:
+            return self.command == command
+        return bool(self.settings) == (command == "saliency")  # no other stamped its settings
 
 
 def digest(content: bytes) -> str:
@@ -71,11 +74,6 @@ def model_digest(model: nn.Module) -> str:
     return found.hexdigest()[:20]
 
 
-def sealed(stamp: Stamp, checksum: int) -> bytes:
-    """The stamp with a checksum of the rest, so that a file that someone has edited is theirs."""
-    return stamp.text()[:-8] + b"%08x" % checksum
-
-
 def _checksum(path: Path, length: int) -> int:
     checksum = 0
     with path.open("rb") as file:
@@ -84,7 +82,8 @@ def _checksum(path: Path, length: int) -> int:
     return checksum
 
 
-def _beside(path: Path) -> Path:
+def sidecar_of(path: Path) -> Path:
+    """The hidden file that holds the stamp, for a format with no room for one."""
     return path.with_name(f".{path.name}.torchacos")
 
 
@@ -92,51 +91,29 @@ def png_chunk(kind: bytes, data: bytes) -> bytes:
     return struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
 
 
-def stamped(content: bytes, suffix: str, stamp: Stamp) -> bytes:
-    """Put a stamp where readers of the format pass over it."""
+def stamped(content: bytes, suffix: str, stamp: Stamp) -> tuple[bytes, bytes | None]:
+    """The content with a stamp where readers pass over it, or else with that of a sidecar."""
     if suffix == ".png":
-        header, body = content[:33], content[33:]
-        marks = png_chunk(b"tEXt", MARK) + png_chunk(
-            b"tEXt", b"Comment\0" + sealed(stamp, zlib.crc32(body))
-        )
-        return header + marks + body
+        header, body = content[:_PNG_HEADER_BYTES], content[_PNG_HEADER_BYTES:]
+        comment = b"Comment\0" + stamp.sealed(zlib.crc32(body))
+        return header + png_chunk(b"tEXt", MARK) + png_chunk(b"tEXt", comment) + body, None
     if suffix == ".json":
         body = content.rstrip()[:-1]
-        return body + b', "stamp": "' + sealed(stamp, zlib.crc32(body)) + b'"}\n'
-    return content + sealed(stamp, zlib.crc32(content))
+        return body + b', "stamp": "' + stamp.sealed(zlib.crc32(body)) + b'"}\n', None
+    if suffix == ".npy":
+        return content + stamp.sealed(zlib.crc32(content)), None
+    return content, stamp.sealed(zlib.crc32(content))
 
 
-def write_stamped(path: Path, content: bytes, stamp: Stamp) -> None:
-    if path.suffix in (".png", ".json", ".npy"):
-        write_atomically(path, stamped(content, path.suffix, stamp))
-    else:
-        write_atomically(path, content)
-        write_atomically(_beside(path), sealed(stamp, zlib.crc32(content)))
-
-
-@contextmanager
-def stamped_video(path: Path, stamp: Stamp) -> Iterator[Path]:
-    """Yield a file to write an MP4 to. Its stamp goes in a last box that players pass over."""
-    with replacing(path) as partial:
-        yield partial
-        with partial.open("ab") as file:
-            file.write(struct.pack(">I4s", 8 + len(stamp.text()), b"free"))
-            file.flush()
-            file.write(sealed(stamp, _checksum(partial, file.tell())))
-
-
-def remove(path: Path) -> None:
-    path.unlink()
-    _beside(path).unlink(missing_ok=True)
-
-
-def has_mark(path: Path) -> bool:
-    """Whether this is a PNG that we wrote, or that was made from one."""
-    try:
-        with path.open("rb") as file:
-            return MARK in file.read(80)
-    except OSError:
-        return False
+def stamp_file(path: Path, suffix: str, stamp: Stamp) -> bytes | None:
+    """Stamp an MP4 in a last box that players pass over. For other files, return a sidecar's."""
+    if suffix != ".mp4":
+        return stamp.sealed(_checksum(path, path.stat().st_size))
+    with path.open("ab") as file:
+        file.write(struct.pack(">I4s", 8 + len(stamp.sealed(0)), b"free"))
+        file.flush()
+        file.write(stamp.sealed(_checksum(path, file.tell())))
+    return None
 
 
 def read_stamp(path: Path) -> Stamp | None:
@@ -144,8 +121,8 @@ def read_stamp(path: Path) -> Stamp | None:
     try:
         if not path.is_file():
             return None
-        if _beside(path).is_file():
-            found = _STAMP.fullmatch(_beside(path).read_bytes())
+        if sidecar_of(path).is_file():
+            found = _STAMP.fullmatch(sidecar_of(path).read_bytes())
             return found and _verified(found, _checksum(path, path.stat().st_size))
         return _read_from_png(path) if path.suffix == ".png" else _read_from_end(path)
     except OSError:
@@ -153,8 +130,10 @@ def read_stamp(path: Path) -> Stamp | None:
 
 
 def _verified(found: re.Match[bytes], checksum: int) -> Stamp | None:
-    stamp = Stamp(*(part.decode() for part in found.groups()[:4]))
-    return stamp if sealed(stamp, checksum) == found.group() else None
+    *fields, stored_checksum = found.groups(b"")
+    if int(stored_checksum, 16) != checksum:
+        return None
+    return Stamp(*(field.decode() for field in fields))
 
 
 def _read_from_png(path: Path) -> Stamp | None:
@@ -174,21 +153,3 @@ def _read_from_end(path: Path) -> Stamp | None:
     if tail[found.end() :].strip() != closing:
         return None
     return _verified(found, _checksum(path, start + found.start() - len(key)))
-
-
-def in_the_way(paths: Iterable[Path], own: Stamp) -> list[Path]:
-    """Those that exist and are not ours to replace: others', edited, or of another input."""
-    stamps = {path: read_stamp(path) for path in paths if os.path.lexists(path)}
-    return [path for path, stamp in stamps.items() if not stamp or stamp.is_of_another_input(own)]
-
-
-def refuse_to_replace(foreign: Iterable[Path]) -> None:
-    paths = list(foreign)
-    if paths:
-        named = ", ".join(map(str, paths[:_MOST_NAMED]))
-        more = f" and {len(paths) - _MOST_NAMED} more" if len(paths) > _MOST_NAMED else ""
-        raise ValueError(
-            f"nothing was written, because that would replace {named}"
-            f"{more}, which torchacos did not write from this input, or which has changed since: "
-            "choose another --out, or pass --overwrite"
-        )
