@@ -120,3 +120,15 @@ def test_a_fitted_model_reads_no_value():
     frames = film("shake")[0]
     model = Foreground().fit(frames).to("meta")
     assert model(frames.to("meta")).shape == (COUNT, 1, HEIGHT, WIDTH)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("width", [56, 80])
+def test_something_that_covers_most_or_all_of_the_frame_is_foreground(channels, width):
+    scene, fur = (blur(torch.rand(1, channels, 60, side), 1.5) for side in (80, 240))
+    frames = (2 * scene - 0.5).repeat(60, 1, 1, 1)
+    for time in range(25, 37):
+        frames[time, ..., :width] = fur[0, ..., 4 * time : 4 * time + width] - 0.2
+    frames += 0.005 * torch.randn_like(frames)
+    shares = (Foreground().fit(frames)(frames) > 0.5).float().mean((1, 2, 3))
+    assert shares[25:37].min() > (0.2 if width < 80 else 0.02) and shares[:25].max() < 0.001

@@ -17,6 +17,7 @@ _MIGRATIONS = {
     "ObjectFeatures": "objects",
     "OutlierAttention": "attention",
     "PrincipalComponentPursuit": "pursuits",
+    "RobustPCA": "robust_pca",
     "Saliency": "presets",
     "SubspaceOutliers": "estimators",
 }

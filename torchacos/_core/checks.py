@@ -49,6 +49,19 @@ def check_learn(learn: Sequence[str], choices: Collection[str]) -> tuple[str, ..
     return tuple(check_choice("each name in learn", name, choices) for name in learn)
 
 
+def _conversion(name: str, value: object) -> str:
+    """Code that turns this value into an array."""
+    if hasattr(value, "toarray"):
+        return f"{name}.toarray()"
+    if hasattr(value, "iloc"):
+        return f"{name}.to_numpy(float, na_value=numpy.nan)"
+    if hasattr(value, "getbands"):
+        return f"torchvision.transforms.functional.pil_to_tensor({name})"
+    if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
+        return f"torch.stack({name})"
+    return f"numpy.asarray({name}, dtype=float)"
+
+
 def as_tensor(name: str, value: object) -> Tensor:
     """Accept a real tensor or NumPy array."""
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
@@ -62,7 +75,7 @@ def as_tensor(name: str, value: object) -> Tensor:
     if not isinstance(value, Tensor):
         raise ValueError(
             f"{name} must be a tensor or a numeric NumPy array, got {type(value).__name__}: "
-            "convert it with numpy.asarray(..., dtype=float)"
+            f"pass {_conversion(name, value)}"
         )
     if value.is_complex():
         raise ValueError(f"{name} must be real, got {value.dtype}: stack its .real on its .imag")
@@ -86,7 +99,7 @@ def check_shape(shape: tuple[int, ...], rows: int | None, name: str) -> None:
         )
     if rows is not None and shape[-2] != rows:
         hint = (
-            f"it looks transposed; the items must be columns, so pass {name}.mT"
+            f"it looks transposed; the items must be columns, so pass {name}.swapaxes(-1, -2)"
             if shape[-1] == rows
             else "in_features and sketch_size are the rows before and after the sketch"
         )

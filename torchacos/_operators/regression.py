@@ -12,6 +12,8 @@ from .statistics import median
 # An entry counts half when its residual is this many times its column's median residual,
 _HALF_WEIGHT = 1.5
 _HALF_WEIGHT_NOISE = 2.5  # or this many deviations of the noise, if that is more.
+_NO_SAY = 1e15  # times the scale: a residual whose square float32 could not hold
+_DEAD = 1e-2  # of the noise: a row with less signal is dead, and says nothing of the scale
 WRONG = 4.0  # deviations, from which an entry is flagged
 
 
@@ -32,12 +34,17 @@ def robust_weights(
     pairs = (basis.unsqueeze(-1) * basis.unsqueeze(-2)).flatten(-2)
     targets, seen = targets.mT.contiguous(), None if observed is None else observed.mT
     least = ROUNDING * ones_for_zeros(median(targets.detach().abs(), seen))
+    telling = seen
+    if spread is not None:
+        live = is_live(basis, spread).unsqueeze(-2)
+        telling = live if seen is None else live & seen
     residuals = targets
     for _ in range(rounds):
-        scale = _HALF_WEIGHT * median(residuals.abs(), seen).nan_to_num(0) + least
+        scale = _HALF_WEIGHT * median(residuals.abs(), telling).nan_to_num(0) + least
         if spread is not None:
             scale = scale.clamp_min(_HALF_WEIGHT_NOISE)
-        trust = (residuals / scale).clamp(-1e15, 1e15).square().add(1).reciprocal()
+        ratios = (residuals / scale).clamp(-_NO_SAY, _NO_SAY)
+        trust = (ratios.abs() < _NO_SAY) / (1 + ratios.square())
         trust = trust if seen is None else trust * seen
         systems = (trust @ pairs).unflatten(-1, (size, size))
         ridge = torch.finfo(basis.dtype).eps * ones_for_zeros(trace(systems))[..., None]
@@ -47,6 +54,11 @@ def robust_weights(
         weights = solve_definite(systems + ridge[..., None] * identity_like(systems), pulls)[..., 0]
         residuals = targets - weights @ basis.mT
     return weights.mT
+
+
+def is_live(basis: Tensor, spread: Tensor) -> Tensor:
+    """Which rows, (..., m), of a basis in units of the noise carry any signal."""
+    return (basis * spread.unsqueeze(-2)).abs().amax(-1) > _DEAD
 
 
 def least_squares(basis: Tensor, targets: Tensor) -> Tensor:

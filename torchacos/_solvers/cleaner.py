@@ -8,15 +8,19 @@ from torch import Tensor
 from .._core.checks import as_observed
 from .._core.numerics import column_norms, result_dtype, to_working, without_autocast
 from .._core.results import EntryDecomposition
-from .._operators.regression import WRONG, robust_weights
+from .._operators.regression import WRONG, is_live, robust_weights
 from .._operators.scaling import sample_peak
-from .._runtime.devices import can_look, readable
+from .._runtime.devices import can_look, readable, surely_none
 from .._runtime.diagnostics import diagnostics, require_finite
 from .._runtime.naming import public
 from .._storage.stored import Stored, resize_buffers
 from .refit import REWEIGHTINGS
 
 _SYSTEM_ENTRIES = 2**23  # of the columns' normal equations, at a time
+_FURTHEST = 1e12  # deviations: an entry that is further off is as wrong, and would overflow
+_STRONG = 1e3  # times the fit's spread, as a prior that holds no column back
+_FEW_FLAGGED = 0.25  # of a column's entries, which errors alone may account for
+_WITHIN_BASIS_ERROR = 20  # times the fit's spread, beyond which the basis's own error shows
 
 
 @public()
@@ -60,9 +64,9 @@ class Cleaner(Stored):
         with without_autocast(matrix.device), diagnostics(can_look(matrix)):
             data = to_working(matrix)
             require_finite(spoilt := sample_peak(data).isnan())
-            low_rank = self._regress(data, mask)
+            low_rank, noise = self._regress(data, mask)
             residual = data - low_rank if mask is None else (data - low_rank) * mask
-            flagged = residual.abs() > WRONG * self.noise.to(data)
+            flagged = residual.abs() > WRONG * noise
             sparse, dtype = (residual * flagged).to(result_dtype(matrix)), result_dtype(matrix)
             loss = (residual / self.noise.to(data)).square().clamp_max(WRONG**2).sum((-2, -1)) / 2
         rank = torch.full_like(spoilt, self.basis.shape[1], dtype=torch.int64)
@@ -70,24 +74,64 @@ class Cleaner(Stored):
             low_rank.to(dtype), sparse, column_norms(sparse), ~spoilt, loss.to(dtype), rank, flagged
         )
 
-    def _regress(self, data: Tensor, mask: Tensor | None) -> Tensor:
+    def _regress(self, data: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The fit, and the deviation that its residuals should have."""
         basis, centre, noise, spread = (
             each.to(data) for each in (self.basis, self.centre, self.noise, self.spread)
         )
         if basis.shape[1] == 0:
-            return centre + 0 * data
+            return centre + 0 * data, noise
         width = max(_SYSTEM_ENTRIES // basis.shape[1] ** 2, 1) if readable(data) else None
-        targets = (data - centre) / noise
+        targets = ((data - centre) / noise).clamp(-_FURTHEST, _FURTHEST)
         blocks = targets.split(width, -1) if width else [targets]
         masks = [None] * len(blocks) if mask is None else mask.split(width, -1) if width else [mask]
-        weights = [
-            robust_weights(basis / noise, *block, REWEIGHTINGS, spread)
-            for block in zip(blocks, masks, strict=True)
-        ]
-        return centre + basis @ torch.cat(weights, -1)
+        weights = torch.cat(
+            [_weights(basis / noise, *block, spread) for block in zip(blocks, masks, strict=True)],
+            -1,
+        )
+        return centre + basis @ weights, noise * _slack(weights, spread)
 
     def upgrade(self, state_dict: dict[str, Any], prefix: str, version: int) -> None:
         resize_buffers(self, state_dict, prefix)
 
     def extra_repr(self) -> str:
         return f"{self.basis.shape[0]}, rank={self.basis.shape[1]}"
+
+
+def _slack(weights: Tensor, spread: Tensor) -> Tensor:
+    """How many times the noise each column's residuals may be, (..., 1, n)."""
+    strength = (weights.detach() / spread[:, None]).square().mean(-2, keepdim=True).sqrt()
+    return (strength / _WITHIN_BASIS_ERROR).clamp(1, _STRONG / _WITHIN_BASIS_ERROR)
+
+
+def _weights(basis: Tensor, targets: Tensor, mask: Tensor | None, spread: Tensor) -> Tensor:
+    """Each column's weights, for a basis and targets in units of the noise.
+
+    The fit's spread is their prior. It holds back a column that is far stronger than the fit's
+    were, many of whose entries then look wrong. If the basis explains that column, it is let off.
+    """
+
+    def solved(columns: Tensor | slice, prior: Tensor) -> tuple[Tensor, Tensor]:
+        """The weights, and how many entries they leave wrong."""
+        some, seen = targets[..., columns], None if mask is None else mask[..., columns]
+        weights = robust_weights(basis, some, seen, REWEIGHTINGS, prior)
+        wrong = (some - basis @ weights).abs() > WRONG * _slack(weights, spread)
+        return weights, (wrong if seen is None else wrong & seen).sum(-2, keepdim=True)
+
+    columns: Tensor | slice = slice(None)
+    weights, wrong = solved(columns, spread)
+    live = is_live(basis, spread)[:, None]
+    entries = (live.expand_as(targets) if mask is None else live & mask).sum(-2, keepdim=True)
+    doubted = wrong > _FEW_FLAGGED * entries
+    if surely_none(doubted):
+        return weights
+    if can_look(doubted):
+        columns = doubted.flatten(0, -2).any(0).nonzero()[:, 0]
+    strong, still_wrong = solved(columns, _STRONG * spread)
+    # Free weights can pass through as many entries as they number, whatever those hold.
+    explained = still_wrong <= _FEW_FLAGGED * (entries[..., columns] - len(spread))
+    is_strong = (
+        doubted[..., columns] & explained & (still_wrong + len(spread) < wrong[..., columns])
+    )
+    chosen = strong.where(is_strong, weights[..., columns])
+    return weights.index_copy(-1, columns, chosen) if isinstance(columns, Tensor) else chosen

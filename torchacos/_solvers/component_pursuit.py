@@ -27,7 +27,14 @@ from .._operators.regression import WRONG, robust_weights
 from .._operators.scaling import rescale, sample_peak, scaled_back
 from .._operators.sketches import random_subset
 from .._operators.spectral import decompose
-from .._operators.statistics import dominance, median, quantile, typical_size
+from .._operators.statistics import (
+    dominance,
+    median,
+    quantile,
+    thinned_live,
+    typical_residual,
+    typical_size,
+)
 from .._runtime.devices import surely_all, surely_none
 from .._runtime.diagnostics import (
     DataWarning,
@@ -286,11 +293,12 @@ class PrincipalComponentPursuit(Pursuit):
     ) -> Tensor:
         """The size of residual from which an entry is flagged, (..., 1, 1)."""
         data, residual = data.detach(), residual.detach()
+        live = thinned_live(data, mask)
         if self.noise is None:  # L takes up much of any noise, and is right to the tolerance alone
             error = 100 * self.tolerance * ones_for_zeros(typical_size(data, mask, 0.7))
-            return (2 * WRONG * typical_size(residual, mask, 0.7)).maximum(error)
+            return (2 * WRONG * typical_residual(residual, live, 0.7)).maximum(error)
         if isinstance(self.noise, str):
-            return WRONG * noise_deviation(residual, mask, rank, _rounding(data, mask))
+            return WRONG * noise_deviation(residual, mask, live, rank, _rounding(data, mask))
         return torch.full_like(data[..., :1, :1], WRONG * self.noise)
 
     def extra_repr(self) -> str:

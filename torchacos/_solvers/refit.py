@@ -7,7 +7,7 @@ from .._core.numerics import MAD_TO_DEVIATION, ROUNDING, root
 from .._operators.linear import product
 from .._operators.regression import least_squares, robust_weights, trusted
 from .._operators.spectral import Spectrum, complement_projector
-from .._operators.statistics import typical_size
+from .._operators.statistics import thinned_live, typical_residual
 from .._runtime.devices import can_look
 
 _ROUNDS, _MASKED_ROUNDS = 3, 10
@@ -39,13 +39,13 @@ def leading_basis(
 
 
 def noise_deviation(
-    residual: Tensor, observed: Tensor | None, rank: Tensor, least: Tensor
+    residual: Tensor, observed: Tensor | None, live: Tensor, rank: Tensor, least: Tensor
 ) -> Tensor:
     """σ, (..., 1, 1), from the residuals of a fit of this rank, which has absorbed some of it."""
     rows, columns = residual.shape[-2:]
     count = rows * columns if observed is None else observed.sum((-2, -1)).clamp_min(1)
     left = (1 - rank * (rows + columns - rank) / count).clamp_min(0.1)[..., None, None]
-    return (MAD_TO_DEVIATION * typical_size(residual, observed) / left.sqrt().to(residual)).maximum(
+    return (MAD_TO_DEVIATION * typical_residual(residual, live) / left.sqrt().to(residual)).maximum(
         least
     )
 
@@ -62,9 +62,9 @@ def unshrunk(
 
     It alternates least squares from the pursuit's ``low_rank``, with σ at ``least`` or above.
     """
-    short = data.shape[-2] <= _SHORT
+    short, live = data.shape[-2] <= _SHORT, thinned_live(data, observed)
     for turn in range(_ROUNDS if observed is None and not short else _MASKED_ROUNDS):
-        sigma = noise_deviation(data - low_rank, observed, rank, least)
+        sigma = noise_deviation(data - low_rank, observed, live, rank, least)
         if short and turn % 3 == 2:
             spread = root(least_squares(basis, low_rank).square().mean(-1)).clamp_min(1e-20)
             weights = robust_weights(basis / sigma, data / sigma, observed, REWEIGHTINGS, spread)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._core.numerics import MAD_TO_DEVIATION, ROUNDING, ones_for_zeros
 from .._operators.prox import clip_singular_values
-from .._operators.statistics import median, thinned
+from .._operators.statistics import median, thinned, thinned_live
 from .._runtime.devices import surely_none
 from .admm import Plan, Problem, Solution, State, advance, finish, gap_of, start, within
 from .in_place import InPlace, InPlaceLayers
@@ -115,7 +115,7 @@ def _next_pace(
 def _estimated_mu(state: State) -> Tensor:
     some = state.part(thinned)
     # Zeros that are most of a matrix say nothing of its noise.
-    seen = some.data != 0 if some.observed is None else (some.observed > 0) & (some.data != 0)
+    seen = thinned_live(state.data, state.observed) & (some.data != 0)
     sigma = MAD_TO_DEVIATION * median((some.data - some.low_rank).abs(), seen).nan_to_num(0)
     # L's shrinkage is in the residual too, and at a high rank it would hold μ up. The rank is
     # about ‖L‖*²/‖L‖², and ‖L‖* is ⟨Z, L⟩.

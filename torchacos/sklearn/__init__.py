@@ -8,6 +8,7 @@ except ImportError as error:
         "in pip install '.[sklearn]'"
     ) from error
 
+from ._frames import Encoder as Encoder  # where stored estimators look for it
 from ._outliers import SubspaceOutliers
 from ._robust_pca import RobustPCA
 

@@ -13,7 +13,7 @@ from .._core.checks import check_count, check_positive
 from .._runtime.diagnostics import DataWarning
 from .._runtime.naming import public
 from .._tables.neighbours import fit_neighbours
-from ._input import Table, checked, chunks, encoder_for, known, like_input, sample_of
+from ._input import Table, by_chunks, checked, chunks, encoder_for, known, like_input, sample_of
 
 
 @public("torchacos.sklearn")
@@ -115,15 +115,17 @@ class SubspaceOutliers(OutlierMixin, BaseEstimator):
         """
         check_is_fitted(self)
         table = checked(self, X, reset=False, encoder=self._encoder)
-        values = torch.cat(
-            [self.scorer_.explain(*known(part)) for part in chunks(table)], 1
-        ).T.numpy()
-        if self._encoder is not None:  # a category's answer is the largest of its indicators'
-            starts = np.flatnonzero(np.diff(self._encoder.sources, prepend=-1))
-            high = np.maximum.reduceat(values, starts, 1)
-            low = np.minimum.reduceat(values, starts, 1)
-            values = np.where(high >= -low, high, low)
-        return like_input(values, X)
+        return like_input(by_chunks(table, self._explained), X)
+
+    def _explained(self, columns: torch.Tensor) -> np.ndarray:
+        values = self.scorer_.explain(*known(columns)).T.numpy()
+        if self._encoder is None:
+            return values
+        # A category's answer is the largest of its indicators'.
+        starts = np.flatnonzero(np.diff(self._encoder.sources, prepend=-1))
+        high = np.maximum.reduceat(values, starts, 1)
+        low = np.minimum.reduceat(values, starts, 1)
+        return np.where(high >= -low, high, low)
 
     def _scores(self, table: Table) -> np.ndarray:
         parts = []

@@ -1,5 +1,6 @@
 """Principal components of a table with wrong and missing cells."""
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -9,11 +10,15 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from .. import _compat
 from .._core.checks import check_count, check_flag
 from .._core.numerics import ones_for_zeros
+from .._runtime.diagnostics import DataWarning
 from .._runtime.naming import public
-from .._tables.components import fit_factors
-from ._input import Table, checked, chunks, known, like_input, sample_of
+from .._tables.components import FILL_VALUE, fit_factors
+from ._input import Table, by_chunks, checked, known, like_input, sample_of
+
+_FAR_DEVIATIONS = 6  # which normal noise does not reach
 
 
 @public("torchacos.sklearn")
@@ -34,6 +39,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         mean_, explained_variance_, explained_variance_ratio_, singular_values_: as in ``PCA``, of
             the repaired rows.
         noise_: each feature's deviation from what the others suggest, (d,).
+        predictable_: whether the others say anything about each feature, (d,). The cells of
+            those of which they do not, such as a running number, are never judged wrong.
         cleaner_: the fitted :class:`torchacos.Cleaner`, whose items are columns.
 
     Example:
@@ -63,6 +70,10 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__(state)
+        _compat.migrate_pickle(self)
+
     def fit(self, X: Table, y: object = None) -> "RobustPCA":
         """Learn from the rows of ``X``. ``y`` is not used."""
         check_flag("whiten", self.whiten)
@@ -73,7 +84,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         wanted, most = self.n_components, min(sample.shape)
         if wanted is not None and not (isinstance(wanted, float) and 0 < wanted < 1):
             check_count("n_components, unless a share under 1,", wanted, 1, most)
-        self.cleaner_ = fit_factors(sample)
+        self.cleaner_, predictable = fit_factors(sample)
+        self.predictable_ = predictable.numpy()
         self.noise_, rank = self.cleaner_.noise[:, 0].numpy(), self.cleaner_.basis.shape[1]
         # Unasked, the components are the model's, whatever noise a feature in large units has.
         self._of_model = wanted is None and rank > 0
@@ -110,12 +122,38 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     def reconstruct(self, X: Table) -> Table:
         """``X`` with the model's values in its wrong and missing cells. A DataFrame gives one."""
-        return like_input(self._applied(X, lambda part: self._repaired(part).T.numpy()), X)
+        return self._judged(
+            X, lambda given, fitted, wrong: fitted.where(wrong | given.isnan(), given)
+        )
 
     def flag(self, X: Table) -> Table:
         """The cells that are judged wrong, boolean, (n, d). A DataFrame gives one."""
-        flags = self._applied(X, lambda part: self.cleaner_(*known(part)).flagged.T.numpy())
-        return like_input(flags, X)
+        return self._judged(X, lambda given, fitted, wrong: wrong)
+
+    def _judged(self, X: Table, answer: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Table:
+        """``answer`` takes columns, the model's values for them, and which entries are wrong."""
+        check_is_fitted(self)
+        predictable = torch.tensor(self.predictable_)[:, None]
+        has_far_cells = np.zeros(len(predictable), bool)
+
+        def judge(columns: Tensor) -> np.ndarray:
+            split = self.cleaner_(*known(columns))
+            wrong = split.flagged & (predictable | (columns.abs() >= FILL_VALUE))
+            far = ~wrong & (split.sparse.abs() > _FAR_DEVIATIONS * self.cleaner_.noise)
+            has_far_cells[far.any(1).numpy()] = True
+            return answer(columns, split.low_rank, wrong).T.numpy()
+
+        values = self._applied(X, judge)
+        if has_far_cells.any():
+            names = getattr(self, "feature_names_in_", np.arange(len(predictable)))
+            warnings.warn(
+                f"the columns {names[has_far_cells].tolist()} hold values far outside those of "
+                "the fit. The other columns do not predict them, so they are neither flagged nor "
+                "replaced: check them yourself, or leave those columns out",
+                DataWarning,
+                stacklevel=3,
+            )
+        return like_input(values, X)
 
     @property
     def _n_features_out(self) -> int:
@@ -137,5 +175,9 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def _applied(self, X: Table, function: Callable[[Tensor], np.ndarray]) -> np.ndarray:
         check_is_fitted(self)
         table = checked(self, X, reset=False)
-        values = np.concatenate([function(part) for part in chunks(table)])
-        return values if values.dtype == bool else values.astype(table.dtype, copy=False)
+
+        def in_input_precision(columns: Tensor) -> np.ndarray:
+            values = function(columns)
+            return values if values.dtype == bool else values.astype(table.dtype, copy=False)
+
+        return by_chunks(table, in_input_precision)

@@ -29,7 +29,12 @@ def as_images(value: object, bands: int | None = None) -> Tensor:
         return images
     hint = "an image needs one or three channels and at least one pixel"
     if images.ndim in (3, 4) and shape[-1] in (1, 3, 4) and shape[-3] not in (1, 3):
-        hint = "it looks channels-last, so pass torch.as_tensor(images).movedim(-1, -3)"
+        # Indexing and swapaxes serve tensors and arrays alike, whatever their strides.
+        batch = "images" if images.ndim == 4 else "images[None]"
+        colours = "[..., :3]" if shape[-1] == 4 else ""
+        hint = f"it looks channels-last, so pass {batch}{colours}.swapaxes(1, 3).swapaxes(2, 3)"
+    elif images.ndim == 3 and shape[0] not in (1, 3):
+        hint = "if these are grey images, give them their channel, as in images[:, None]"
     elif images.ndim in (2, 3):
         hint = (
             f"add the missing dimensions, as in images[{', '.join(['None'] * (4 - images.ndim))}]"

@@ -1,7 +1,8 @@
 """The forms of a saliency model's parts, and adapters from the simplest forms to the full ones."""
 
+import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol, cast
+from typing import Any, NamedTuple, Protocol, cast
 
 from torch import Tensor, nn
 
@@ -119,13 +120,32 @@ def as_grid_detector(detector: nn.Module) -> GridDetector:
     return _OnMatrices(detector)
 
 
-def as_grids(found: object, channels: int | None) -> list[Tensor]:
-    grids = list(found) if isinstance(found, (list, tuple)) else [found]
-    for grid in grids:
-        if not isinstance(grid, Tensor) or grid.ndim != 4 or channels not in (None, grid.shape[1]):
+def as_grids(found: Any, channels: int | None, size: tuple[int, int]) -> list[Tensor]:
+    """What features made of images of this size, as grids (B, C, h, w)."""
+    grids = []
+    for grid in found if isinstance(found, list | tuple) else [found]:
+        is_grid = isinstance(grid, Tensor) and grid.ndim == 4
+        if is_grid and _has_channels_last(grid, channels, size):
+            grid = grid.movedim(3, 1)
+        if not is_grid or channels not in (None, grid.shape[1]):
             raise ValueError(
                 f"expected features of shape (B, {channels or 'C'}, h, w), with as many channels "
                 f"as the detector's in_features, got "
                 f"{grid.shape if isinstance(grid, Tensor) else type(grid)}"
             )
-    return [grid for grid in grids if isinstance(grid, Tensor)]
+        grids.append(grid)
+    return grids
+
+
+def _has_channels_last(grid: Tensor, channels: int | None, size: tuple[int, int]) -> bool:
+    """As Swin's have. A grid has the proportions of its image, or else it is square."""
+    if channels == grid.shape[1]:
+        return False
+
+    def is_like_image(rows: int, columns: int) -> bool:
+        is_in_proportion = abs(rows * size[1] - columns * size[0]) <= 1.5 * max(size)
+        return is_in_proportion or rows == columns
+
+    _, first, second, third = map(operator.index, grid.shape)
+    fits_channels = channels in (None, third)
+    return fits_channels and is_like_image(first, second) and not is_like_image(second, third)

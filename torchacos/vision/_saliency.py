@@ -210,7 +210,7 @@ class Saliency(Stored):
                 return sketches, None
         if not finite:
             require_finite_images(images)
-        grids = as_grids(features.grids(to_float(images)), detector.in_features)
+        grids = as_grids(features.grids(to_float(images)), detector.in_features, size_of(images))
         return grids, grids[0]
 
     def _border(self, grid: Tensor, cells: Tensor | None) -> Tensor | None:

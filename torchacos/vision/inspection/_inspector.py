@@ -16,7 +16,7 @@ from ..._core.draws import random_stream
 from ..._core.numerics import result_dtype, without_autocast
 from ..._operators.linear import product
 from ..._operators.sketches import draw_matrix
-from ..._runtime.devices import is_recorded
+from ..._runtime.devices import can_look, is_recorded
 from ..._runtime.diagnostics import DataWarning
 from ..._runtime.naming import public
 from ..._storage.checkpoints import load_weights, read_checkpoint
@@ -34,6 +34,8 @@ from ._scores import fit_threshold, part_scores, sharpened, to_maps, usual_marks
 _FEWEST_IMAGES, _IMAGES_AT_ONCE = 5, {"cpu": 2, "cuda": 16}
 _CELL = 14  # A view's sides are multiples of the default backbone's patch.
 _MOST_ENLARGED, _SPARE_PIXELS = 4, 2  # in area, for small images and for cropping large ones
+_FAR_ABOVE_WHITE = 8.0  # more than a normalised image reaches
+_FAR_BELOW_BLACK = -0.5
 
 
 class Observation(NamedTuple):
@@ -166,7 +168,26 @@ def reduced(model: Inspector, images: Tensor) -> Tensor:
     small = shrunk(images.to(model.threshold.device), size)
     small = small.to(result_dtype(model.threshold), copy=True)
     require_finite_images(small, "replace them")
+    if images.is_floating_point() and (can_look(small) or not model.threshold.numel()):
+        _warn_of_range(model, small)
     return small.expand(-1, 3, -1, -1)
+
+
+def _warn_of_range(model: Inspector, images: Tensor) -> None:
+    """A user's own features may expect normalised images, but the backbone normalises them."""
+    low, high = map(float, images.detach().aminmax()) if images.numel() else (0, 1)
+    if high > _FAR_ABOVE_WHITE:
+        remedy = "if they run from 0 to 255, pass images / 255"
+    elif low < _FAR_BELOW_BLACK and model.backbone is not None:
+        remedy = "leave out their normalisation"
+    else:
+        return
+    warnings.warn(
+        f"float images should lie in [0, 1], and these lie far outside, so their scores may mean "
+        f"nothing: {remedy}",
+        DataWarning,
+        stacklevel=4,
+    )
 
 
 def observe(model: Inspector, batches: Sequence[Tensor]) -> Observation:
@@ -266,7 +287,7 @@ def _observe(
     model: Inspector, batches: Sequence[Tensor], template: Template, size: tuple[int, int]
 ) -> Observation:
     views, poses = map(torch.cat, zip(*(_view(x, template, size) for x in batches), strict=True))
-    grids = as_grids(model.features(views), None)
+    grids = as_grids(model.features(views), None, size)
     grid = torch.cat([resize(each.to(views), size_of(grids[0])) for each in grids], 1)
     return Observation(grid, functional.avg_pool2d(model.surface.scores(views), 2), poses)
 

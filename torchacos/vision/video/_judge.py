@@ -16,6 +16,7 @@ _NOISE_GAIN, _CONTRAST, _ROUNDING, _COLOUR = 1.35, 0.012, 0.5, 0.65
 _DARKEST_SHADOW, _SHADOW_DISCOUNT = 0.3, 0.3
 _GREY = 0.005  # the mean colour of a scene that has none
 _GUST, _SMOOTHING = 1.7, 1.35
+_WORST_GUST = 2.0  # as a frame's median score. More is something that covers most of the frame.
 
 
 @public("torchacos.vision")
@@ -41,6 +42,7 @@ class FrameJudge(nn.Module):
         squares = self._squared_scores(small - expected, expected) * seen
         # In a gust or a jolt the whole frame fits worse.
         usual = median(squares.flatten(1)[:, ::13], seen.flatten(1)[:, ::13]).nan_to_num(0).sqrt()
+        usual = usual.clamp_max(_WORST_GUST)
         odds = squares / (threshold + _GUST * usual[..., None, None]).square()
         return shifted(blur(odds / (1 + odds), _SMOOTHING), -shifts).clamp(0, 1)
 
