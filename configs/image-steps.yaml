@@ -1,12 +1,12 @@
-# Learns four ADMM layers for the `paper` preset from images alone. Pass a folder with images/:
+# Learns three ADMM iterations for the `paper` preset from images alone. Pass a folder with images/:
 # --data.train DIR
 model:
   class_path: SaliencyTask
   init_args:
     model: paper
     learn: [steps]
-    loss: objective
-    iterations: 4
+    loss: converged
+    iterations: 3
     learning_rate: 0.05
 data:
   class_path: ImageData
@@ -15,7 +15,8 @@ data:
     labelled: false
     cache: true
 trainer:
-  max_epochs: 5
+  max_epochs: 8
+  gradient_clip_val: 1.0
   log_every_n_steps: 10
   callbacks: [{class_path: TQDMProgressBar}]
   default_root_dir: runs/image-steps

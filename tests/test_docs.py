@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from torchacos._cli import _parser
+from torchacos._cli import _LIGHTNING_COMMANDS, _parser
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -31,7 +31,7 @@ def test_python_examples_run(page, mask_folder, monkeypatch):
 def test_commands_parse_and_named_files_exist(page):
     for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
         words = shlex.split(line, comments=True)
-        if words[:1] == ["torchacos"] and words[1] != "fit":
+        if words[:1] == ["torchacos"] and words[1] not in _LIGHTNING_COMMANDS:
             _parser().parse_args(words[1:])
     text = page.read_text(encoding="utf-8")
     paths = [page.parent / link for link in re.findall(r"\]\((?!http)([^)#]+)", text)]

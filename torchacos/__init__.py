@@ -64,7 +64,7 @@ if _TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        if name in ("parts", "sklearn", "training", "vision"):
+        if name in ("functional", "parts", "sklearn", "training", "vision"):
             return _import_module(f".{name}", __name__)
         if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,7 +1,8 @@
-"""Train the network of ``objects``: on remade scenes, with DINOv2's features as a second target.
+"""Train the network of ``objects`` on remade scenes, with ``objects-hq`` as its teacher.
 
-A few hundred photographs of vivid objects teach little but colour. So each batch moves objects to
-other backgrounds, camouflages them, and adds vivid patches that are no objects.
+A few hundred photographs of vivid objects teach little but colour. So each batch cuts subjects by
+the border, moves them to other backgrounds, camouflages them, and adds vivid patches that are no
+objects. The teacher's learned sketch and its leading features are a second target.
 """
 
 from pathlib import Path
@@ -12,32 +13,38 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from tqdm import tqdm, trange
-from transformers import AutoModel
 
-from torchacos import SACOS
+from torchacos._core.numerics import in_bfloat16_if_faster
 from torchacos.training._losses import overlap_loss
-from torchacos.vision import EdgeAware, MaskFolder, Saliency
+from torchacos.vision import MaskFolder, Saliency
 from torchacos.vision._images import resize, to_float, to_grey
 from torchacos.vision._metrics import Quality
-from torchacos.vision.features._objects import ObjectFeatures
 
 from ..common import run
 
-SIDE, GRID, TAUGHT, BATCH, HELD_OUT = 128, 16, 48, 16, 60
+SIDE = 128
+GRID = 16
+TAUGHT = 64  # channels: the teacher's sketch, and as many principal components
+BATCH = 16
+HELD_OUT = 60
+CUT = 0.4  # the share of scenes whose subject is moved far enough for the border to cut it
 Scenes = tuple[Tensor, Tensor]  # images with their masks (B, 4, H, W), and the teacher's features
 
 
 @torch.no_grad()
 def load(folder: Path) -> Scenes:
-    teacher, pairs, tokens = AutoModel.from_pretrained("facebook/dinov2-small").eval(), [], []
-    for image, mask in tqdm(MaskFolder(folder), "the teacher's features"):
+    teacher, pairs, sketches, tokens = Saliency.from_preset("objects-hq"), [], [], []
+    for image, mask in tqdm(MaskFolder(folder), "the teacher's features", mininterval=30):
         pair = torch.cat([to_float(image).expand(3, -1, -1), mask])[None]
         pairs.append(resize(pair, (160, 160)))
-        tokens.append(teacher((resize(pair[:, :3], (280, 280)) - 0.45) / 0.226)[0][0, 1:])
-    centred = (stacked := torch.stack(tokens)) - stacked.mean((0, 1))
-    flat = centred.flatten(0, 1)
-    leading = centred @ torch.linalg.eigh(flat.T @ flat).eigenvectors[:, -TAUGHT:]
-    return torch.cat(pairs), (leading / leading.std()).mT.unflatten(2, (20, 20))
+        columns = teacher.features(pair[:, :3])[0].flatten(1)
+        sketches.append(functional.normalize(teacher.detector.sketch @ columns, dim=0).T)
+        tokens.append(columns[768:1152].T.clone())  # the last layer's
+    sketch, last = (each - each.mean((0, 1)) for each in map(torch.stack, (sketches, tokens)))
+    flat = last.flatten(0, 1)
+    leading = last @ torch.linalg.eigh(flat.T @ flat).eigenvectors[:, sketch.shape[2] - TAUGHT :]
+    taught = torch.cat([sketch / sketch.std(), leading / leading.std()], 2)
+    return torch.cat(pairs), resize(taught.mT.unflatten(2, (22, 22)), (20, 20))
 
 
 def uniform(low: float, high: float, *shape: int) -> Tensor:
@@ -102,7 +109,11 @@ def recolour(images: Tensor, masks: Tensor, harsh: float) -> Tensor:
 def remade(scenes: Scenes, harsh: float = 1.0) -> tuple[Tensor, Tensor, Tensor]:
     """Images, masks and the teacher's features."""
     chosen, others = torch.randint(len(scenes[0]), (2, BATCH))
-    front = seen(scenes, chosen, views(0.55, 1.15, uniform(-0.22, 0.22, 2), 0.3))
+    is_cut = chance(CUT)[:, 0, 0]
+    centre = uniform(-0.22, 0.22, 2) * (1 + is_cut)
+    view = views(0.55, 1.15, centre, 0.3)
+    view[..., :2] *= 1 - 0.3 * is_cut[..., None]
+    front = seen(scenes, chosen, view)
     masks = front[0][:, 3:]
     scene = paste(front, backgrounds(scenes), chance(0.45 * harsh) * (1 - masks))
     # Another background along one side, so that neither contrast nor a pasted edge is an object.
@@ -126,27 +137,24 @@ def max_f(model: nn.Module, images: Tensor, masks: Tensor) -> float:
 
 def main(
     folder: Path,
-    start: Path,
     out: Path,
-    steps: int = 12000,
-    harsh: float = 1.0,
-    rate: float = 3e-3,
-    ridge: float = 0.01,
-    layers: int = 1,
+    start: Path | None = None,
+    steps: int = 10000,
+    rate: float = 2e-3,
 ) -> None:
-    """Go on from the weights ``start`` with ``folder``'s images and masks, and write ``out``.
+    """Go on from the weights ``start``, or the shipped ones, and write ``out``.
 
-    ``harsh`` scales how often a scene is remade.
+    Scenes are remade less and less often, so that the last steps see photographs as they are.
     """
     torch.manual_seed(0)
     scenes = load(folder)
     order = np.random.RandomState(0).permutation(len(scenes[0]))  # as ImageData splits them
     held, train = (tuple(part[at] for part in scenes) for at in np.split(order, [HELD_OUT]))
     hard = [torch.cat(part) for part in zip(*(remade(held) for _ in range(10)), strict=True)]
-    features = ObjectFeatures()
-    features.load_state_dict(features.state_dict() | torch.load(start, weights_only=True))
-    detector = SACOS(16, 16, sketch="rows", ridge=ridge, iterations=layers)
-    model = Saliency(features, detector, EdgeAware(), border=1)
+    model = Saliency.from_preset("objects")
+    features = model.features.requires_grad_()
+    if start is not None:
+        features.load_state_dict(features.state_dict() | torch.load(start, weights_only=True))
     average = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(0.998))
     pupil, inner = nn.Conv2d(48, TAUGHT, 1), {}
     features.merge_middle.register_forward_hook(lambda _, __, found: inner.update(middle=found))
@@ -154,9 +162,11 @@ def main(
     optimizer = torch.optim.AdamW(weights, weight_decay=0.05, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, rate, steps, pct_start=0.04)
     for step in trange(1, steps + 1, mininterval=30):
-        images, masks, taught = remade(train, harsh)
-        loss = overlap_loss(model.scores(images), functional.avg_pool2d(masks, 2))
-        (loss + 2 * functional.mse_loss(pupil(inner["middle"]), taught)).backward()
+        images, masks, taught = remade(train, min(0.3 + 2 * (1 - step / steps), 1))
+        with in_bfloat16_if_faster(images):
+            scores, learnt = model.scores(images), pupil(inner["middle"])
+        loss = overlap_loss(scores, functional.avg_pool2d(masks, 2))
+        (loss + 2 * functional.mse_loss(learnt.float(), taught)).backward()
         nn.utils.clip_grad_norm_(weights, 1.0)
         for action in (optimizer.step, optimizer.zero_grad, schedule.step):
             action()

@@ -14,7 +14,7 @@ import torch
 from lightning.pytorch import LightningModule
 
 import torchacos
-from torchacos import SACOS, parts, sklearn, training, vision
+from torchacos import SACOS, functional, parts, sklearn, training, vision
 from torchacos._cli import _parser, main
 from torchacos.training import MatrixTask, SaliencyTask
 from torchacos.vision import Saliency
@@ -240,7 +240,7 @@ def public_surface():
         bare = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
         return f"{name}{inspect.Signature(bare)}"
 
-    for package in (torchacos, vision, training, sklearn, parts, vision.features):
+    for package in (torchacos, vision, training, sklearn, parts, vision.features, functional):
         for name in sorted(package.__all__):
             value, name = getattr(package, name), f"{package.__name__}.{name}"
             yield name if name.endswith("Warning") else line(name, value)
@@ -265,6 +265,9 @@ def test_public_names_and_signatures_are_pinned():
 def test_each_released_signature_has_only_grown(release):
     def words(line):
         line = re.sub(r"pixels=\d+", "pixels", line)  # which only changes what a new fit finds
+        if line.startswith(("torchacos.training.MatrixTask(", "torchacos.training.SaliencyTask(")):
+            # These defaults now follow from the model, and from what it learns.
+            line = re.sub(r"(learn|loss|learning_rate)=(\(.*?\)|[^,]+)", r"\1", line)
         return [word for word in re.split(r"[\s,()]+", line) if word not in ("", "*")]
 
     now = [words(line) for line in public_surface()]

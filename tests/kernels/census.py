@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_leaves
 from torchacos import ACOS, SACOS
 from torchacos._examples import EXAMPLES
 from torchacos._kernels import route
-from torchacos.vision import OutlierAttention, Saliency
+from torchacos.vision import LowRankFilter, OutlierAttention, Saliency
 
 # Every binary of every kernel.
 VARIANTS = (
@@ -117,11 +117,16 @@ def workloads(batch):
         torch.randint(256, (batch, 3, 300, 400), dtype=torch.uint8),
         torch.randn(batch, 100, 1200),
     )
+    mixed = [image[:, : 300 - at, : 300 + at].clone() for at, image in enumerate(images)]
     features = torch.rand(batch, 128, 28, 28).requires_grad_()
     return {
         **{
             name: (Saliency.from_preset(name), images, False)
             for name in ("paper", "paper-acos", "objects", "defects")
+        },
+        **{
+            f"{name}, mixed sizes": (Saliency.from_preset(name), mixed, False)
+            for name in ("objects", "paper")
         },
         "paper, TF32": (Saliency.from_preset("paper"), images, False),
         "SACOS, ten layers": (SACOS(100, 20, iterations=10), matrices, False),
@@ -129,6 +134,7 @@ def workloads(batch):
         "ACOS, ten layers": (ACOS(100, 20, 300, iterations=10), matrices, False),
         "learned steps": (SACOS(100, 20, iterations=10, learn=("steps",)), matrices, True),
         "OutlierAttention": (OutlierAttention(128), features, True),
+        "LowRankFilter": (LowRankFilter(128, rank=8), features, True),
     }
 
 
@@ -147,7 +153,8 @@ def census(name, batch):
         warnings.simplefilter("ignore")
         for _ in range(2):  # the first fills the caches
             module.zero_grad()
-            data.grad = None
+            if backward:
+                data.grad = None
             with launches() as seen, Count() as count:
                 result = module(data)
                 if backward:

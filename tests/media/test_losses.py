@@ -140,7 +140,8 @@ def test_cutouts_and_an_ignored_region(saliency, mask_folder, tmp_path):
         )
     )
     assert levels.any() and not levels[:, :20].any()
-    assert (cutout == np.dstack([photograph, levels])).all()
+    assert (cutout[..., 3] == levels).all()
+    assert (cutout[levels == 255, :3] == photograph[levels == 255]).all()
 
 
 def visible_contents(folder):

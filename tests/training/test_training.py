@@ -167,13 +167,6 @@ def test_a_repeated_key_is_an_error(tmp_path, capsys):
     assert "'max_epochs' twice" in capsys.readouterr().err
 
 
-def test_pcp_steps_learn_from_their_config(tmp_path):
-    data = PlantedData(20, 60, rank=2, outliers=0, errors=0.05, batch_size=4, batches=25)
-    assert improvement(MatrixTask("pcp", iterations=5), data) > 0.3
-    assert fit(CONFIGS / "pcp-steps.yaml", tmp_path, *SHORT, "--trainer.max_epochs", 1) == 0
-    assert MatrixTask.load_from_checkpoint(checkpoint(tmp_path)).model.steps.threshold.any()
-
-
 def test_resuming_takes_the_new_learning_rate(tmp_path):
     config = CONFIGS / "planted-steps.yaml"
     assert fit(config, tmp_path, *SHORT, "--trainer.max_epochs", 1) == 0

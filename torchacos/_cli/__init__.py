@@ -12,6 +12,14 @@ from pathlib import Path
 from .. import __version__
 from .._core.limits import MAX_PIXELS, PRESETS
 
+# LightningCLI has a parser of its own for these.
+_LIGHTNING_COMMANDS = {
+    "fit": "Train with Lightning: torchacos fit --config FILE.",
+    "validate": "Score on the validation data: torchacos validate --config FILE --ckpt_path FILE.",
+    "test": "Score on the test data: torchacos test --config FILE --ckpt_path FILE.",
+    "predict": "Save each batch's results: torchacos predict --config FILE --ckpt_path FILE.",
+}
+
 
 def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
@@ -31,8 +39,14 @@ def _level(text: str) -> float:
 def _add_model_options(parser: argparse.ArgumentParser) -> None:
     model = parser.add_mutually_exclusive_group().add_argument
     model("--preset", choices=PRESETS, help="default: objects")
-    model("--checkpoint", type=Path, metavar="FILE", help="a model from `torchacos fit`")
-    parser.add_argument("--backbone", metavar="NAME_OR_FOLDER", help="the network of objects-deep")
+    model(
+        "--checkpoint", type=Path, metavar="FILE", help="a model from `torchacos finetune` or `fit`"
+    )
+    parser.add_argument(
+        "--backbone",
+        metavar="NAME_OR_FOLDER",
+        help="the DINOv2 network of objects-hq or objects-deep",
+    )
 
 
 def _add_device(parser: argparse.ArgumentParser) -> None:
@@ -114,6 +128,19 @@ def _add_inspect_options(parser: argparse.ArgumentParser) -> None:
     _add_overwrite(parser)
 
 
+def _add_finetune_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", type=Path, metavar="FOLDER", help="holds images/ and masks/")
+    add("--out", type=Path, required=True, metavar="FILE", help="such as model.ckpt")
+    add("--steps", type=_count, metavar="N", help="default: 400, and more for many images")
+    add("--cell", type=_count, metavar="N", help="pixels to a patch; default: from the masks")
+    add("--untrained", action="store_true", help="start from a new head, not from objects-hq")
+    add("--seed", type=int, default=0, metavar="N", help="of the split, the views and the weights")
+    add("--backbone", metavar="NAME_OR_FOLDER", help="default: facebook/dinov2-small")
+    _add_device(parser)
+    _add_overwrite(parser)
+
+
 def _add_export_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", type=Path, required=True, metavar="FILE", help="such as model.onnx")
@@ -177,7 +204,9 @@ def _parser() -> argparse.ArgumentParser:
     evaluate = command("evaluate", "Print AUC, max F and MAE against masks.")
     evaluate.add_argument("folder", type=Path, metavar="FOLDER", help="holds images/ and masks/")
     _add_batch_options(evaluate)
-    command("fit", "Train with Lightning: torchacos fit --config FILE.")
+    _add_finetune_options(command("finetune", "Train a segmenter on a few labelled images."))
+    for name, text in _LIGHTNING_COMMANDS.items():
+        command(name, text)
     _add_video_options(command("video", "Part each video's foreground from its background."))
     _add_inspect_options(command("inspect", "Find the defective parts in an unsorted folder."))
     _add_export_options(command("export", "Write a preset or a checkpoint as ONNX, and check it."))
@@ -204,8 +233,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 1 if anything failed, 2 for bad usage and 130 after Ctrl-C."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        if arguments[:1] == ["fit"]:  # LightningCLI has a parser of its own
-            return import_module(".fit", __name__).run(arguments[1:])
+        if arguments and arguments[0] in _LIGHTNING_COMMANDS:
+            return import_module(".fit", __name__).run(arguments[0], arguments[1:])
         options = _parser().parse_args(arguments)
         with _exiting_cleanly():
             return import_module(f".{options.command}", __name__).run(options)

@@ -5,7 +5,7 @@ import argparse
 import torch
 from tqdm import tqdm
 
-from .._media.batch import analyse_alike, by_size, prepared
+from .._media.batch import analyse_pictures, in_batches, prepared
 from .._media.notices import report
 from .._media.reading.pictures import read_picture
 from ..vision import MaskFolder
@@ -19,20 +19,20 @@ def run(flags: argparse.Namespace) -> int:
     model = load_model(flags).to(device)
     quality, scored, empty = Quality(), 0, 0
     with tqdm(total=len(dataset), unit=" images") as bar, torch.inference_mode():
-        for indices in by_size(dataset.images, flags.batch_size, device):
+        for indices in in_batches(dataset.images, flags.batch_size, device):
             pictures, masks = [], []
             for index in indices:
                 try:
                     picture = read_picture(source := dataset.images[index], flags.max_pixels)
-                    masks.append(dataset.mask_for(index, picture.pixels))
+                    masks.append(dataset.target_for(index, picture.pixels))
                     pictures.append(prepared(picture, source, model))
                 except ValueError as error:
                     report(str(error))
-            for place, (saliency,) in analyse_alike(
+            for place, (saliency,) in analyse_pictures(
                 model, pictures, device, lambda found: [found.maps]
             ):
                 quality.add(saliency, masks[place])
-                scored, empty = scored + 1, empty + (not masks[place].any())
+                scored, empty = scored + 1, empty + (not (masks[place] > 0).any())
             bar.update(len(indices))
     if scored == empty:
         raise ValueError(f"nothing to score: no image in {flags.folder} has a non-empty mask")

@@ -1,22 +1,55 @@
-"""``torchacos fit``: LightningCLI, with checkpoints read as data alone."""
+"""``torchacos fit``, ``validate``, ``test`` and ``predict``: through LightningCLI."""
 
+import io
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
+from lightning.fabric.utilities import move_data_to_device
 from lightning.pytorch import LightningDataModule, Trainer
+from lightning.pytorch.callbacks import BasePredictionWriter
 from lightning.pytorch.cli import LightningCLI, SaveConfigCallback
 
+from .._media.notices import report
+from .._media.writing.destination import Destination
+from .._media.writing.provenance import Stamp, digest, model_digest
 from .._storage.checkpoints import load_weights, read_checkpoint
 from ..training._checkpoint_io import SaveOnInterrupt
 from ..training._task import Task
 from .config import inline_configs
 
 
-class _Fit(LightningCLI):
+class _Cli(LightningCLI):
     def add_arguments_to_parser(self, parser: Any) -> None:
-        parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint to resume from.")
+        parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint to start from.")
+
+
+class _PredictCli(_Cli):
+    def add_arguments_to_parser(self, parser: Any) -> None:
+        super().add_arguments_to_parser(parser)
+        text = "The folder for the results; default: predictions/ in the trainer's root."
+        parser.add_argument("--out", type=str | None, help=text)
+        parser.add_argument("--overwrite", action="store_true", help="Replace others' files.")
+
+
+class _SavePredictions(BasePredictionWriter):
+    """Each batch's results as a file for ``torch.load``, with the indices of its items."""
+
+    def __init__(self, destination: Destination, model: str) -> None:
+        super().__init__("batch")
+        self.destination, self.model = destination, model
+
+    def write_on_batch_end(
+        self, trainer: Trainer, _: Any, prediction: Any, indices: Any, batch: Any, *places: int
+    ) -> None:
+        index, loader = places
+        results = move_data_to_device(prediction, torch.device("cpu"))
+        torch.save({"prediction": results, "indices": indices}, content := io.BytesIO())
+        name = f"loader{loader}-rank{trainer.global_rank}-batch{index:05}.pt"
+        stamp = Stamp(content=digest(content.getvalue()), settings=self.model, command="predict")
+        self.destination.write(self.destination.folder / name, content.getvalue(), stamp)
 
 
 class _SaveConfig(SaveConfigCallback):
@@ -28,27 +61,49 @@ class _SaveConfig(SaveConfigCallback):
         super().setup(trainer, pl_module, stage)
 
 
-def run(arguments: Sequence[str]) -> int:
+def run(command: str, arguments: Sequence[str]) -> int:
     warnings.filterwarnings("ignore", "LightningCLI's args parameter is intended")
     # Without subcommands LightningCLI does not open the checkpoint, whose stored arguments could
     # name classes for it to import.
-    cli = _Fit(
+    cli = (_PredictCli if command == "predict" else _Cli)(
         Task,
         LightningDataModule,
         subclass_mode_model=True,
         subclass_mode_data=True,
         auto_configure_optimizers=False,
         seed_everything_default=0,
-        save_config_callback=_SaveConfig,
+        save_config_callback=_SaveConfig if command == "fit" else None,
         save_config_kwargs={"overwrite": True},
-        parser_kwargs={"prog": "torchacos fit", "description": "Train with Lightning."},
+        parser_kwargs={"prog": f"torchacos {command}", "description": "Run a Lightning trainer."},
         args=inline_configs(arguments),
         run=False,
     )
-    resume = cli.config.ckpt_path
-    if resume is not None:
-        checkpoint = read_checkpoint(resume, cli.model.stored_as, rebuild=False)
-        load_weights(cli.model.model, checkpoint, resume)  # for a clear error if they do not fit
+    path = cli.config.ckpt_path
+    if path is not None:
+        checkpoint = read_checkpoint(path, cli.model.stored_as, rebuild=False)
+        load_weights(cli.model.model, checkpoint, path)  # for a clear error if they do not fit
+    elif command != "fit":
+        report("there is no --ckpt_path, so this is the model as it is before training")
+    if command == "fit":
+        _fit(cli, path)
+    elif command == "predict":
+        _predict(cli, path)
+    else:
+        getattr(cli.trainer, command)(cli.model, datamodule=cli.datamodule)
+    return 0
+
+
+def _predict(cli: Any, checkpoint: str | None) -> None:
+    out = Path(cli.config.out or Path(cli.trainer.default_root_dir, "predictions"))
+    inputs = [Path(checkpoint)] if checkpoint else []
+    with Destination(out, inputs, overwrite=cli.config.overwrite) as destination:
+        cli.trainer.callbacks.append(_SavePredictions(destination, model_digest(cli.model.model)))
+        cli.trainer.predict(cli.model, datamodule=cli.datamodule, return_predictions=False)
+    if cli.trainer.is_global_zero:
+        print(f"predictions: {out}")
+
+
+def _fit(cli: LightningCLI, resume: str | None) -> None:
     cli.trainer.callbacks.append(interrupt := SaveOnInterrupt())  # type: ignore[attr-defined]
     try:
         with interrupt.listening():
@@ -65,4 +120,3 @@ def run(arguments: Sequence[str]) -> int:
     saved = getattr(cli.trainer.checkpoint_callback, "best_model_path", None)
     if saved and cli.trainer.is_global_zero:
         print(f"checkpoint: {saved}")
-    return 0

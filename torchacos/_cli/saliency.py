@@ -4,7 +4,7 @@ import argparse
 
 from tqdm import tqdm
 
-from .._media.batch import write_maps
+from .._media.batch import new_workers, write_maps
 from .._media.reading.masks import read_ignored
 from .._media.writing.naming import Options, plan_jobs
 from .._media.writing.outputs import EXTRAS
@@ -35,8 +35,14 @@ def run(flags: argparse.Namespace) -> int:
         if not trainer.is_global_zero:
             return 0
     else:
-        with destination, tqdm(total=len(jobs), unit=" images") as bar:
-            failed = write_maps(model.to(device), jobs, options, destination, device, bar.update)
+        with (
+            destination,
+            new_workers(device) as workers,
+            tqdm(total=len(jobs), unit=" images") as bar,
+        ):
+            failed = write_maps(
+                model.to(device), jobs, options, destination, device, workers, bar.update
+            )
     counts = {"failed": failed, "already done": skipped}
     rest = "".join(f", {count} {what}" for what, count in counts.items() if count)
     print(f"{len(jobs) - failed} written to {flags.out}{rest}")

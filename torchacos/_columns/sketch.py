@@ -65,6 +65,7 @@ class Sketch:
 
     matrix: Tensor
     rows: Tensor | None = None
+    kind: str | None = None  # if it was drawn
 
     @staticmethod
     def build(kind: str | Tensor, in_features: int, sketch_size: int, seed: int) -> "Sketch":
@@ -82,7 +83,11 @@ class Sketch:
         else:
             phi = own_matrix("sketch", kind, *shape)
             picks_rows = bool((phi.count_nonzero(1) == 1).all())
-        return Sketch(phi, phi.abs().argmax(1) if picks_rows else None)
+        return Sketch(
+            phi,
+            phi.abs().argmax(1) if picks_rows else None,
+            kind if isinstance(kind, str) else None,
+        )
 
     def phi(self) -> Tensor:
         # A copy, since DistributedDataParallel rewrites buffers in place between forward passes.

@@ -17,6 +17,7 @@ _MOVED = {
     "_synthetic": "_core.synthetic",
     "_warnings": "_runtime.diagnostics",
     "training._saliency_task": "training._image_task",
+    "vision._attention": "vision.layers._attention",
     "vision._dataset": "_media.reading.dataset",
     "vision._deep": "vision.features._deep",
     "vision._objects": "vision.features._objects",

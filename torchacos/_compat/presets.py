@@ -66,6 +66,6 @@ def migrate_state_dict(model: Saliency, state_dict: dict[str, Any], prefix: str)
 
 
 def migrate_pickle(model: Saliency) -> None:
-    for name in ("evidence", "tile"):
+    for name in ("evidence", "tile", "weighting"):
         if not hasattr(model, name):
             setattr(model, name, None)

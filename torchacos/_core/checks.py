@@ -25,7 +25,7 @@ def check_count(name: str, value: object, least: int = 1, most: float = math.inf
 
 def check_positive(name: str, value: object, most: float = math.inf) -> float:
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
-    if not (0 < number <= most and math.isfinite(number)):
+    if not (0 < number <= most and number < math.inf):
         bounds = "a positive number" if most == math.inf else f"a number in (0, {most:g}]"
         raise ValueError(f"{name} must be {bounds}, got {value!r}")
     return number
@@ -62,8 +62,8 @@ def _conversion(name: str, value: object) -> str:
     return f"numpy.asarray({name}, dtype=float)"
 
 
-def as_tensor(name: str, value: object) -> Tensor:
-    """Accept a real tensor or NumPy array."""
+def as_tensor(name: str, value: object, *, complex_too: bool = False) -> Tensor:
+    """Accept a tensor or a NumPy array."""
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} cannot have masked entries here: call .filled()")
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
@@ -77,16 +77,21 @@ def as_tensor(name: str, value: object) -> Tensor:
             f"{name} must be a tensor or a numeric NumPy array, got {type(value).__name__}: "
             f"pass {_conversion(name, value)}"
         )
-    if value.is_complex():
-        raise ValueError(f"{name} must be real, got {value.dtype}: stack its .real on its .imag")
+    if value.is_complex() and not complex_too:
+        raise ValueError(
+            f"{name} must be real, got {value.dtype}: only OutlierPursuit, "
+            "PrincipalComponentPursuit and torchacos.functional take complex numbers"
+        )
     if value.layout != torch.strided:
         raise ValueError(f"{name} must be dense, got {value.layout}: call .to_dense()")
     return value
 
 
-def as_matrix(value: object, rows: int | None = None, name: str = "matrix") -> Tensor:
+def as_matrix(
+    value: object, rows: int | None = None, name: str = "matrix", *, complex_too: bool = False
+) -> Tensor:
     """Check for the shape (..., rows, n2)."""
-    matrix = as_tensor(name, value)
+    matrix = as_tensor(name, value, complex_too=complex_too)
     check_shape(tuple(matrix.shape), rows, name)
     return matrix
 
@@ -127,13 +132,18 @@ class Observed(NamedTuple):
 
 
 def as_observed(
-    value: object, mask: object, rows: int | None = None, name: str = "matrix"
+    value: object,
+    mask: object,
+    rows: int | None = None,
+    name: str = "matrix",
+    *,
+    complex_too: bool = False,
 ) -> Observed:
     """Check a matrix and its mask. What a masked array hides is missing too."""
     own = None
     if isinstance(value, np.ma.MaskedArray):
         own, value = ~np.ma.getmaskarray(value) if np.ma.is_masked(value) else None, value.data
-    matrix = as_matrix(value, rows, name)
+    matrix = as_matrix(value, rows, name, complex_too=complex_too)
     masks = [as_mask(each, matrix) for each in (mask, own) if each is not None]
     if not masks:
         return Observed(matrix, None)

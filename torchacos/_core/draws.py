@@ -1,7 +1,8 @@
 """Stored draws, and their cache as tensors that eager, compiled and exported code can share."""
 
+import ast
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from .._runtime.devices import is_recorded
 from .._runtime.internals import is_fake, traced_as_constant
+from .._runtime.tracing import fixed, varies
 
 # Stored models depend on this order: only ever append to it.
 _STREAMS = ("sketch", "columns", "probe", "compression", "synthetic", "keys", "rows", "start")
@@ -59,11 +61,68 @@ def device_constants(draw: Callable[..., tuple[Any, ...]]) -> Callable[..., Any]
         return found
 
     def traceable(device: torch.device, dtype: torch.dtype, *args: Any) -> tuple[Tensor, ...]:
-        found = tensors(device, dtype, *args)
+        found = tensors(device, dtype, *map(fixed, args))
         # The compiler cannot read the attributes of a constant, but those of its copy.
         return tuple([each.clone() for each in found]) if torch.compiler.is_compiling() else found
 
     return traceable
+
+
+Form = tuple[Sequence[int], torch.dtype | None]  # a shape, and a dtype unless it is the caller's
+_BY_NAME: dict[str, Callable[..., Any]] = {}
+_LIBRARY = torch.library.Library("torchacos", "FRAGMENT")
+_LIBRARY.define(
+    "constant(str call, int index, SymInt[] sizes, SymInt[] shape, ScalarType dtype, Device device)"
+    " -> Tensor"
+)
+
+
+def sized_constants(
+    forms: Callable[..., Sequence[Form]], sizes: int
+) -> Callable[[Callable[..., tuple[Any, ...]]], Callable[..., Any]]:
+    """:func:`device_constants` whose first ``sizes`` arguments may vary in a compiled graph.
+
+    The graph then asks for them as it runs. ``forms`` takes those arguments, and gives the shape
+    and dtype of each array.
+    """
+
+    def decorate(draw: Callable[..., tuple[Any, ...]]) -> Callable[..., Any]:
+        name = f"{draw.__module__}.{draw.__name__}"
+        constants = _BY_NAME[name] = device_constants(draw)
+
+        def traceable(device: torch.device, dtype: torch.dtype, *args: Any) -> tuple[Tensor, ...]:
+            lengths = list(args[:sizes])
+            if not varies(*lengths):
+                return constants(device, dtype, *args)
+            call = _as_text(name, str(dtype), *map(fixed, args[sizes:]))
+            return tuple(
+                torch.ops.torchacos.constant(call, index, lengths, shape, own or dtype, device)
+                for index, (shape, own) in enumerate(forms(*lengths))
+            )
+
+        return traceable
+
+    return decorate
+
+
+@traced_as_constant
+def _as_text(*values: Any) -> str:
+    return repr(values)
+
+
+def _constant(call: str, index: int, sizes: list[int], *form: Any) -> Tensor:
+    name, dtype, *rest = ast.literal_eval(call)
+    wanted = getattr(torch, dtype.removeprefix("torch."))
+    return _BY_NAME[name](form[-1], wanted, *sizes, *rest)[index].to(form[-2], copy=True)
+
+
+def _empty_constant(*arguments: Any) -> Tensor:
+    shape, dtype, device = arguments[-3:]
+    return torch.empty(shape, dtype=dtype, device=device)
+
+
+_LIBRARY.impl("constant", _constant, "CompositeExplicitAutograd")
+torch.library.register_fake("torchacos::constant", _empty_constant, lib=_LIBRARY)
 
 
 def _on_device(array: np.ndarray | Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:

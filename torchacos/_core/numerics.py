@@ -6,7 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._runtime.devices import is_recorded, is_remote, kernel_setting, widest_float
+from .._runtime.devices import (
+    cpu_prefers_bfloat16,
+    is_recorded,
+    is_remote,
+    kernel_setting,
+    widest_float,
+)
 from .._runtime.internals import traced_as_constant
 
 # Below this share of the largest, a singular value or residual is float32 rounding.
@@ -21,6 +27,14 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     return torch.autocast(device.type, enabled=False)
 
 
+def in_bfloat16_if_faster(values: Tensor) -> AbstractContextManager[Any]:
+    """For a frozen backbone, whose products take half the time on a CPU that has the type."""
+    is_plain = values.is_cpu and values.dtype == torch.float32 and not is_recorded()
+    if not (is_plain and cpu_prefers_bfloat16()) or torch.is_autocast_enabled("cpu"):
+        return nullcontext()
+    return torch.autocast("cpu", torch.bfloat16)
+
+
 @traced_as_constant
 def products_are_lossy(device_type: str) -> bool:
     """Whether the caller has allowed TF32 or bfloat16 in float32 products."""
@@ -32,7 +46,8 @@ def products_are_lossy(device_type: str) -> bool:
 
 
 def result_dtype(tensor: Tensor) -> torch.dtype:
-    return torch.float64 if tensor.dtype == torch.float64 else torch.float32
+    """Of real results."""
+    return torch.float64 if tensor.dtype in (torch.float64, torch.complex128) else torch.float32
 
 
 def to_working(tensor: Tensor) -> Tensor:

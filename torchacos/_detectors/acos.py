@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import operator
 from collections.abc import Sequence
 
 import torch
@@ -43,13 +42,14 @@ from .._runtime.diagnostics import (
     warn_where,
 )
 from .._runtime.naming import public
+from .._runtime.tracing import as_fx_leaf, is_fx_proxy, size
 from .._solvers.ista import Lasso, solve_lasso
 from .._solvers.pursuit import OutlierPursuit
 from .._solvers.steps import IstaSteps, table_of
 from .._subspaces.distances import Subspace, residuals, undecided_columns
 from .._subspaces.learners import PursuitLearner
 from .._subspaces.threshold import RobustThreshold
-from .detector import ColumnScores, Detector, as_groups
+from .detector import ColumnScores, Detector, as_groups, as_weights
 
 _OWN_COMPRESSION = ("compression_matrix", "compression_whitener", "compression_orthonormal")
 _DEFAULT_ISTA_LAYERS = 200
@@ -57,6 +57,11 @@ _DEFAULT_ISTA_LAYERS = 200
 
 # Outliers no larger than the inliers are often missed once a threshold is this share of their size.
 _HIGH_THRESHOLD = 0.2
+
+
+def _own_compression(matrix: Tensor) -> dict[str, Tensor]:
+    parts = whitened(matrix.cpu().numpy().astype(float))
+    return dict(zip(_OWN_COMPRESSION, map(matrix.new_tensor, parts), strict=True))
 
 
 @diagnostic
@@ -95,6 +100,7 @@ class ACOS(Detector):
     """
 
     probe: Tensor
+    _first_compression: Tensor | None = None
 
     def __init__(
         self,
@@ -123,6 +129,7 @@ class ACOS(Detector):
         center: bool = False,
         scale: bool = False,
         trim: bool = False,
+        rank: int | None = None,
     ) -> None:
         learn = check_learn(learn, ("steps", "sketch"))
         # With ISTA alone unrolled, "steps" are ISTA's.
@@ -132,7 +139,7 @@ class ACOS(Detector):
         super().__init__(
             Sketch.build(sketch, in_features, sketch_size, seed),
             ColumnSample(column_rate, count, max_columns),
-            PursuitLearner(energy, ridge, trim),
+            PursuitLearner(energy, ridge, trim, rank),
             RobustThreshold(threshold),
             OutlierPursuit(
                 lam=lam,
@@ -151,13 +158,22 @@ class ACOS(Detector):
         )
         self.measurements = check_measurements(measurements)
         self.penalty = None if penalty is None else check_positive("penalty", penalty, 1)
-        probe = random_stream(self.seed, "probe").standard_normal((1, sketch_size))
-        self.register_buffer("probe", torch.tensor(probe.astype("f4")))
+        self.register_buffer("probe", self._drawn_probe().to(self.sketch.device))
         self._set_compression(compression)
         self.steps = None
         if ista_iterations is not None or iterations is not None:
             depth = _DEFAULT_ISTA_LAYERS if ista_iterations is None else ista_iterations
             self.steps = IstaSteps(check_count("ista_iterations", depth), "steps" in self.learn)
+
+    def _drawn_probe(self) -> Tensor:
+        probe = random_stream(self.seed, "probe").standard_normal((1, self.sketch_size))
+        return torch.from_numpy(probe.astype("f4"))
+
+    def _initial_values(self) -> dict[str, Tensor]:
+        values = super()._initial_values() | {"probe": self._drawn_probe()}
+        if self._first_compression is not None:
+            values |= _own_compression(self._first_compression)
+        return values
 
     def _set_compression(self, compression: str | Tensor) -> None:
         self.compression = None
@@ -167,9 +183,9 @@ class ACOS(Detector):
         if not isinstance(self.measurements, int):
             raise ValueError("with a compression matrix, measurements must be its number of rows")
         matrix = own_matrix("compression", compression, self.measurements)
-        parts = whitened(matrix.cpu().numpy().astype(float))
-        for name, part in zip(_OWN_COMPRESSION, parts, strict=True):
-            self.register_buffer(name, matrix.new_tensor(part))
+        self._first_compression = matrix.cpu()
+        for name, part in _own_compression(matrix).items():
+            self.register_buffer(name, part)
 
     def forward(
         self,
@@ -178,13 +194,17 @@ class ACOS(Detector):
         *,
         columns: Indices | None = None,
         groups: Indices | None = None,
+        weights: Tensor | None = None,
     ) -> Detection:
         """Score the columns of ``matrix``, (..., n1, n2), with the arguments of :class:`SACOS`."""
+        if is_fx_proxy(matrix):
+            return as_fx_leaf(self, matrix, mask, columns=columns, groups=groups, weights=weights)
         with diagnostics(self.pursuit.adaptive):
             data = self.accept(matrix, mask)
+            columns, weights = self._for_any_width(data.n2, columns, as_weights(weights, data))
             phi, sampled = self.first_operators(data.n2, columns)
             sample = self._apply_sketch(phi, *data.take(sampled)).dense()  # ΦMS
-            subspace = self._learn(sample, data, sampled)  # Outlier Pursuit
+            subspace = self._learn(sample, data, sampled, weights)  # Outlier Pursuit
             if data.mask is not None or isinstance(data.matrix, Sparse):
                 sketch = self._apply_sketch(phi, *data).dense()
                 return self.detect_in_sketch(subspace, *sketch, groups=groups)
@@ -231,7 +251,7 @@ class ACOS(Detector):
             scores = magnitudes(solution, labels)
             floor = 10 * ROUNDING * scores.amax(-1, keepdim=True)
             outliers = scores > torch.maximum(level / gain, floor)
-            if self.energy is None and self.ridge is None:
+            if self.energy is None and self.ridge is None and self.rank is None:
                 _warn_of_misses(rounding, 4 * noise / gain, floor, peak.shape)
         scores = scaled_back(scores.reshape(*peak.shape, n2), peak)
         converged = converged.reshape(peak.shape)
@@ -318,7 +338,7 @@ class ACOS(Detector):
         return self.measurements if self.compression is None else min(self.measurements, n2)
 
     def _compression(self, n2: int, like: Tensor) -> Compression:
-        n2 = operator.index(n2)
+        n2 = size(n2)
         if self.compression is not None:
             return draw_compression(self.compression, self._count(n2), n2, self.seed, like)
         own = DenseCompression(

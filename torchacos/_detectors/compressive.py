@@ -1,7 +1,6 @@
 """Outlier columns from measurements that are all fixed in advance."""
 
 import math
-import operator
 from collections.abc import Sequence
 
 import torch
@@ -25,6 +24,7 @@ from .._operators.scaling import product_by_sample, rescale, scaled_back
 from .._operators.spectral import decompose
 from .._runtime.diagnostics import ConvergenceWarning, RankWarning, diagnostics, warn_where
 from .._runtime.naming import public
+from .._runtime.tracing import as_fx_leaf, is_fx_proxy, size, varies
 from .._solvers.admm import threshold_drops
 from .._solvers.compressive import Compressed, Parts
 from .._solvers.steps import CompressiveSteps
@@ -93,8 +93,15 @@ class CompressivePCP(Stored):
         else:
             self.register_buffer("sketch", phi)
 
+    def _initial_values(self) -> dict[str, Tensor]:
+        with torch.device("cpu"):
+            phi = Sketch.build("gaussian", self.in_features, self.sketch_size, self.seed).matrix
+        return super()._initial_values() | {"sketch": phi}
+
     def forward(self, matrix: Tensor) -> Detection:
         """Measure ``matrix``, (..., n1, n2), and score its columns."""
+        if is_fx_proxy(matrix):
+            return as_fx_leaf(self, matrix)
         given = as_masked(matrix, None, self.in_features)
         if given.mask is not None:
             raise ValueError(
@@ -152,13 +159,13 @@ class CompressivePCP(Stored):
         return problem.unrolled(target, schedule, thresholds[0], self.tolerance)
 
     def _count(self, n2: int) -> int:
-        entries = self.sketch_size * check_count("n2", operator.index(n2))
+        entries = self.sketch_size * (n2 if varies(n2) else check_count("n2", size(n2)))
         if isinstance(self.measurements, float):
             return max(round(fixed_float(self.measurements) * entries), 1)
         return min(self.measurements, entries)
 
     def _compression(self, n2: int, like: Tensor) -> FastCompression:
-        entries = self.sketch_size * operator.index(n2)
+        entries = self.sketch_size * size(n2)
         return draw_fast_compression(self._count(n2), entries, self.seed, like)
 
     def extra_repr(self) -> str:

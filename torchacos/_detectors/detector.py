@@ -1,6 +1,5 @@
 """What ACOS and SACOS share: their parts, and the steps sketch, sample and learn."""
 
-import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,15 +11,25 @@ from .._columns.chunks import MOST_CHUNK_ENTRIES, Chunks, Columns, in_chunks
 from .._columns.sample import ColumnSample, Indices, first_wanted, is_capped, some_columns
 from .._columns.sketch import MaskedMatrix, Sketch, as_masked
 from .._columns.standardize import fit_standardizer, warn_if_dominated
-from .._core.checks import Observed, as_indices, as_observed, check_count, check_flag, check_learn
+from .._core.checks import (
+    Observed,
+    as_indices,
+    as_observed,
+    as_tensor,
+    check_count,
+    check_flag,
+    check_learn,
+)
 from .._core.numerics import result_dtype
 from .._core.results import Detection
 from .._operators.linear import Matrix, take_columns
 from .._operators.scaling import product_by_sample
 from .._operators.sparse import as_sparse
+from .._runtime.devices import can_look
 from .._runtime.diagnostics import diagnostics
+from .._runtime.tracing import size, varies
 from .._solvers.pursuit import OutlierPursuit
-from .._storage.stored import Stored, stored_indices
+from .._storage.stored import Stored, stored_indices, to_bits
 from .._subspaces.distances import Subspace
 from .._subspaces.learners import Learner, Sample, Span
 from .._subspaces.residuals import residuals_of, threshold_of, tolerance_floor
@@ -58,11 +67,15 @@ class Detector(Stored):
     row_bits: Tensor | None
     column_bits: Tensor | None
     rows, columns = stored_indices("row_bits"), stored_indices("column_bits")
+    # Φ's kind, or a copy of it, and the columns that were given. Older pickles have neither.
+    _first_sketch: str | Tensor | None = None
+    _first_columns: Tensor | None = None
     column_rate = _setting("sampler", "rate")
     column_count = _setting("sampler", "count")
     max_columns = _setting("sampler", "most")
     energy = _setting("learner", "energy")
     ridge = _setting("learner", "ridge")
+    rank = _setting("learner", "rank")
     threshold = _setting("cutoff", "deviations")
 
     def __init__(
@@ -86,11 +99,32 @@ class Detector(Stored):
         self.center, self.scale = check_flag("center", center), check_flag("scale", scale)
         if pursuit.spectral == "matmul" and self.ridge is None:
             raise ValueError("spectral='matmul' cannot cut a rank: pass ridge, say 1e-4")
+        if self.rank is not None and self.rank >= self.sketch_size:
+            raise ValueError(
+                f"rank={self.rank} would fill the sketch, and leave no residual to score: raise "
+                f"sketch_size from {self.sketch_size}"
+            )
         self.rows, self.columns = sketch.rows, columns
+        self._first_sketch = sketch.kind or sketch.matrix.to("cpu", copy=True)
+        self._first_columns = columns
         if "sketch" in self.learn:
             self.sketch = nn.Parameter(sketch.matrix)
         else:
             self.register_buffer("sketch", sketch.matrix)
+
+    def _initial_values(self) -> dict[str, Tensor]:
+        values = super()._initial_values()
+        if self._first_sketch is not None:
+            with torch.device("cpu"):
+                sketch = Sketch.build(
+                    self._first_sketch, self.in_features, self.sketch_size, self.seed
+                )
+            values["sketch"] = sketch.matrix
+            if sketch.rows is not None and self.row_bits is not None:
+                values["row_bits"] = to_bits(sketch.rows)
+        if self._first_columns is not None:
+            values["column_bits"] = to_bits(self._first_columns)
+        return values
 
     def accept(self, matrix: Matrix, mask: Tensor | None = None) -> MaskedMatrix:
         """Check the input, put zeros where it is missing, and centre and scale it if asked to."""
@@ -106,28 +140,56 @@ class Detector(Stored):
         """
         return self.sketcher().phi(), self._sampled(n2, columns).clone()
 
-    def learn_subspace(self, sample: Tensor, observed: Tensor | None = None) -> Subspace:
-        """Run Outlier Pursuit on step 1's measurements, (..., m, n), and keep the span of L."""
+    def learn_subspace(
+        self, sample: Tensor, observed: Tensor | None = None, weights: Tensor | None = None
+    ) -> Subspace:
+        """Run Outlier Pursuit on step 1's measurements, (..., m, n), and keep the span of L.
+
+        Each column counts in proportion to its entry of ``weights``, (..., n).
+        """
         with diagnostics(self.pursuit.adaptive):
             measured = self._accept_sketch("sample", sample, observed)
-            return learn_from(measured, self._span, self._screen())
+            return learn_from(measured, self._span, self._screen(), weights)
 
     def measure(
-        self, sketch: Tensor, columns: Indices | None = None, valid: Tensor | None = None
+        self,
+        sketch: Tensor,
+        columns: Indices | None = None,
+        valid: Tensor | None = None,
+        weights: Tensor | None = None,
     ) -> ColumnScores:
         """The scores alone, from the whole sketch ΦM, (..., m, n2), as maps and layers need them.
 
         Every column counts, even a repeated one, unless ``valid``, (..., n2), leaves it out.
         """
         with diagnostics(self.pursuit.adaptive):
-            sampled, kept = self._sampled(sketch.shape[-1], columns), None
-            if valid is not None:
-                if columns is None and self.column_bits is None:
-                    sampled = first_wanted(valid, sampled.shape[0], self.seed)
-                kept = take_columns(valid.unsqueeze(-2), sampled)[..., 0, :]
-                sketch = sketch * valid.unsqueeze(-2)
-            sample = Observed(take_columns(sketch, sampled), None)
-            return self._measure(learn_from(sample, self._span, None, kept), sketch)
+            sampled, weights = self.sample_among(sketch, columns, valid, weights)
+            sketch = sketch if valid is None else sketch * valid.unsqueeze(-2)
+            return self.measure_sample(sketch, sampled, weights)
+
+    def sample_among(
+        self,
+        matrix: Tensor,
+        columns: Indices | None = None,
+        valid: Tensor | None = None,
+        weights: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor | None]:
+        """The indices S among the ``valid`` columns, (n,) or (..., n), and their weights."""
+        if valid is None:
+            columns, weights = self._for_any_width(matrix.shape[-1], columns, weights)
+        sampled = self._sampled(matrix.shape[-1], columns)
+        if valid is not None:
+            if columns is None and self.column_bits is None:
+                sampled = first_wanted(valid, sampled.shape[0], self.seed)
+            weights = valid if weights is None else weights * valid
+        return sampled, weights_of(sampled, weights)
+
+    def measure_sample(
+        self, sketch: Tensor, sampled: Tensor, weights: Tensor | None
+    ) -> ColumnScores:
+        """:meth:`measure`, for what :meth:`sample_among` gives."""
+        sample = Observed(take_columns(sketch, sampled), None)
+        return self._measure(learn_from(sample, self._span, None, weights), sketch)
 
     @torch.no_grad()
     def stream(
@@ -222,10 +284,17 @@ class Detector(Stored):
         return sketch, sampled
 
     def _learn(
-        self, sample: Observed, data: MaskedMatrix | Chunks | None, sampled: Tensor
+        self,
+        sample: Observed,
+        data: MaskedMatrix | Chunks | None,
+        sampled: Tensor,
+        weights: Tensor | None = None,
     ) -> Subspace:
         """The subspace of ΦMS. ``data`` is M, which is looked at for a warning."""
-        subspace = self.learn_subspace(*sample)
+        if weights is None:  # a subclass's learn_subspace may take none
+            subspace = self.learn_subspace(*sample)
+        else:
+            subspace = self.learn_subspace(*sample, weights_of(sampled, weights))
         if data is not None and not (self.center and self.scale):
             warn_if_dominated(data, sampled, subspace.counted, self.energy is not None)
         return subspace
@@ -244,16 +313,28 @@ class Detector(Stored):
         )
 
     def _sampled(self, n2: int, columns: Indices | None) -> Tensor:
-        n2, device = check_count("n2", operator.index(n2)), self.sketch.device
+        n2, device = size(n2), self.sketch.device
+        if not varies(n2):
+            check_count("n2", n2)
         if columns is None and self.column_bits is None:
             return self.sampler(n2, self.seed, device)
         return as_indices("columns", self.columns if columns is None else columns, n2, device)
 
+    def _for_any_width(
+        self, n2: int, columns: Indices | None, weights: Tensor | None
+    ) -> tuple[Indices | None, Tensor | None]:
+        """No compiled graph can foresee the size of a sample by rate, so it gets spare columns."""
+        is_drawn = columns is None and self.column_bits is None
+        if not (is_drawn and varies(n2) and type(self.sampler) is ColumnSample):
+            return columns, weights
+        if self.sampler.count is not None:
+            return columns, weights
+        columns, drawn = self.sampler.with_spares(n2, self.seed, self.sketch.device)
+        return columns, drawn if weights is None else weights * drawn
+
     def _pool(self, data: MaskedMatrix | Chunks) -> Observed:
         count = max(min(_POOLED_COLUMNS, MOST_CHUNK_ENTRIES // self.in_features), 1)
-        return data.take(
-            some_columns(operator.index(data.n2), count, self.seed, self.sketch.device)
-        )
+        return data.take(some_columns(size(data.n2), count, self.seed, self.sketch.device))
 
     def _screen(self) -> Screen:
         return Screen(
@@ -289,3 +370,26 @@ def as_groups(groups: Indices | None, n2: int, device: torch.device) -> Tensor |
             f"expected groups with a label for each of {n2} columns, got {len(labels)}"
         )
     return labels
+
+
+def as_weights(weights: Tensor | None, data: MaskedMatrix) -> Tensor | None:
+    """Check for a weight for each column. Their values are read only where that is free."""
+    if weights is None:
+        return None
+    weights, shape = as_tensor("weights", weights), (*data.matrix.shape[:-2], data.n2)
+    if weights.shape not in (shape, shape[-1:]):
+        raise ValueError(
+            f"expected weights of shape {shape} or {shape[-1:]}, one for each column, "
+            f"got {tuple(weights.shape)}"
+        )
+    if can_look(weights) and not ((weights >= 0) & (weights < torch.inf)).all():
+        raise ValueError("weights must be finite and not negative: give 0 to leave a column out")
+    is_usable = weights.is_floating_point() or weights.dtype == torch.bool
+    return (weights if is_usable else weights.float()).expand(shape)
+
+
+def weights_of(sampled: Tensor, weights: Tensor | None) -> Tensor | None:
+    """From those of all columns, (..., n2), to those of the sample, (..., n)."""
+    if weights is None:
+        return None
+    return take_columns(weights.to(sampled.device).unsqueeze(-2), sampled)[..., 0, :]

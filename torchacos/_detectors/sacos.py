@@ -14,6 +14,7 @@ from .._core.results import Detection, as_count
 from .._kernels import accelerated
 from .._runtime.diagnostics import diagnostics
 from .._runtime.naming import public
+from .._runtime.tracing import as_fx_leaf, is_fx_proxy, may_vary
 from .._solvers.admm import Plan
 from .._solvers.pursuit import OutlierPursuit
 from .._subspaces.distances import Subspace
@@ -24,7 +25,7 @@ from .._subspaces.residuals import (
     residuals_of,
 )
 from .._subspaces.threshold import RobustThreshold
-from .detector import ColumnScores, Detector, as_groups
+from .detector import ColumnScores, Detector, as_groups, as_weights
 
 
 @public()
@@ -56,6 +57,7 @@ class SACOS(Detector):
         center: take each feature's median off first, for data with an offset.
         scale: divide each feature by its median size first, for data in mixed units.
         trim: take clustered outliers out of the subspace, which would otherwise hold them.
+        rank: keep this many of L's leading directions, or all if it has fewer.
 
     Example:
         >>> from torchacos import SACOS, planted_matrix
@@ -90,13 +92,14 @@ class SACOS(Detector):
         center: bool = False,
         scale: bool = False,
         trim: bool = False,
+        rank: int | None = None,
     ) -> None:
         steps = [name for name in check_learn(learn, ("steps", "sketch")) if name == "steps"]
         count, indices = split_columns(columns)
         super().__init__(
             Sketch.build(sketch, in_features, sketch_size, seed),
             ColumnSample(column_rate, count, max_columns),
-            PursuitLearner(energy, ridge, trim),
+            PursuitLearner(energy, ridge, trim, rank),
             RobustThreshold(threshold),
             OutlierPursuit(
                 lam=lam,
@@ -121,6 +124,7 @@ class SACOS(Detector):
         *,
         columns: Indices | None = None,
         groups: Indices | None = None,
+        weights: Tensor | None = None,
     ) -> Detection:
         """Score the columns of ``matrix``, (..., n1, n2): dense, sparse or a masked array.
 
@@ -128,13 +132,21 @@ class SACOS(Detector):
             mask: boolean, true where ``matrix`` is observed. It needs ``sketch="rows"``.
             columns: the indices that step 1 sees, in place of the module's own choice.
             groups: a label below n2 for each column, (n2,). A group shares one score.
+            weights: how much each column counts in step 1, (..., n2), such as the probability that
+                it is an inlier. They are differentiable, and every column still gets a score.
         """
-        if mask is None and groups is None and (found := self._fused(matrix, columns)):
+        if is_fx_proxy(matrix):
+            return as_fx_leaf(self, matrix, mask, columns=columns, groups=groups, weights=weights)
+        is_plain = mask is None and groups is None and weights is None
+        if is_plain and (found := self._fused(matrix, columns)):
             return found
         with diagnostics(self.pursuit.adaptive):
             data = self.accept(matrix, mask)
+            columns, weights = self._for_any_width(data.n2, columns, as_weights(weights, data))
             sketch, sampled = self._sketch(data, columns)  # Y = ΦM, and S
-            subspace = self._learn(sketch.take(sampled), data, sampled)  # Outlier Pursuit on YS
+            subspace = self._learn(
+                sketch.take(sampled), data, sampled, weights
+            )  # Outlier Pursuit on YS
             return self.detect(subspace, *sketch.dense(), groups=groups)  # ‖P⊥ Yᵢ‖
 
     def detect(
@@ -151,11 +163,19 @@ class SACOS(Detector):
             return self._detect(subspace, checked, groups)
 
     def measure(
-        self, sketch: Tensor, columns: Indices | None = None, valid: Tensor | None = None
+        self,
+        sketch: Tensor,
+        columns: Indices | None = None,
+        valid: Tensor | None = None,
+        weights: Tensor | None = None,
     ) -> ColumnScores:
-        if valid is None and (found := self._fused(sketch, columns, sketched=True)):
+        if (
+            valid is None
+            and weights is None
+            and (found := self._fused(sketch, columns, sketched=True))
+        ):
             return ColumnScores(found.scores, found.converged, found.degenerate, found.objective)
-        return super().measure(sketch, columns, valid)
+        return super().measure(sketch, columns, valid, weights)
 
     def _detect(
         self, subspace: Subspace, sketch: MaskedMatrix | Chunks, groups: Indices | None = None
@@ -185,7 +205,12 @@ class SACOS(Detector):
     ) -> Detection | None:
         """All the steps as one operator, for the paper's recipe with no part replaced."""
         learner = self.learner
-        if type(learner) is not PursuitLearner or learner.energy is None or learner.trim:
+        if (
+            type(learner) is not PursuitLearner
+            or learner.energy is None
+            or learner.trim
+            or may_vary()
+        ):
             return None
         stock = type(self) is SACOS and type(self.cutoff) is RobustThreshold
         plain = not (self.center or self.scale or is_capped(self.sampler))

@@ -15,6 +15,7 @@ from .._operators.spectral import solve_definite
 from .._runtime.devices import can_look
 from .._runtime.diagnostics import diagnostics, require_finite
 from .._runtime.naming import public
+from .._runtime.tracing import as_fx_leaf, is_fx_proxy
 from .._storage.stored import Stored
 from .._subspaces.distances import Subspace, distances, filled_in, undecided_columns
 
@@ -64,6 +65,8 @@ class Scorer(Stored):
 
     def forward(self, matrix: Tensor, mask: Tensor | None = None) -> Detection:
         """Score columns (..., n1, n), or one column (n1,). ``mask`` needs ``sketch="rows"``."""
+        if is_fx_proxy(matrix):
+            return as_fx_leaf(self, matrix, mask)
         if getattr(matrix, "ndim", 2) == 1:
             found = self.forward(*_as_column(matrix, mask))
             scores, outliers, undecided, *rest = vars(found).values()

@@ -6,8 +6,7 @@ import math
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,30 +21,37 @@ from .notices import report
 from .reading.borders import Prepared, prepare
 from .reading.masks import fitted_to
 from .reading.pictures import Picture, peek_size, read_picture
+from .writing.cutouts import encode_cutout
 from .writing.destination import Destination
 from .writing.naming import Job, Options
 from .writing.outputs import Mapped, encode, to_levels
 from .writing.provenance import file_digest
 
-# A CPU is faster on batches that its cache holds.
-_BATCH_PIXELS = {"cpu": 2**21, "cuda": 2**23}
+_BATCH_PIXELS = {"cpu": 2**22, "cuda": 2**24}  # which bound the memory
 # Python's lock leaves more threads than this idle.
 _MOST_BUSY = 8
 Finish = Callable[[SaliencyResult], Sequence[Tensor | None]]
 
 
-def by_size(sources: Sequence[Path], batch_size: int, device: torch.device) -> Iterator[list[int]]:
-    """Batches of indices whose headers give the same size, each as soon as it is full."""
-    alike, pixels = defaultdict(list), _BATCH_PIXELS.get(device.type, _BATCH_PIXELS["cuda"])
+def in_batches(
+    sources: Sequence[Path], batch_size: int, device: torch.device
+) -> Iterator[list[int]]:
+    """Runs of indices, of any sizes of picture. Large pictures make smaller batches."""
+    room = _BATCH_PIXELS.get(device.type, _BATCH_PIXELS["cuda"])
+    batch: list[int] = []
+    filled = 0
     for index, source in enumerate(sources):
         try:
-            width, height = size = peek_size(source)
+            pixels = math.prod(peek_size(source))
         except ValueError:
-            width, height = size = 1, 1  # reported when it is read
-        alike[size].append(index)
-        if len(alike[size]) >= min(batch_size, pixels // max(width * height, 1)):
-            yield alike.pop(size)
-    yield from alike.values()
+            pixels = 0  # reported when it is read
+        if batch and (len(batch) == batch_size or filled + pixels > room):
+            yield batch
+            batch, filled = [], 0
+        batch.append(index)
+        filled += pixels
+    if batch:
+        yield batch
 
 
 def prepared(
@@ -74,13 +80,14 @@ def prepared(
     return seen._replace(valid=valid)
 
 
-def analyse_alike(
+def analyse_pictures(
     model: Saliency, pictures: Sequence[Prepared], device: torch.device, finish: Finish
 ) -> Iterator[tuple[int, list[Any]]]:
-    """Run the pictures of each shape together. Yield each place and its part of ``finish``."""
+    """Yield each picture's place, with what ``finish`` makes of its result, on the host."""
     alike = defaultdict(list)
-    for place, (pixels, valid, _) in enumerate(pictures):
-        alike[pixels.shape, pixels.dtype, valid is None].append(place)
+    for place, picture in enumerate(pictures):
+        bands = len(picture.pixels)
+        alike[None if bands in (1, 3) else bands].append(place)  # cubes have models of their own
     waiting = list(alike.values())
     while waiting:
         places = waiting.pop()
@@ -94,43 +101,37 @@ def analyse_alike(
                 raise
             waiting += places[len(places) // 2 :], places[: len(places) // 2]
             continue
-        for row, place in enumerate(places):
-            yield place, [part if part is None else part[row] for part in parts]
+        yield from zip(places, parts, strict=True)
 
 
 def _analyse(
     model: Saliency, pictures: list[Prepared], device: torch.device, finish: Finish
-) -> list[Any]:
-    first = pictures[0].pixels
-    model = model if len(first) in (1, 3) else band_saliency(len(first)).to(device)
-    batch = first[None]
-    if len(pictures) > 1 or device.type == "cuda":
-        shape = len(pictures), *first.shape[1:], len(first)  # with the channels last, as decoded
-        batch = torch.empty(shape, dtype=first.dtype, pin_memory=device.type == "cuda").permute(
-            0, 3, 1, 2
+) -> list[list[Any]]:
+    bands, on_gpu = len(pictures[0].pixels), device.type == "cuda"
+    model = model if bands in (1, 3) else band_saliency(bands).to(device)
+    images = [picture.pixels.pin_memory() if on_gpu else picture.pixels for picture in pictures]
+    images = [image.to(device, non_blocking=True) for image in images]
+    valid = [picture.valid for picture in pictures]
+    is_whole = all(each is None for each in valid)
+    results = model.analyse(images) if is_whole else model.analyse(images, valid)
+    finished = []
+    for picture, result in zip(pictures, results, strict=True):
+        if picture.shown is not None:
+            result = replace(result, maps=result.maps * picture.shown.to(device))
+        parts = finish(result)
+        finished.append(
+            [part if part is None else part.to("cpu", non_blocking=on_gpu) for part in parts]
         )
-        for row, picture in zip(batch, pictures, strict=True):
-            row.copy_(picture.pixels)
-    valid = [picture.valid for picture in pictures if picture.valid is not None]
-    batch = batch.to(device, non_blocking=True)
-    result = model.analyse(batch, torch.stack(valid)) if valid else model.analyse(batch)
-    if any(picture.shown is not None for picture in pictures):
-        shown = [
-            torch.ones_like(first[:1], dtype=torch.bool) if each.shown is None else each.shown
-            for each in pictures
-        ]
-        result = replace(result, maps=result.maps * torch.stack(shown).to(device))
-    parts = [part if part is None else part.to("cpu", non_blocking=True) for part in finish(result)]
-    if device.type == "cuda":
+    if on_gpu:
         torch.cuda.current_stream(device).synchronize()
-    return parts
+    return finished
 
 
 def _for_files(result: SaliencyResult, options: Options) -> Mapped:
     """No more than the outputs need leaves the device."""
-    maps, extras = result.maps[:, 0], set(options.extras)
+    maps, extras = result.maps[0], set(options.extras)
     mask = maps >= options.threshold if extras & {"masks", "json"} else None
-    scores = result.scores[:, 0] if "scores" in extras else None
+    scores = result.scores[0] if "scores" in extras else None
     return Mapped(to_levels(maps), mask, scores, result.image_scores, result.degenerate)
 
 
@@ -152,36 +153,41 @@ def _encode_batch(
     for job in jobs:
         try:
             content = file_digest(job.source)
-            pictures.append(
-                prepared(
-                    read_picture(job.source, options.max_pixels), job.source, model, options.ignore
-                )
-            )
+            picture = read_picture(job.source, options.max_pixels)
+            pictures.append(prepared(picture, job.source, model, options.ignore))
         except (ValueError, OSError) as error:
             report(
                 str(error) if isinstance(error, ValueError) else f"{job.source}: {error.strerror}"
             )
             continue
-        read[len(pictures) - 1] = job, content
+        read[len(pictures) - 1] = job, content, picture
     try:
-        for place, parts in analyse_alike(
+        for place, parts in analyse_pictures(
             model, pictures, device, functools.partial(_for_files, options=options)
         ):
-            (job, content), found = read[place], Mapped(*parts)
+            (job, content, picture), found = read[place], Mapped(*parts)
             if math.isfinite(found.image_score):
-                encoded.append(_encode_one(job, content, pictures[place].pixels, found, options))
+                files = _files(job, picture, pictures[place].pixels, found, options)
+                encoded.append(Encoded(job, content, files, bool(found.degenerate)))
             else:
                 report(f"{job.source}: the model gave NaN, so its weights are probably damaged")
             del read[place]
     except (RuntimeError, MemoryError) as error:
-        for job, _ in read.values():
+        for job, *_ in read.values():
             report(f"{job.source}: {error!r}")
     return encoded
 
 
-def _encode_one(job: Job, content: str, image: Tensor, found: Mapped, options: Options) -> Encoded:
-    files = {kind: encode(kind, job.source, image, found) for kind, _ in options.paths(job)}
-    return Encoded(job, content, files, bool(found.degenerate))
+def _files(
+    job: Job, picture: Picture, seen: Tensor, found: Mapped, options: Options
+) -> dict[str, bytes]:
+    """``seen`` is the picture as the model saw it."""
+    return {
+        kind: encode_cutout(job.source, picture, found.levels)
+        if kind == "cutouts"
+        else encode(kind, job.source, seen, found)
+        for kind, _ in options.paths(job)
+    }
 
 
 def _write(encoded: Encoded, options: Options, destination: Destination) -> bool:
@@ -202,12 +208,28 @@ def _write(encoded: Encoded, options: Options, destination: Destination) -> bool
     return True
 
 
+def new_workers(device: torch.device) -> ThreadPoolExecutor:
+    """Threads to keep for a whole run, since cuDNN's caches and cuBLAS's workspaces are theirs."""
+
+    def take_own_stream() -> None:
+        if device.type == "cuda":
+            torch.cuda.set_device(index)  # a new thread would open a context on GPU 0
+            torch.cuda.set_stream(torch.cuda.Stream(index))
+
+    is_default = device.type == "cuda" and device.index is None
+    index = torch.cuda.current_device() if is_default else device.index
+    return ThreadPoolExecutor(
+        2 * min(torch.get_num_threads(), _MOST_BUSY), initializer=take_own_stream
+    )
+
+
 def write_maps(
     model: Saliency,
     jobs: Sequence[Job],
     options: Options,
     destination: Destination,
     device: torch.device,
+    workers: ThreadPoolExecutor,
     advance: Callable[[int], object] = int,
 ) -> int:
     """Do the jobs and return how many failed.
@@ -216,30 +238,31 @@ def write_maps(
     That keeps a CPU busier than sharing each small product among threads. There are two workers
     to a core, so that one has the core while the other waits for the disk.
     """
-    batches = by_size([job.source for job in jobs], options.batch_size, device)
+    batches = in_batches([job.source for job in jobs], options.batch_size, device)
     threads = torch.get_num_threads()
     first = list(itertools.islice(batches, min(threads, _MOST_BUSY)))
     busy = max(len(first), 1)
     core, stopped = threading.Semaphore(busy), threading.Event()
-    on_gpu = device.type == "cuda"
-    if on_gpu:
+    if device.type == "cuda":
         torch.cuda.synchronize(device)  # the workers' own streams must find the weights there
 
     def work(indices: list[int]) -> tuple[int, int]:
-        with core, torch.cuda.stream(torch.cuda.Stream(device)) if on_gpu else nullcontext():
+        with core:
+            torch.set_num_threads(threads // busy)  # which each thread keeps for itself
             own = [] if stopped.is_set() else [jobs[index] for index in indices]
             encoded = _encode_batch(model, own, options, device)
         return len(own), sum(_write(each, options, destination) for each in encoded)
 
-    written = 0
-    torch.set_num_threads(threads // busy)
-    pool = ThreadPoolExecutor(2 * busy)
+    written, futures = 0, []
     try:
-        for tried, count in pool.map(work, itertools.chain(first, batches)):
+        for indices in itertools.chain(first, batches):
+            futures.append(workers.submit(work, indices))
+        for future in futures:
+            tried, count = future.result()
             written += count
             advance(tried)
     finally:
         stopped.set()
-        pool.shutdown(cancel_futures=True)
+        wait(futures)
         torch.set_num_threads(threads)
     return len(jobs) - written

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.draws import device_constants, random_stream
+from .._core.draws import Form, random_stream, sized_constants
 from .._core.numerics import result_dtype, to_working
 from .._runtime.devices import is_recorded, load_linalg
 from .._runtime.internals import is_fake
@@ -125,19 +125,26 @@ def whitened(matrix: Any) -> tuple[Any, Any, Any]:
     return matrix, whitener, whitener @ matrix
 
 
-@device_constants
-def _draw(kind: str, rows: int, columns: int, seed: int, device: torch.device) -> tuple[Any, ...]:
+@sized_constants(lambda rows, columns: [([columns], None), ([rows], torch.int64)], sizes=2)
+def _draw_fast(rows: int, columns: int, seed: int) -> tuple[Any, ...]:
     stream = random_stream(seed, "compression")
-    if kind == "fft":
-        return random_signs(stream, columns), random_subset(stream, rows, columns)
-    matrix: Any = draw_matrix(kind, rows, columns, stream)
-    if device.type == "cuda" and not is_recorded() and not is_fake(torch.empty(0)):
-        load_linalg(matrix := torch.from_numpy(matrix).to(device))
+    return random_signs(stream, columns), random_subset(stream, rows, columns)
+
+
+def _dense_forms(rows: int, columns: int) -> list[Form]:
+    return [([rows, columns], None), ([rows, rows], None), ([rows, columns], None)]
+
+
+@sized_constants(_dense_forms, sizes=2)
+def _draw(rows: int, columns: int, kind: str, seed: int, gpu: int | None) -> tuple[Any, ...]:
+    matrix: Any = draw_matrix(kind, rows, columns, random_stream(seed, "compression"))
+    if gpu is not None and not is_recorded() and not is_fake(torch.empty(0)):
+        load_linalg(matrix := torch.from_numpy(matrix).to(torch.device("cuda", gpu)))
     return whitened(matrix)
 
 
 def draw_fast_compression(rows: int, columns: int, seed: int, like: Tensor) -> FastCompression:
-    return FastCompression(*_draw(like.device, like.dtype, "fft", rows, columns, seed, like.device))
+    return FastCompression(*_draw_fast(like.device, like.dtype, rows, columns, seed))
 
 
 def draw_compression(kind: str, rows: int, columns: int, seed: int, like: Tensor) -> Compression:
@@ -148,4 +155,5 @@ def draw_compression(kind: str, rows: int, columns: int, seed: int, like: Tensor
             f"a {kind} A of {rows} × {columns} would take {rows * columns * 8 / 2**30:.0f} GiB: "
             "pass compression='fft', which needs no such array"
         )
-    return DenseCompression(*_draw(like.device, like.dtype, kind, rows, columns, seed, like.device))
+    gpu = like.device.index if like.is_cuda else None
+    return DenseCompression(*_draw(like.device, like.dtype, rows, columns, kind, seed, gpu))

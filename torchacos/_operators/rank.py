@@ -20,6 +20,11 @@ def rank_by_energy(spectrum: Spectrum, energy: float) -> Tensor:
     return ((totals - singular < energy * totals[..., -1:]) & (singular > 0)).sum(-1)
 
 
+def numerical_rank(spectrum: Spectrum) -> Tensor:
+    """How many directions are more than rounding."""
+    return (spectrum.values > ROUNDING**2 * spectrum.values[..., -1:].relu()).sum(-1)
+
+
 def rank_above_noise(spectrum: Spectrum, noise: Tensor, tolerance: float) -> Tensor:
     """The whole span, less what is noise or the solver's error.
 

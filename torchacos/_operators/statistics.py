@@ -1,17 +1,18 @@
 """Order statistics that are deterministic on CUDA, and that ONNX and MPS have the operators for."""
 
 import math
-import operator
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.draws import device_constants
+from .._core.draws import sized_constants
 from .._core.numerics import MAD_TO_DEVIATION, ones_for_zeros
 from .._kernels import accelerated
+from .._runtime.tracing import size
 
 _THINNED_ENTRIES = 20_000
+_GOLDEN = 0.618  # of the columns, as a stride that spreads entries evenly
 _SHORTEST_STUCK = 8  # entries of a row or column, for it to be seen to stand still
 
 
@@ -41,35 +42,46 @@ def median(values: Tensor, where: Tensor | None = None, dim: int = -1) -> Tensor
     return quantile(values.transpose(dim, -1), 0.5).transpose(dim, -1)
 
 
-def thinned(matrix: Tensor) -> Tensor:
-    """Some thousands of the entries of each (n1, n2), from all its rows and columns alike."""
-    return matrix.flatten(-2)[..., :: _thinning_step(*map(operator.index, matrix.shape[-2:]))]
+def _thinned_places(rows: int, columns: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The row and column of each of ``count`` entries: all, or some from every row and column."""
+    if count == rows * columns:
+        return np.divmod(np.arange(count), columns)
+    stride = round(columns * _GOLDEN)
+    while math.gcd(stride, columns) > 1:
+        stride += 1
+    return np.arange(count) * rows // count, np.arange(count) * stride % columns
 
 
-def _thinning_step(rows: int, columns: int) -> int:
-    step = rows * columns // _THINNED_ENTRIES + 1
-    while math.gcd(step, columns) > 1:
-        step += 1
-    return step
-
-
-@device_constants
-def _far_entries(rows: int, columns: int) -> tuple[np.ndarray]:
-    """For each thinned entry, three others in its row and three in its column, (2, 3, count)."""
-    row, column = np.divmod(np.arange(0, rows * columns, _thinning_step(rows, columns)), columns)
+@sized_constants(lambda rows, columns, count: [([count], None), ([2, 3, count], None)], sizes=3)
+def _thinning(rows: int, columns: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Flat indices: of each thinned entry, and of three others in its row and in its column."""
+    row, column = _thinned_places(rows, columns, count)
     quarters = np.arange(1, 4)[:, None]
     in_row = row * columns + (column + quarters * columns // 4) % columns
     in_column = (row + quarters * rows // 4) % rows * columns + column
-    return (np.stack([in_row, in_column]),)
+    return row * columns + column, np.stack([in_row, in_column])
+
+
+def _thinning_of(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    rows, columns = map(size, matrix.shape[-2:])
+    count = min(rows * columns, _THINNED_ENTRIES)
+    return _thinning(matrix.device, torch.int64, rows, columns, count)
+
+
+def thinned(matrix: Tensor) -> Tensor:
+    """Some thousands of the entries of each (n1, n2), from all its rows and columns alike."""
+    if size(matrix.shape[-2]) * size(matrix.shape[-1]) <= _THINNED_ENTRIES:
+        return matrix.flatten(-2)
+    return matrix.flatten(-2).index_select(-1, _thinning_of(matrix)[0])
 
 
 def thinned_live(matrix: Tensor, observed: Tensor | None) -> Tensor:
     """Which of the thinned entries show the noise: not those of a stuck row or column."""
-    rows, columns = map(operator.index, matrix.shape[-2:])
-    (others,) = _far_entries(matrix.device, torch.int64, rows, columns)
+    (rows, columns), others = map(size, matrix.shape[-2:]), _thinning_of(matrix)[1]
     is_equal = matrix.flatten(-2)[..., others] == thinned(matrix)[..., None, None, :]
     stuck_row, stuck_column = is_equal.all(-2).unbind(-2)
-    live = ~(stuck_row & (columns >= _SHORTEST_STUCK)) & ~(stuck_column & (rows >= _SHORTEST_STUCK))
+    live = ~stuck_row if columns >= _SHORTEST_STUCK else torch.ones_like(stuck_row)
+    live = live & ~stuck_column if rows >= _SHORTEST_STUCK else live
     return live if observed is None else live & (thinned(observed) > 0)
 
 

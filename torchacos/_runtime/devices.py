@@ -7,9 +7,16 @@ import threading
 import torch
 from torch import Tensor
 
-from .internals import in_forward_mode, is_fake, traced_as_constant, under_transform
+from .internals import (
+    cpu_has_bfloat16,
+    in_forward_mode,
+    is_fake,
+    traced_as_constant,
+    under_transform,
+)
 
 SWITCH = "TORCHACOS_KERNELS"
+_BFLOAT16_SWITCH = "TORCHACOS_BFLOAT16"
 _SETTINGS = {"": "on", "1": "on", "0": "off"} | {
     name: name for name in ("on", "off", "narrow", "triton")
 }
@@ -23,6 +30,15 @@ def kernel_setting() -> str:
     if value not in _SETTINGS:
         raise ValueError(f"{SWITCH} must be on or off, got {value!r}")
     return _SETTINGS[value]
+
+
+@traced_as_constant
+def cpu_prefers_bfloat16() -> bool:
+    """Whether this CPU multiplies in bfloat16, and the user has not asked for float32."""
+    value = os.environ.get(_BFLOAT16_SWITCH, "").strip().lower()
+    if _SETTINGS.get(value) not in ("on", "off"):
+        raise ValueError(f"{_BFLOAT16_SWITCH} must be on or off, got {value!r}")
+    return _SETTINGS[value] == "on" and cpu_has_bfloat16()
 
 
 def is_remote(tensor: Tensor) -> bool:
@@ -64,7 +80,8 @@ def is_for_onnx() -> bool:
 
 def needs_gradient(*tensors: Tensor | None) -> bool:
     if not torch.compiler.is_compiling():
-        if in_forward_mode():
+        # A trace must not depend on the mode: torch checks it by a second one, without gradients.
+        if in_forward_mode() or torch.jit.is_tracing():
             return True
         if under_transform():
             return torch.is_grad_enabled()

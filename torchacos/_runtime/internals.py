@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -31,3 +32,17 @@ def in_forward_mode() -> bool:
 def times_written(tensor: Tensor) -> int:
     """A count of in-place changes, which needs no value from the device."""
     return 0 if tensor.is_inference() else tensor._version
+
+
+def cpu_has_bfloat16() -> bool:
+    """In hardware. oneDNN also accepts the type where it must emulate it, which is slower."""
+    return torch.backends.mkldnn.is_available() and torch.cpu._is_avx512_bf16_supported()
+
+
+def flattened(tree: Any) -> tuple[list[Any], Any]:
+    """The leaves of nested tuples, lists and dicts, and their structure."""
+    return _pytree.tree_flatten(tree)
+
+
+def unflattened(leaves: list[Any], structure: Any) -> Any:
+    return _pytree.tree_unflatten(leaves, structure)

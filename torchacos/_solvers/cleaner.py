@@ -13,6 +13,7 @@ from .._operators.scaling import sample_peak
 from .._runtime.devices import can_look, readable, surely_none
 from .._runtime.diagnostics import diagnostics, require_finite
 from .._runtime.naming import public
+from .._runtime.tracing import as_fx_leaf, is_fx_proxy
 from .._storage.stored import Stored, resize_buffers
 from .refit import REWEIGHTINGS
 
@@ -58,6 +59,8 @@ class Cleaner(Stored):
 
     def forward(self, matrix: Tensor, mask: Tensor | None = None) -> EntryDecomposition:
         """Split columns (..., n1, n), of which the boolean ``mask`` marks what is observed."""
+        if is_fx_proxy(matrix):
+            return as_fx_leaf(self, matrix, mask)
         if self.basis.shape[0] == 0:
             raise ValueError("this cleaner is empty: load a state_dict, or call a pursuit's fit")
         matrix, mask = as_observed(matrix, mask, self.basis.shape[0])

@@ -1,16 +1,15 @@
 """Principal Component Pursuit (Candès, Li, Ma and Wright), exact or with noise."""
 
 import math
-import operator
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._core.checks import as_observed, check_count, check_flag, check_positive
-from .._core.draws import device_constants, random_stream
+from .._core.draws import random_stream, sized_constants
 from .._core.numerics import (
     ROUNDING,
     column_norms,
@@ -21,6 +20,7 @@ from .._core.numerics import (
     without_autocast,
 )
 from .._core.results import EntryDecomposition
+from .._operators.embedding import embedded
 from .._operators.linear import product, take_columns
 from .._operators.rank import count_above, rank_above_noise
 from .._operators.regression import WRONG, robust_weights
@@ -45,6 +45,7 @@ from .._runtime.diagnostics import (
     warn_where,
 )
 from .._runtime.naming import public
+from .._runtime.tracing import size
 from . import dispatch
 from .admm import Plan, Solution
 from .cleaner import Cleaner
@@ -68,8 +69,8 @@ class _Split(NamedTuple):
     rank: Tensor
 
 
-@device_constants
-def _draw(purpose: str, count: int, total: int, seed: int) -> tuple[np.ndarray]:
+@sized_constants(lambda count, total: [([count], None)], sizes=2)
+def _draw(count: int, total: int, purpose: str, seed: int) -> tuple[np.ndarray]:
     return (random_subset(random_stream(seed, purpose), count, total),)
 
 
@@ -79,7 +80,8 @@ class PrincipalComponentPursuit(Pursuit):
 
     With ``columns`` or ``rows`` it is sketched. The pursuit finds L's basis from sampled columns
     alone, and a robust regression on sampled rows finds each column's weights in it. Then
-    ``converged`` is that of the sample.
+    ``converged`` is that of the sample. A complex matrix takes none of ``columns``, ``rows``,
+    ``noise`` and ``center``.
 
     Args:
         lam: λ. ``None`` takes 1/√max(n1, n2), of the matrix that the pursuit sees.
@@ -149,13 +151,19 @@ class PrincipalComponentPursuit(Pursuit):
         return super().plan(like)._replace(certify=certify)
 
     def forward(self, matrix: Tensor, mask: Tensor | None = None) -> EntryDecomposition:
-        """Split ``matrix`` (..., n1, n2), of which the boolean ``mask`` marks what is observed."""
-        matrix, mask = as_observed(matrix, mask)
+        """Split ``matrix`` (..., n1, n2), real or complex. ``mask`` is true where observed."""
+        return cast(EntryDecomposition, super().forward(matrix, mask))
+
+    def _decomposition(
+        self, matrix: Tensor, mask: Tensor | None, solver: Any
+    ) -> EntryDecomposition:
+        if matrix.is_complex():
+            return self._complex_decomposition(matrix, mask, solver)
         with diagnostics(self.adaptive), without_autocast(matrix.device):
             given, dtype = to_working(matrix), result_dtype(matrix)
             centre = self._centre(given, mask)
             given = _masked(given - centre, mask) if self.center else given
-            near, (low_rank, objective, converged, rank) = self._split_near(given, mask)
+            near, (low_rank, objective, converged, rank) = self._split_near(given, mask, solver)
             residual = _masked(given - low_rank, mask)
             flagged = residual.abs() > self._wrong_from(near, residual, mask, rank)
             sparse = residual if self.noise is None else residual * flagged
@@ -166,6 +174,29 @@ class PrincipalComponentPursuit(Pursuit):
             part.to(dtype) for part in (low_rank, sparse, scores, objective)
         )
         return EntryDecomposition(low_rank, sparse, scores, converged, objective, rank, flagged)
+
+    def _complex_decomposition(
+        self, matrix: Tensor, mask: Tensor | None, solver: Any
+    ) -> EntryDecomposition:
+        if self.center or (self.columns, self.rows, self.noise) != (None, None, None):
+            raise ValueError(
+                "columns, rows, noise and center are for real matrices: leave them out, since the "
+                "exact pursuit takes complex ones"
+            )
+        split = super()._complex_decomposition(matrix, mask, solver)
+        low_rank, _, _ = rescale(embedded(split.low_rank.detach()))
+        rank = (count_above(low_rank, 3 * self.tolerance) + 1) // 2
+        moduli = split.sparse.detach().abs()
+        flagged = moduli > self._wrong_from(matrix.abs(), moduli, mask, rank)
+        return EntryDecomposition(
+            split.low_rank,
+            split.sparse,
+            split.scores,
+            split.converged,
+            split.objective,
+            rank,
+            flagged,
+        )
 
     @torch.no_grad()
     def fit(self, matrix: Tensor, mask: Tensor | None = None) -> Cleaner:
@@ -190,7 +221,7 @@ class PrincipalComponentPursuit(Pursuit):
         )
 
     def split(self, data: Tensor, mask: Tensor | None) -> Solution:
-        return Solution(*self._split(data, mask, data.new_ones(data.shape[:-2]))[:3])
+        return Solution(*self._split(data, mask, data.new_ones(data.shape[:-2]), dispatch)[:3])
 
     def _centre(self, data: Tensor, mask: Tensor | None) -> Tensor:
         if self.center:
@@ -198,7 +229,7 @@ class PrincipalComponentPursuit(Pursuit):
         _warn_of_offset(data, mask)
         return torch.zeros_like(data[..., :1])
 
-    def _split_near(self, given: Tensor, mask: Tensor | None) -> tuple[Tensor, _Split]:
+    def _split_near(self, given: Tensor, mask: Tensor | None, solver: Any) -> tuple[Tensor, _Split]:
         """The data with far entries, such as fill values, brought near; and the split in its units.
 
         That leaves L as it is, unless L reaches them, and keeps them from using up the tolerance.
@@ -206,7 +237,7 @@ class PrincipalComponentPursuit(Pursuit):
         near = _brought_near(given, mask)
         for _ in range(2):
             data, peak, spoilt = rescale(near)
-            found = self._split(data, mask, peak)
+            found = self._split(data, mask, peak, solver)
             low_rank = scaled_back(found.low_rank, peak)
             if (
                 near is given
@@ -223,16 +254,16 @@ class PrincipalComponentPursuit(Pursuit):
             objective = objective + lam * ByEntry.norm(given - near)
         return near, _Split(low_rank, objective, found.converged & ~spoilt, found.rank)
 
-    def _split(self, data: Tensor, mask: Tensor | None, peak: Tensor) -> _Split:
-        n1, n2 = map(operator.index, data.shape[-2:])
+    def _split(self, data: Tensor, mask: Tensor | None, peak: Tensor, solver: Any) -> _Split:
+        n1, n2 = map(size, data.shape[-2:])
         height, width = min(self.rows or n1, n1), min(self.columns or n2, n2)
         if (height, width) == (n1, n2):
-            return self._whole(data, mask, peak)
-        (rows,) = _draw(data.device, torch.int64, "rows", height, n1, self.seed)
-        (columns,) = _draw(data.device, torch.int64, "columns", width, n2, self.seed)
+            return self._whole(data, mask, peak, solver)
+        (rows,) = _draw(data.device, torch.int64, height, n1, "rows", self.seed)
+        (columns,) = _draw(data.device, torch.int64, width, n2, "columns", self.seed)
         sample = take_columns(data, columns)
         seen = None if mask is None else take_columns(mask, columns)
-        found = self._whole(sample, seen, peak)
+        found = self._whole(sample, seen, peak, solver)
         basis, rank = self._basis(found, _masked(sample - found.low_rank, seen), min(height, width))
         seen = None if mask is None else mask.index_select(-2, rows)
         weights = robust_weights(
@@ -245,12 +276,14 @@ class PrincipalComponentPursuit(Pursuit):
         )
         return _Split(low_rank, objective, found.converged, rank)
 
-    def _whole(self, data: Tensor, mask: Tensor | None, peak: Tensor) -> _Split:
+    def _whole(self, data: Tensor, mask: Tensor | None, peak: Tensor, solver: Any) -> _Split:
         if self.noise is None:
-            found = self.solve(data, mask)
+            found = self.solve(data, mask, solver=solver)
             return _Split(*found, count_above(found.low_rank, 3 * self.tolerance))
         if data.shape[-2] > data.shape[-1]:
-            turned = self._whole(data.mT.contiguous(), None if mask is None else mask.mT, peak)
+            turned = self._whole(
+                data.mT.contiguous(), None if mask is None else mask.mT, peak, solver
+            )
             return turned._replace(low_rank=turned.low_rank.mT)
         problem = self._problem(data, mask)
         sigma = (
@@ -258,7 +291,7 @@ class PrincipalComponentPursuit(Pursuit):
             if isinstance(self.noise, str)
             else self.noise / peak.nan_to_num(1).reshape(-1, 1, 1)
         )
-        found, mu = dispatch.solve_with_noise(problem, self.plan(data), sigma)
+        found, mu = solver.solve_with_noise(problem, self.plan(data), sigma)
         low_rank, objective, converged = self._reported(found, data.shape)
         spectrum = decompose(low_rank, self.spectral)
         least = (
@@ -282,7 +315,7 @@ class PrincipalComponentPursuit(Pursuit):
         spectrum = decompose(low_rank.mT if tall else low_rank, self.spectral)
         if self.noise is None:
             usual = quantile(errors.detach().abs().flatten(-2), 0.7)
-            noise = usual.square() * max(map(operator.index, errors.shape[-2:]))
+            noise = usual.square() * max(size(errors.shape[-2]), size(errors.shape[-1]))
             rank = rank_above_noise(spectrum, noise, 10 * self.tolerance)
         warn_where(_OVERSAMPLING * rank > sampled, RankWarning, _TOO_FEW)
         basis = leading_basis(spectrum, rank, sampled // 2, of_transpose=tall, looks=self.adaptive)

@@ -86,6 +86,8 @@ def _is_large(data: Tensor, plan: Plan) -> bool:
     """Whether to solve by entry a matrix at a time, looking at the values on the way."""
     if not plan.penalty.by_entry or plan.steps is not None or plan.spectral != "eigh":
         return False
+    if not plan.penalty.has_kernels:  # nor has it the iterations that work in place
+        return False
     large = (
         min(data.shape[1:]) >= _LEADING_SIDE or math.prod(data.shape[1:]) >= _CHUNK_ENTRIES
     ) and len(data) > 0

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.numerics import column_dots, column_norms
+from .._core.numerics import column_dots, column_norms, root
+from .._operators.embedding import squared_moduli
 from .._operators.prox import clip_factors
 from .._operators.spectral import gram_matrix
 
@@ -48,6 +49,7 @@ class ByColumn:
     """‖C‖₁,₂, the sum of the columns' lengths: Outlier Pursuit."""
 
     by_entry = False
+    has_kernels = True
     tuning = Tuning(0.045, 1.6, 1.5, 30, 1 / 3, 2 / 3)
 
     @staticmethod
@@ -80,6 +82,7 @@ class ByEntry:
     """‖C‖₁, the sum of the absolute values: Principal Component Pursuit."""
 
     by_entry = True
+    has_kernels = True
     tuning = Tuning(0.03, 1.6, 1.5, 30, 0.06, 0.2)
 
     @staticmethod
@@ -87,23 +90,42 @@ class ByEntry:
         return rest.clamp(-lam, lam)
 
     @staticmethod
-    def norm(errors: Tensor) -> Tensor:
-        return errors.abs().sum((-2, -1))
+    def sizes(errors: Tensor) -> Tensor:
+        """Each entry's share of the norm."""
+        return errors.abs()
 
-    @staticmethod
+    @classmethod
+    def norm(cls, errors: Tensor) -> Tensor:
+        return cls.sizes(errors).sum((-2, -1))
+
+    @classmethod
     def duality_gap(
-        low_rank: Tensor, residual: Tensor, dual: Tensor, observed: Tensor | None, lam: Tensor
+        cls, low_rank: Tensor, residual: Tensor, dual: Tensor, observed: Tensor | None, lam: Tensor
     ) -> Gap:
-        feasible = ByEntry.clip(dual, lam)
+        feasible = cls.clip(dual, lam)
         if observed is not None:
             feasible = feasible * observed
         nuclear, aligned = ((each * low_rank).sum((1, 2)) for each in (dual, feasible))
-        sizes, along = residual.abs().mul_(lam), feasible * residual
+        sizes, along = cls.sizes(residual).mul_(lam), feasible * residual
         sparse, growth = sizes.sum((1, 2)), _growth(dual - feasible, True)[:, 0, 0]
         gap = nuclear + sparse - (aligned + along.sum((1, 2))) / growth
         # As by column, a smaller τ helps only the entries whose residual is short.
         closable = along.neg_().add_(sizes).div_(sizes.add_(lam**2)).sum((1, 2)) * lam[:, 0, 0] ** 2
         return Gap(nuclear + sparse, gap, closable / gap)
+
+
+class ByModulus(ByEntry):
+    """‖C‖₁ of a complex matrix, on its real embedding, in which each entry stands twice."""
+
+    has_kernels = False
+
+    @staticmethod
+    def clip(rest: Tensor, lam: Tensor) -> Tensor:
+        return rest * (squared_moduli(rest) / (lam * lam)).clamp_min(1).rsqrt()
+
+    @staticmethod
+    def sizes(errors: Tensor) -> Tensor:
+        return root(squared_moduli(errors)) / 2
 
 
 def huber(residual: Tensor, lam: Tensor, mu: Tensor) -> Tensor:

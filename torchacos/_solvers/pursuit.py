@@ -1,6 +1,9 @@
 """What both pursuits share as modules, and Outlier Pursuit (Xu, Caramanis and Sanghavi)."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,6 +19,7 @@ from .._core.numerics import (
     without_autocast,
 )
 from .._core.results import Decomposition
+from .._operators.embedding import embedded, embedded_mask, extracted
 from .._operators.scaling import rescale, scaled_back
 from .._operators.spectral import ROUTES
 from .._runtime.diagnostics import (
@@ -26,10 +30,12 @@ from .._runtime.diagnostics import (
     warn_where,
 )
 from .._runtime.naming import public
+from .._runtime.tracing import as_fx_leaf, is_fx_proxy
 from .._storage.stored import Stored
 from . import dispatch
 from .admm import Plan, Problem, Solution
-from .penalties import ByColumn, Penalty
+from .penalties import ByColumn, ByModulus, Penalty
+from .stepper import Stepper
 from .steps import AdmmSteps, table_of
 
 # From λ = 1 on, no column is an outlier.
@@ -76,12 +82,41 @@ class Pursuit(Stored):
         raise NotImplementedError
 
     def forward(self, matrix: Tensor, mask: Tensor | None = None) -> Decomposition:
-        """Split ``matrix`` (..., n1, n2), of which the boolean ``mask`` marks what is observed."""
-        matrix, mask = as_observed(matrix, mask)
+        """Split ``matrix`` (..., n1, n2), real or complex. ``mask`` is true where observed."""
+        if is_fx_proxy(matrix):
+            return as_fx_leaf(self, matrix, mask)
+        return self._decomposition(*as_observed(matrix, mask, complex_too=True), dispatch)
+
+    def iterates(self, matrix: Tensor, mask: Tensor | None = None) -> list[Decomposition]:
+        """The result after each iteration, for a loss on all of them. The last is ``forward``'s.
+
+        Example:
+            >>> steps = OutlierPursuit(iterations=6).iterates(torch.randn(2, 10, 40))
+            >>> len(steps), steps[0].low_rank.shape
+            (6, torch.Size([2, 10, 40]))
+        """
+        if self.iterations is None:
+            raise ValueError("iterates needs a fixed depth: set iterations, say to 10")
+        observed, stepper = as_observed(matrix, mask, complex_too=True), Stepper()
+        return [self._decomposition(*observed, stepper) for _ in range(self.iterations)]
+
+    def _decomposition(self, matrix: Tensor, mask: Tensor | None, solver: Any) -> Decomposition:
+        """``solver`` is the module ``dispatch``, or a :class:`Stepper`."""
+        if matrix.is_complex():
+            return self._complex_decomposition(matrix, mask, solver)
+        split = self.split if solver is dispatch else partial(self.solve, solver=solver)
+        return self._split_by(split, matrix, mask)
+
+    def _split_by(
+        self,
+        split: Callable[[Tensor, Tensor | None], Solution],
+        matrix: Tensor,
+        mask: Tensor | None,
+    ) -> Decomposition:
         dtype = result_dtype(matrix)
         with diagnostics(self.adaptive), without_autocast(matrix.device):
             data, peak, spoilt = rescale(to_working(matrix))
-            low_rank, objective, converged = self.split(data, mask)
+            low_rank, objective, converged = split(data, mask)
             sparse = data - low_rank if mask is None else (data - low_rank) * mask
             warn_if_empty(low_rank, objective)
             return Decomposition(
@@ -91,6 +126,30 @@ class Pursuit(Stored):
                 converged=converged & ~spoilt,
                 objective=scaled_back(objective, peak).to(dtype),
             )
+
+    def _complex_decomposition(
+        self, matrix: Tensor, mask: Tensor | None, solver: Any
+    ) -> Decomposition:
+        """By way of the real embedding, with the λ and τ that the complex matrix would have."""
+
+        def split(data: Tensor, observed: Tensor | None) -> Solution:
+            problem = self._problem(data, observed, shape=matrix.shape[-2:])
+            plan = self.plan(problem.data)
+            if self.penalty.by_entry:
+                plan = plan._replace(penalty=ByModulus)
+            if plan.steps is not None:  # τ is a share of ‖Y‖, which the embedding has raised
+                thresholds = plan.steps[:, :1] / math.sqrt(2)
+                plan = plan._replace(steps=torch.cat([thresholds, plan.steps[:, 1:]], 1))
+            return self._reported(solver.solve(problem, plan), data.shape)
+
+        real = self._split_by(split, embedded(matrix), embedded_mask(mask))
+        return Decomposition(
+            low_rank=extracted(real.low_rank),
+            sparse=extracted(real.sparse),
+            scores=real.scores.chunk(2, -1)[0],
+            converged=real.converged,
+            objective=real.objective / 2,
+        )
 
     def split(self, data: Tensor, mask: Tensor | None) -> Solution:
         """How ``forward`` finds L, which need not be by one solve of the whole matrix."""
@@ -103,16 +162,29 @@ class Pursuit(Stored):
             self.penalty, steps, self.tolerance, self.max_iterations, self.spectral, self.checkpoint
         )
 
-    def solve(self, data: Tensor, mask: Tensor | None, count: Tensor | None = None) -> Solution:
+    def solve(
+        self,
+        data: Tensor,
+        mask: Tensor | None,
+        count: Tensor | None = None,
+        *,
+        solver: Any = dispatch,
+    ) -> Solution:
         """Solve for finite data (..., n1, n2) of moderate size, zero where it is not observed.
 
         ``count`` (...,) is how many columns are real, if the others are zeros that fill it up.
         """
         problem = self._problem(data, mask, count)
-        return self._reported(dispatch.solve(problem, self.plan(problem.data)), data.shape)
+        return self._reported(solver.solve(problem, self.plan(problem.data)), data.shape)
 
-    def _problem(self, data: Tensor, mask: Tensor | None, count: Tensor | None = None) -> Problem:
-        (rows, columns), flat = data.shape[-2:], flatten_batch(data)
+    def _problem(
+        self,
+        data: Tensor,
+        mask: Tensor | None,
+        count: Tensor | None = None,
+        shape: Sequence[int] | None = None,
+    ) -> Problem:
+        (rows, columns), flat = shape or data.shape[-2:], flatten_batch(data)
         observed = None if mask is None else flatten_batch(mask).to(flat.dtype)
         if self.lam is not None:
             lam = flat.new_full((flat.shape[0], 1, 1), self.lam)
@@ -128,14 +200,18 @@ class Pursuit(Stored):
         """The solution in the input's shape, with a warning if it fell short."""
         converged = found.converged.reshape(shape[:-2])
         with diagnostics(self.adaptive):
-            warn_where(
-                ~converged,
-                ConvergenceWarning,
-                f"{self.title} did not reach tolerance={self.tolerance:g} on {{}} in "
-                f"max_iterations={self.max_iterations}: raise either, or use float64",
-            )
+            self._warn_if_short(converged)
         return Solution(
             found.low_rank.reshape(shape), found.objective.reshape(shape[:-2]), converged
+        )
+
+    @diagnostic
+    def _warn_if_short(self, converged: Tensor) -> None:
+        warn_where(
+            ~converged,
+            ConvergenceWarning,
+            f"{self.title} did not reach tolerance={self.tolerance:g} on {{}} in "
+            f"max_iterations={self.max_iterations}: raise either, or use float64",
         )
 
     def extra_repr(self) -> str:

@@ -5,7 +5,6 @@ given, it follows the median residual down from the size of the data.
 """
 
 import math
-import operator
 from functools import partial
 from typing import cast
 
@@ -16,6 +15,7 @@ from .._core.numerics import MAD_TO_DEVIATION, ROUNDING, ones_for_zeros
 from .._operators.prox import clip_singular_values
 from .._operators.statistics import median, thinned, thinned_live
 from .._runtime.devices import surely_none
+from .._runtime.tracing import size
 from .admm import Plan, Problem, Solution, State, advance, finish, gap_of, start, within
 from .in_place import InPlace, InPlaceLayers
 from .iterate import run_layers, run_until_done
@@ -33,7 +33,7 @@ _SETTLED_FALL = 5  # of the objective, in tolerances
 
 def noise_gain(data: Tensor, observed: Tensor | None) -> Tensor | float:
     """μ over σ."""
-    edge = math.sqrt(operator.index(data.shape[-2])) + math.sqrt(operator.index(data.shape[-1]))
+    edge = math.sqrt(size(data.shape[-2])) + math.sqrt(size(data.shape[-1]))
     return edge if observed is None else edge * ones_for_zeros(observed.mean((-2, -1), True)).sqrt()
 
 
@@ -121,8 +121,8 @@ def _estimated_mu(state: State) -> Tensor:
     # about ‖L‖*²/‖L‖², and ‖L‖* is ⟨Z, L⟩.
     nuclear = (some.multiplier * some.low_rank).mean(-1, True)
     rank_per_entry = nuclear.square() / ones_for_zeros(some.low_rank.square().mean(-1, True))
-    side = math.sqrt(math.prod(map(operator.index, state.data.shape[1:])))
+    side = math.sqrt(size(state.data.shape[1]) * size(state.data.shape[2]))
     sigma = (sigma / (1 + _SHRINKAGE * rank_per_entry * side))[..., None] * state.unit
-    size = median(some.data.abs(), seen).nan_to_num(0)[..., None] * state.unit
-    least = 10 * ROUNDING * ones_for_zeros(size)
+    usual = median(some.data.abs(), seen).nan_to_num(0)[..., None] * state.unit
+    least = 10 * ROUNDING * ones_for_zeros(usual)
     return sigma.maximum(least) * noise_gain(state.data, state.observed)

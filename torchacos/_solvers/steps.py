@@ -5,6 +5,7 @@ relative to these schedules, so changing a schedule needs a new format and a mig
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 
 from .._core.draws import device_constants
 from .._runtime.naming import public
+from .._storage.initial import Resettable
 
 _RELAXATION = 1.6
 _SHARE_REACH = 8  # how far an offset can move the log odds of a share
@@ -39,7 +41,7 @@ def _bounds(first: float, second: float, whole: float) -> tuple[np.ndarray, np.n
     return np.array([math.log(first), math.log(second), _SHARE_REACH]), np.array([0, 0, 1 / whole])
 
 
-class _Steps(nn.Module):
+class _Steps(Resettable):
     """Three numbers a layer. Offsets multiply the first two, and the odds of the third."""
 
     names: tuple[str, str, str]
@@ -50,6 +52,19 @@ class _Steps(nn.Module):
         self.depth = depth
         for name in self.names:
             self.register_parameter(name, nn.Parameter(torch.zeros(depth)) if learn else None)
+
+    def _initial_values(self) -> dict[str, Tensor]:
+        return dict.fromkeys(dict(self.named_parameters()), torch.zeros((), device="cpu"))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        """Steps that do not learn take on trained offsets, and keep them frozen."""
+        for name in self.names:
+            trained = state_dict.get(prefix + name)
+            if trained is not None and getattr(self, name) is None:
+                setattr(
+                    self, name, nn.Parameter(trained.new_zeros(self.depth), requires_grad=False)
+                )
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def forward(self, like: Tensor) -> tuple[Tensor, ...]:
         """Each number for every layer, (depth,), in the dtype and on the device of ``like``."""

@@ -14,6 +14,7 @@ from .. import _compat
 from .._core.checks import check_count
 from .._runtime.devices import readable
 from .._runtime.internals import times_written, traced_as_constant
+from .initial import Resettable
 
 FORMAT = 2
 BITS = 32
@@ -64,7 +65,7 @@ def parse_header(state: object, name: str) -> tuple[int, int]:
     )
 
 
-class Stored(nn.Module):
+class Stored(Resettable):
     """A module whose extra state is the format, and the seed from which its random draws follow.
 
     A forward pass needs the seed on the host. If one is given, a copy is in a buffer, because
@@ -89,10 +90,16 @@ class Stored(nn.Module):
     def seed(self, seed: int) -> None:
         self._seed, _seeded[id(self)] = check_count("seed", seed, 0, 2**BITS - 1), self
         device = self.seed_bits.device if is_seeded(self) else None
-        bits = to_bits(torch.tensor(self._seed, device=device))
-        bits = torch.cat([bits, bits.new_tensor([_SEED_MARK])])
+        bits = self._marked_seed().to(device or torch.get_default_device())
         self.register_buffer(_SEED_BUFFER, bits, persistent=False)
         self._writes_seen: int | None = times_written(bits)
+
+    def _marked_seed(self) -> Tensor:
+        bits = to_bits(torch.tensor(self._seed, device="cpu"))
+        return torch.cat([bits, bits.new_tensor([_SEED_MARK])])
+
+    def _initial_values(self) -> dict[str, Tensor]:
+        return {_SEED_BUFFER: self._marked_seed()} if is_seeded(self) else {}
 
     def adopt_shared_seed(self) -> None:
         """Read the buffer back; on a GPU only once, after the first write to it."""
@@ -112,6 +119,8 @@ class Stored(nn.Module):
 
     def set_extra_state(self, state: Tensor) -> None:
         if is_seeded(self):
+            if self.seed_bits.is_meta:  # no state_dict has it, so assign=True would leave it there
+                self.seed_bits = torch.empty_like(self.seed_bits, device=state.device)
             self.seed = parse_header(state, "_extra_state")[1]
 
     def upgrade(self, state_dict: dict[str, Any], prefix: str, version: int) -> None:

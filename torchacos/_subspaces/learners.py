@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.checks import check_flag, check_positive
+from .._core.checks import check_count, check_flag, check_positive
 from .._core.draws import device_constants
 from .._core.numerics import column_dots, ones_for_zeros, root
 from .._kernels import accelerated
@@ -60,27 +60,33 @@ Learner = Callable[[OutlierPursuit, Sample], Span]
 class PursuitLearner:
     """The paper's step 1: the span of the L that Outlier Pursuit finds.
 
-    ``energy``, ``ridge`` and ``trim`` are as in :class:`~torchacos.SACOS`.
+    ``energy``, ``ridge``, ``trim`` and ``rank`` are as in :class:`~torchacos.SACOS`.
 
     Example:
         >>> from torchacos import SACOS
         >>> SACOS(100, 20, energy=0.9).learner
-        PursuitLearner(energy=0.9, ridge=None, trim=False)
+        PursuitLearner(energy=0.9, ridge=None, trim=False, rank=None)
     """
 
     energy: float | None = None
     ridge: float | None = None
     trim: bool = False
+    rank: int | None = None
 
     def __post_init__(self) -> None:
         self.energy = None if self.energy is None else check_positive("energy", self.energy, 1)
         self.ridge = None if self.ridge is None else check_positive("ridge", self.ridge)
         self.trim = check_flag("trim", self.trim)
-        if self.energy is not None and self.ridge is not None:
-            raise ValueError("energy cuts the rank and ridge replaces the cut: pass one of them")
+        self.rank = None if self.rank is None else check_count("rank", self.rank)
+        if [self.energy, self.ridge, self.rank].count(None) < 2:
+            raise ValueError("energy, ridge and rank each decide the subspace: pass one of them")
+
+    @property
+    def keeps_whole_span(self) -> bool:
+        return self.energy is None and self.ridge is None and self.rank is None
 
     def __call__(self, solver: OutlierPursuit, sample: Sample) -> Span:
-        whole = self.energy is None and self.ridge is None
+        whole = self.keeps_whole_span
         if whole:
             sample = sample._replace(data=clip_long_columns(sample.data, _LONGEST_COLUMN))
         span, filled = self._learn(solver, sample)
@@ -118,10 +124,10 @@ class PursuitLearner:
         count = None if kept is None else kept.sum(-1, dtype=data.dtype)
         low_rank, objective, converged = solver.solve(data, observed, count)
         filled = data if observed is None else data.where(observed, low_rank)
-        cut = Cut(self.energy, self.ridge, solver.tolerance, solver.spectral)
+        cut = Cut(self.energy, self.ridge, solver.tolerance, solver.spectral, self.rank)
         projector, rank = span_of(low_rank, filled if self.ridge is None else data, kept, cut)
         exact, unexplained = torch.zeros_like(converged), objective
-        if self.energy is None and self.ridge is None and solver.adaptive and observed is None:
+        if self.keeps_whole_span and solver.adaptive and observed is None:
             projector, rank, exact = exact_span(data, kept, projector, rank, cut)
             unexplained = objective * ~exact
         # Empty, or full. A ridge keeps some of every direction, and so never fills the sketch.
@@ -154,7 +160,7 @@ _EMPTY = (
 )
 _FULL = (
     "the estimated rank fills the sketch in {}, so the scores mean nothing: raise sketch_size, "
-    "lower lam, or set energy or ridge"
+    "lower lam, or set energy, ridge or rank"
 )
 _FEW = (
     "too few columns were sampled for the rank of {}, so the flags are unreliable: raise "

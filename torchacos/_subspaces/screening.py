@@ -29,15 +29,25 @@ def learn_from(
     sample: Observed,
     learner: Callable[[Sample], Span],
     screen: Screen | None,
-    kept: Tensor | None = None,
+    weights: Tensor | None = None,
 ) -> Subspace:
-    """The subspace of the columns that pass the ``screen``, or with none, of those ``kept``."""
+    """The subspace of the columns that pass the ``screen``, each times its weight, (..., n).
+
+    A column of weight zero is as if it were not there.
+    """
     matrix, observed = sample
     with without_autocast(matrix.device):
         data, peak, spoilt = rescale(matrix.to(result_dtype(matrix)))
-        counted, padded = kept, None
+        counted = kept = padded = None
         if screen is not None and not surely_all(distinct := repeats.distinct_columns(data)):
             counted, kept, padded = screen_columns(data, distinct, screen)
+        if weights is not None:
+            present = (weights > 0).expand_as(data[..., 0, :])
+            counted = present if counted is None else counted & present
+            kept = present if kept is None else kept & present
+        if weights is not None and weights.is_floating_point():
+            data, weighted_peak, _ = rescale(data * weights.to(data).unsqueeze(-2))
+            peak, spoilt = peak * weighted_peak, spoilt | weighted_peak.isnan()
         given = Sample(data, observed, None, screen is not None)
         span = learner(given if kept is None else given.keeping(kept))
         projector, rank = span.projector, span.rank

@@ -7,18 +7,19 @@ from torch import Tensor
 from .._core.numerics import column_dots, ones_for_zeros, widen
 from .._kernels import accelerated
 from .._operators.polynomials import trace
-from .._operators.rank import rank_above_noise, rank_by_energy
+from .._operators.rank import numerical_rank, rank_above_noise, rank_by_energy
 from .._operators.spectral import complement_projector, decompose, resolvent
 from .._operators.statistics import quantile
 
 
 class Cut(NamedTuple):
-    """Which directions count: by ``energy``, softly by ``ridge``, or else all above the noise."""
+    """Which directions count: by ``energy``, ``ridge`` or ``rank``, or all above the noise."""
 
     energy: float | None
     ridge: float | None
     tolerance: float
     spectral: str
+    rank: int | None = None
 
 
 @accelerated
@@ -29,7 +30,9 @@ def span_of(low_rank: Tensor, data: Tensor, kept: Tensor | None, cut: Cut) -> tu
         projector = resolvent(low_rank, cut.ridge * energy, cut.spectral)
         return projector, (data.shape[-2] - trace(projector.detach())).round().long()
     spectrum = decompose(low_rank, cut.spectral)
-    if cut.energy is None:
+    if cut.rank is not None:
+        rank = numerical_rank(spectrum).clamp_max(cut.rank)
+    elif cut.energy is None:
         rank = rank_above_noise(spectrum, _noise(data - low_rank, kept), cut.tolerance)
     else:
         rank = rank_by_energy(spectrum, cut.energy)

@@ -3,16 +3,19 @@
 from ._checkpoint_io import DurableCheckpointIO
 from ._image_data import ImageData
 from ._image_task import MaxF, SaliencyTask
-from ._matrix_data import PlantedData
+from ._matrix_data import MatrixData, PlantedData
 from ._matrix_task import MatrixTask
 from ._predict import predict_files
+from ._view_data import ViewData
 
 __all__ = [
     "DurableCheckpointIO",
     "ImageData",
+    "MatrixData",
     "MatrixTask",
     "MaxF",
     "PlantedData",
     "SaliencyTask",
+    "ViewData",
     "predict_files",
 ]

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .._media.reading.masks import IGNORED
 from ..vision._images import to_grey
 
 
@@ -32,12 +33,12 @@ def _recolour(images: Tensor) -> Tensor:
 
 def augment(images: Tensor, masks: Tensor) -> tuple[Tensor, Tensor]:
     """Crop, mirror, tilt and recolour, and move some objects onto another image's corner."""
-    pairs = torch.cat([images, masks], 1)
+    pairs = torch.cat([images, masks.clamp_min(0), (masks < 0).to(masks)], 1)
     front = _view(pairs, _uniform(pairs, 0.6, 1.15), _uniform(pairs, -0.2, 0.2, 2), 0.3)
     corners = 0.75 * _uniform(pairs, -1, 1, 2).sign()
     back = _view(pairs.roll(1, 0), _uniform(pairs, 0.4, 0.7), corners, 0.1)
     # A corner that shows part of its own object would be a wrong label.
-    clear = back[:, 3:].mean((1, 2, 3), keepdim=True) < 0.02
+    clear = back[:, 3:].sum(1, True).mean((2, 3), keepdim=True) < 0.02
     moved = clear & (_uniform(pairs, 0, 1, 1, 1, 1) < 0.5)
-    images = torch.lerp(back[:, :3], front[:, :3], front[:, 3:]).where(moved, front[:, :3])
-    return _recolour(images), front[:, 3:]
+    images = torch.lerp(back[:, :3], front[:, :3], front[:, 3:4]).where(moved, front[:, :3])
+    return _recolour(images), front[:, 3:4].masked_fill(front[:, 4:] > 0.5, IGNORED)

@@ -1,64 +1,114 @@
 """Batches of images with masks."""
 
-from collections.abc import Sized
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
-import numpy as np
 from lightning.pytorch import LightningDataModule
 from PIL import Image
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from .._core.checks import check_count, check_positive
+from .._core.checks import check_count
 from .._core.numerics import result_dtype
-from .._media.reading.masks import to_mask
+from .._media.reading.masks import resized_target, to_target
 from .._runtime.naming import public
 from ..vision import MaskFolder
-from ..vision._images import as_images, from_pillow, resize, to_float
+from ..vision._images import as_images, from_pillow, resize, size_of, to_float
 from ._augment import augment
+from ._batches import IMAGE_FIELDS, MASK_FIELDS, first_field, shuffled_split
+
+Source = str | Path | Dataset
 
 
-class _Resized(Dataset[tuple[Tensor, ...]]):
-    """Some of a dataset's items, as float RGB images and soft masks of one size."""
+class LabelledImages(Dataset[tuple[Tensor, ...]]):
+    """Some of a dataset's items: an image (1 or 3, H, W) and, if labelled, a target (1, H, W)."""
 
-    def __init__(self, items: Any, indices: list[int], data: "ImageData") -> None:
-        self.items, self.indices = items, indices
-        self.size, self.labelled = data.size, data.labelled
-        self.kept: dict[int, tuple[Tensor, ...]] | None = {} if data.cache else None
+    def __init__(self, items: Any, indices: Sequence[int], labelled: bool) -> None:
+        self.items, self.indices, self.labelled = items, indices, labelled
 
     def __len__(self) -> int:
         return len(self.indices)
 
     def __getitem__(self, index: int) -> tuple[Tensor, ...]:
+        index = self.indices[index]
+        if isinstance(self.items, LabelledImages):
+            return self.items[index]
+        if type(self.items) is MaskFolder and self.items.transforms is None:
+            pixels = self.items.image_for(index)  # its items have no room for void pixels
+            return (pixels, self.items.target_for(index, pixels)) if self.labelled else (pixels,)
+        image, mask = _image_and_mask(self.items[index])
+        image = as_images((from_pillow(image) if isinstance(image, Image.Image) else image)[None])[
+            0
+        ]
+        if not self.labelled:
+            return (image,)
+        is_picture = isinstance(mask, Image.Image) or getattr(mask, "ndim", 0) >= 2
+        target = to_target(mask, f"the mask of item {index}") if is_picture else None
+        if target is None or size_of(target) != size_of(image):
+            raise ValueError(
+                f"item {index}: expected a mask of the image's size {size_of(image)}, got "
+                f"{type(mask).__name__ if target is None else size_of(target)}; for data "
+                "without masks, set labelled=False"
+            )
+        return image, target
+
+
+def _image_and_mask(item: Any) -> tuple[Any, Any]:
+    if isinstance(item, Mapping):
+        masks = (item[name] for name in MASK_FIELDS if name in item)
+        return first_field(item, IMAGE_FIELDS, "images"), next(masks, None)
+    fields = list(item) if isinstance(item, tuple | list) else [item]
+    return fields[0], fields[1] if len(fields) > 1 else None
+
+
+def split(
+    train: Source, validation: float | Source, test: Source | None, seed: int, *, labelled: bool
+) -> tuple[LabelledImages, LabelledImages, LabelledImages]:
+    """The images to train, to validate and to test on. With no ``test``, the last two are one."""
+
+    def whole(source: Any) -> LabelledImages:
+        items = MaskFolder(source, labelled=labelled) if isinstance(source, str | Path) else source
+        return LabelledImages(items, range(len(items)), labelled)
+
+    training = whole(train)
+    share = validation if isinstance(validation, Real) else None
+    training.indices, held_out = shuffled_split(len(training), share, seed, "images")
+    validating = (
+        LabelledImages(training.items, held_out, labelled) if held_out else whole(validation)
+    )
+    return training, validating, validating if test is None else whole(test)
+
+
+class _Resized(Dataset[tuple[Tensor, ...]]):
+    """As float RGB images and soft masks of one size."""
+
+    def __init__(self, items: LabelledImages, size: tuple[int, int], cache: bool) -> None:
+        self.items, self.size = items, size
+        self.kept: dict[int, tuple[Tensor, ...]] | None = {} if cache else None
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __getitem__(self, index: int) -> tuple[Tensor, ...]:
         if self.kept is None:
-            return self._load(self.indices[index])
+            return self._load(index)
         if index not in self.kept:
-            self.kept[index] = self._load(self.indices[index])
+            self.kept[index] = self._load(index)
         return self.kept[index]
 
     def _load(self, index: int) -> tuple[Tensor, ...]:
-        item = self.items[index]
-        image, target = item[:2] if isinstance(item, tuple | list) else (item, None)
-        image = as_images((from_pillow(image) if isinstance(image, Image.Image) else image)[None])
-        resized = resize(to_float(image), self.size)[0].expand(3, -1, -1)
-        if not self.labelled:
-            return (resized,)
-        is_picture = isinstance(target, Image.Image) or getattr(target, "ndim", 0) >= 2
-        mask = to_mask(target) if is_picture else None
-        if mask is None or mask.shape[1:] != image.shape[2:]:
-            raise ValueError(
-                f"item {index}: expected a mask of the image's size {tuple(image.shape[2:])}, got "
-                f"{type(target).__name__ if mask is None else tuple(mask.shape[1:])}; for data "
-                "without masks, set labelled=False"
-            )
-        return resized, resize(mask[None].float(), self.size)[0]
+        image, *targets = self.items[index]
+        resized = resize(to_float(image)[None], self.size)[0].expand(3, -1, -1)
+        return resized, *(resized_target(target, self.size) for target in targets)
 
 
 @public("torchacos.training")
 class ImageData(LightningDataModule):
     """Batches of images (B, 3, H, W) and masks (B, 1, H, W), both float in [0, 1].
+
+    A mask is −1 where its label is void.
 
     Args:
         train: a folder with ``images/`` and ``masks/``, or any dataset of (image, mask) pairs, as
@@ -71,6 +121,7 @@ class ImageData(LightningDataModule):
         cache: keep the resized items in memory.
         workers: processes that load the data.
         seed: of the split.
+        test: a folder or dataset for ``test`` and ``predict``, in place of the validation images.
 
     Example:
         >>> data = ImageData(getfixture("mask_folder"), size=(32, 48), batch_size=2)
@@ -91,6 +142,7 @@ class ImageData(LightningDataModule):
         cache: bool = False,
         workers: int = 0,
         seed: int = 0,
+        test: str | Path | Dataset | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(size, tuple | list) or len(size) != 2:
@@ -101,31 +153,25 @@ class ImageData(LightningDataModule):
         self.batch_size = check_count("batch_size", batch_size)
         self.workers = check_count("workers", workers, 0)
         self.labelled, self.augment, self.cache, self.seed = labelled, augment, cache, seed
-        self._sources = train, validation
+        self._sources = train, validation, test
 
     def setup(self, stage: str) -> None:
-        train, validation = (
-            MaskFolder(source, labelled=self.labelled) if isinstance(source, str | Path) else source
-            for source in self._sources
+        parts = split(*self._sources, self.seed, labelled=self.labelled)
+        self._train, self._validation, self._test = (
+            _Resized(part, self.size, self.cache) for part in parts
         )
-        order = np.random.RandomState(self.seed).permutation(len(cast(Sized, train))).tolist()
-        if isinstance(validation, Real):
-            count = max(round(check_positive("validation", validation, 1) * len(order)), 1)
-            if count >= len(order):
-                raise ValueError(
-                    f"holding out {count} of {len(order)} images leaves none to train on"
-                )
-            self._train = _Resized(train, order[count:], self)
-            self._validation = _Resized(train, order[:count], self)
-        else:
-            self._train = _Resized(train, order, self)
-            self._validation = _Resized(validation, list(range(len(cast(Sized, validation)))), self)
 
     def train_dataloader(self) -> DataLoader[Any]:
         return self._loader(self._train, shuffle=True)
 
     def val_dataloader(self) -> DataLoader[Any]:
         return self._loader(self._validation, shuffle=False)
+
+    def test_dataloader(self) -> DataLoader[Any]:
+        return self._loader(self._test, shuffle=False)
+
+    def predict_dataloader(self) -> DataLoader[Any]:
+        return self.test_dataloader()
 
     def _loader(self, items: _Resized, shuffle: bool) -> DataLoader[Any]:
         return DataLoader(

@@ -1,7 +1,8 @@
 """Training a saliency model through its detector."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from os import PathLike
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -10,14 +11,28 @@ from torchmetrics.classification import BinaryAUROC
 
 from .._core.checks import check_choice, check_learn
 from .._core.numerics import ones_for_zeros, result_dtype, without_autocast
+from .._detectors.detector import Detector
+from .._media.reading.masks import resized_target
 from .._runtime.naming import public
 from .._storage.checkpoints import plain_values
-from ..vision import Saliency
+from ..vision import Saliency, SaliencyResult
+from ..vision._images import size_of, to_float
 from ..vision._metrics import Quality
 from ..vision._presets import recipe_of_task
 from ..vision._saliency import from_recipe
-from ._losses import correlation_loss, overlap_loss
-from ._task import Task, in_single_precision
+from ._batches import ImageBatch, image_batches
+from ._losses import correlation_loss, log_distance_from_converged, overlap_loss, segmentation_loss
+from ._pictures import log_maps
+from ._task import Task, in_single_precision, train_only, warn_of_unused
+
+_PARTS = "steps", "sketch", "features", "weighting", "refinement"
+_HEAD = "steps", "sketch", "weighting", "refinement"  # all of ``objects-hq`` but its backbone
+_LOSSES = "correlation", "overlap", "segmentation", "objective", "converged"
+_NEED_NO_MASKS = "objective", "converged"
+_RATE = 0.01
+_HEAD_RATE = 0.004
+_FEATURE_RATE = 1e-4  # for features that are trained already, which a higher one would wreck
+_COARSE_SHARE = 0.5  # of the segmentation loss, for the scores before their refinement
 
 
 @public("torchacos.training")
@@ -44,23 +59,32 @@ class MaxF(Metric):
 class SaliencyTask(Task):
     """Train a :class:`~torchacos.vision.Saliency` on batches of images and masks.
 
-    Batches are ``(images, masks)``, (B, C, H, W) and (B, 1, H, W), or ``(images,)``.
+    A batch is images (B, C, H, W), a tuple that starts with images and masks (B, 1, H, W), or a
+    dict with ``image`` and ``mask``. Pixels where a mask is negative or NaN are ignored.
 
     Args:
-        model: a preset's name, or a model of your own, to which only the loss and the optimiser's
-            arguments apply.
-        learn: any of ``"steps"``, ``"sketch"`` and ``"features"`` (of ``"objects"``).
-        loss: ``"correlation"`` or ``"overlap"`` with the masks, or ``"objective"``, that of the
-            solver, which needs no masks.
+        model: a preset's name, or a model of your own, to which only ``learn``, the loss and the
+            optimiser's arguments apply.
+        learn: any of ``"steps"``, ``"sketch"``, ``"features"``, ``"weighting"`` and
+            ``"refinement"``. ``None`` takes the sketch, all of ``"objects-hq"`` but its backbone,
+            or whatever is not frozen in a model of your own.
+        loss: ``"correlation"`` or ``"overlap"`` of the scores with the masks, ``"segmentation"`` of
+            the maps, or a function of maps and masks. ``"converged"`` needs no masks: the steps
+            learn to give what the solve to tolerance gives. Nor does ``"objective"``, the solver's
+            own, which is a poor guide to the maps. ``None`` chooses by what is learned.
         sketch_size: replaces the preset's.
         iterations: replaces the preset's; learned steps need a number here or there.
         ista_iterations: replaces the preset's.
         lam: replaces the preset's.
         ridge: replaces the preset's projector.
         pretrained: start from the preset's shipped weights, if it has any.
-        learning_rate: AdamW's highest.
+        learning_rate: AdamW's highest. ``None`` takes 0.01, less for ``"objects-hq"``, and 0.0001
+            if trained features learn.
         weight_decay: AdamW's.
         seed: of the sketch, the column sample and new weights.
+        backbone: the name or folder of the preset's DINOv2 network.
+        cell: for ``"objects-hq"``, the pixels along a side of a patch, which keeps an image's shape
+            and detail. ``None`` squeezes it to a square.
 
     Example:
         >>> task = SaliencyTask("paper", learn=["sketch"], sketch_size=5, iterations=5)
@@ -75,72 +99,178 @@ class SaliencyTask(Task):
         self,
         model: str | Saliency = "paper",
         *,
-        learn: Sequence[str] = ("sketch",),
-        loss: str = "correlation",
+        learn: Sequence[str] | None = None,
+        loss: str | Callable[[Tensor, Tensor], Tensor] | None = None,
         sketch_size: int | None = None,
         iterations: int | None = None,
         ista_iterations: int | None = None,
         lam: float | None = None,
         ridge: float | None = None,
         pretrained: bool = True,
-        learning_rate: float = 0.01,
+        learning_rate: float | None = None,
         weight_decay: float = 0.0,
         seed: int = 0,
+        backbone: str | PathLike[str] | None = None,
+        cell: float | None = None,
     ) -> None:
-        learn = list(check_learn(learn, ("steps", "sketch", "features")))
-        settings = {
-            "model": model,
-            "learn": learn,
-            "loss": loss,
+        detector = {
             "sketch_size": sketch_size,
             "iterations": iterations,
             "ista_iterations": ista_iterations,
             "lam": lam,
             "ridge": ridge,
-            "pretrained": pretrained,
-            "learning_rate": learning_rate,
-            "weight_decay": weight_decay,
-            "seed": seed,
         }
-        settings = plain_values(settings)
-        check_choice("loss", loss, ("correlation", "overlap", "objective"))
+        if cell is not None and model != "objects-hq":
+            raise ValueError("only the preset 'objects-hq' has a cell")
+        if learn is None and isinstance(model, str):
+            learn = _default_parts(model, loss)
+        parts = None if learn is None else list(check_learn(learn, _PARTS))
+        settings = plain_values(
+            {
+                "model": model,
+                "learn": parts,
+                **detector,
+                "pretrained": pretrained,
+                "weight_decay": weight_decay,
+                "seed": seed,
+                "backbone": None if backbone is None else str(backbone),
+                "cell": cell,
+            }
+        )
         if isinstance(model, str):
-            if loss == "objective" and learn != ["steps"]:
-                raise ValueError(
-                    "loss='objective' can train only learn=['steps']: a sketch or features "
-                    "would lower it by shrinking to zero"
-                )
-            if "features" in learn and model != "objects":
-                raise ValueError(f"only 'objects' has features to learn, not {model!r}")
-            model = from_recipe(recipe_of_task(settings, None, pretrained=pretrained))
-            model.get_submodule("features").requires_grad_("features" in learn)
-        super().__init__(model, settings)
-        self.loss = loss
+            model = _preset_for(settings, loss)
+        else:
+            warn_of_unused({**detector, "backbone": backbone})
+            if parts is not None:
+                train_only(model, parts)
+        settings["loss"] = loss = _default_loss(model) if loss is None else loss
+        rate = _default_rate(model, pretrained) if learning_rate is None else learning_rate
+        super().__init__(model, settings | plain_values({"learning_rate": rate}))
+        self.loss = loss if callable(loss) else check_choice("loss", loss, _LOSSES)
         self.auc, self.max_f, self.mae = BinaryAUROC(thresholds=256), MaxF(), MeanAbsoluteError()
+        self.kept_features: dict[int, Tensor] = {}
+
+    def training_step(self, batch: Any, index: int) -> Tensor:
+        parts = image_batches(batch)
+        loss = torch.stack([self._loss(part) for part in parts]).mean()
+        return self._checked(loss, sum(len(part.images) for part in parts))
 
     @in_single_precision()
-    def _loss(self, images: Tensor, masks: Tensor | None = None) -> Tensor:
-        scores, _, detections = self.model.grid_scores(images)
+    def predict_step(self, batch: Any, index: int = 0, dataloader_idx: int = 0) -> Any:
+        """The maps (B, 1, H, W), or a list of (1, H, W) if the images come as a list."""
+        parts = image_batches(batch)
+        return self.model(
+            parts[0].images if len(parts) == 1 else [each.images[0] for each in parts]
+        )
+
+    @in_single_precision()
+    def _evaluate(self, batch: Any, stage: str, index: int, loader: int) -> None:
+        for place, part in enumerate(image_batches(batch)):
+            images, masks, _ = part
+            is_shown = index == place == 0 and bool(self.loggers)
+            result = self.model.analyse(images) if masks is not None or is_shown else None
+            loss = self._loss(part, result)
+            self.log(f"{stage}_loss", loss, prog_bar=True, batch_size=len(images), sync_dist=True)
+            if result is None:
+                continue
+            maps = result.maps.float()
+            if is_shown and not self.trainer.sanity_checking:
+                log_maps(
+                    self, f"{stage}_maps" + (f"_{loader}" if loader else ""), images, maps, masks
+                )
+            if masks is not None:
+                masks = resized_target(masks.flatten(0, 1), size_of(maps))[:, None]
+                values, labels = maps[masks >= 0], masks[masks >= 0] > 0.5
+                self._measure(stage, loader, "auc", values, labels)
+                self._measure(stage, loader, "max_f", maps, masks)
+                self._measure(stage, loader, "mae", values, labels.to(values))
+
+    @in_single_precision()
+    def _loss(self, batch: ImageBatch, result: SaliencyResult | None = None) -> Tensor:
+        """``result`` is the model's for this batch, if that is at hand."""
+        images, masks, _ = batch
+        if self.loss == "converged":
+            pursuit = cast(Detector, self.model.detector).pursuit
+            samples = self.model.sampled_sketches(images)
+            with without_autocast(images.device):
+                return torch.cat(
+                    [log_distance_from_converged(pursuit, each, None) for each in samples]
+                ).mean()
         if self.loss == "objective":
-            return torch.cat([ones_for_zeros(found.objective).log() for found in detections]).mean()
+            scales = self.model.grid_scores(images).scales
+            return torch.cat([ones_for_zeros(each.objective).log() for each in scales]).mean()
         if masks is None:
-            raise ValueError(f"loss={self.loss!r} needs masks: give some, or set loss='objective'")
-        compare = overlap_loss if self.loss == "overlap" else correlation_loss
-        with without_autocast(scores.device):
-            return compare(*(each.to(result_dtype(scores)) for each in (scores, masks)))
-
-    def training_step(self, batch: Sequence[Tensor], index: int) -> Tensor:
-        return self._checked(self._loss(*batch), len(batch[0]))
-
-    @in_single_precision()
-    def validation_step(self, batch: Sequence[Tensor], index: int) -> None:
-        options: dict[str, Any] = {"prog_bar": True, "batch_size": len(batch[0])}
-        self.log("val_loss", self._loss(*batch), sync_dist=True, **options)
-        if len(batch) > 1:
-            maps, masks = self.model(batch[0]).float(), batch[1] > 0.5
-            self.auc.update(maps, masks)
-            self.max_f.update(maps, masks)
-            self.mae.update(maps.contiguous(), masks.to(maps))
-            self.log_dict(
-                {"val_auc": self.auc, "val_max_f": self.max_f, "val_mae": self.mae}, **options
+            raise ValueError(
+                f"loss={self.loss!r} needs masks (B, 1, H, W) beside the images: give some, or set "
+                "loss='converged'"
             )
+        if self.loss in ("correlation", "overlap"):
+            scores = self.model.grid_scores(images).scores
+            compare = overlap_loss if self.loss == "overlap" else correlation_loss
+            with without_autocast(scores.device):
+                return compare(scores.to(result_dtype(scores)), masks.to(result_dtype(scores)))
+        result = result or self._analysed(batch)
+        with without_autocast(images.device):
+            maps = result.maps.to(result_dtype(result.maps))
+            if callable(self.loss):
+                return self.loss(maps, masks.to(maps))
+            loss = segmentation_loss(maps, masks.to(maps))
+            if self.model.weighting is None:
+                return loss
+            coarse = resized_target(masks.flatten(0, 1), size_of(result.scores))[:, None]
+            return loss + _COARSE_SHARE * segmentation_loss(result.scores.to(maps), coarse.to(maps))
+
+    def _analysed(self, batch: ImageBatch) -> SaliencyResult:
+        """Frozen features of pictures that have keys are computed once, and kept on the host."""
+        images, _, keys = batch
+        if keys is None or _learns_features(self.model):
+            return self.model.analyse(images)
+        kept, names = self.kept_features, keys.tolist()
+        new = [at for at, name in enumerate(names) if name not in kept]
+        if new:
+            with torch.no_grad():
+                grids = self.model.features(to_float(images[new]))
+            if not isinstance(grids, Tensor):  # one for each scale
+                return self.model.analyse(images)
+            for at, grid in zip(new, grids, strict=True):
+                kept[names[at]] = grid.to(
+                    "cpu", torch.float16, memory_format=torch.contiguous_format
+                )
+        features = torch.stack([kept[name] for name in names]).to(images.device).float()
+        return self.model.analyse_features(features, images)
+
+
+def _default_parts(preset: str, loss: object) -> Sequence[str]:
+    if loss in _NEED_NO_MASKS:
+        return ["steps"]
+    return _HEAD if preset == "objects-hq" else ["sketch"]
+
+
+def _preset_for(settings: dict[str, Any], loss: object) -> Saliency:
+    name, parts = settings["model"], settings["learn"]
+    if loss in _NEED_NO_MASKS and parts != ["steps"]:
+        raise ValueError(
+            f"loss={loss!r} can train only learn=['steps']: a sketch or features would lower it "
+            "by leaving nothing to solve"
+        )
+    if "features" in parts and name != "objects":
+        raise ValueError(f"only 'objects' has features to learn, not {name!r}")
+    model = from_recipe(recipe_of_task(settings, None, pretrained=settings["pretrained"]))
+    train_only(model, parts)
+    return model
+
+
+def _learns_features(model: Saliency) -> bool:
+    return any(each.requires_grad for each in model.get_submodule("features").parameters())
+
+
+def _default_loss(model: Saliency) -> str:
+    if model.weighting is not None:
+        return "segmentation"
+    return "overlap" if _learns_features(model) else "correlation"
+
+
+def _default_rate(model: Saliency, pretrained: bool) -> float:
+    if pretrained and _learns_features(model):
+        return _FEATURE_RATE
+    return _RATE if model.weighting is None else _HEAD_RATE

@@ -1,18 +1,33 @@
 """Losses. Those on matrices are logarithms, so that each digit gained counts alike."""
 
+import copy
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from .._core.numerics import ones_for_zeros
-from ..vision._images import resize, stretch
+from .._media.reading.masks import resized_target
+from .._runtime.diagnostics import ConvergenceWarning, DataWarning, RankWarning
+from .._solvers.pursuit import Pursuit
+from ..vision._images import resize, size_of, stretch
+
+P = TypeVar("P", bound=Pursuit)
+_WEAKEST = 0.01  # of the nuclear norm: weaker directions all count alike
+_RARE = 0.05  # the share of the pixels under which the subject's count for more
+_MOST_EMPHASIS = 100
+_JACCARD_SLACK = 1e-3  # of an image's pixels
 
 
 def log_error(estimate: Tensor, truth: Tensor) -> Tensor:
     """The logarithm of each sample's relative error."""
-    squares = (estimate - truth).square().flatten(1).sum(1)
+    squares = (estimate - truth).abs().square().flatten(1).sum(1)
     rounding = torch.finfo(squares.dtype).eps ** 2
-    return (squares / ones_for_zeros(truth.square().flatten(1).sum(1)) + rounding).log() / 2
+    return (squares / ones_for_zeros(truth.abs().square().flatten(1).sum(1)) + rounding).log() / 2
 
 
 def log_low_rank_error(low_rank: Tensor, planted: Tensor) -> Tensor:
@@ -33,17 +48,68 @@ def log_leak(scores: Tensor, outliers: Tensor) -> Tensor:
     return (ones_for_zeros(inliers).log() - logs) / 2
 
 
+def log_distance_from_converged(pursuit: Pursuit, matrix: Tensor, mask: Tensor | None) -> Tensor:
+    """How far each sample's L is from the L* that the pursuit gives when it runs to tolerance.
+
+    Each left singular vector of L* is weighted by (σ + 0.01·Σσ)^−½. Unweighted, the strongest
+    directions would be all that counts, though the weak ones decide the subspace.
+    """
+    with torch.no_grad(), without_solver_warnings():
+        target = run_to_tolerance(pursuit)(matrix, mask).low_rank
+        vectors, singular, _ = torch.linalg.svd(target, full_matrices=False)
+        floor = _WEAKEST * ones_for_zeros(singular.sum(-1, keepdim=True))
+        kept = (floor / (singular + floor)).sqrt()
+
+    def weighted(values: Tensor) -> Tensor:
+        return values - vectors @ ((1 - kept)[..., None] * (vectors.mH @ values))
+
+    return log_error(weighted(pursuit(matrix, mask).low_rank), weighted(target))
+
+
+@contextmanager
+def without_solver_warnings() -> Iterator[None]:
+    """A target that is a little off, or empty, is still what the solver gives."""
+    with warnings.catch_warnings():
+        for category in (ConvergenceWarning, RankWarning, DataWarning):
+            warnings.simplefilter("ignore", category)
+        yield
+
+
+def run_to_tolerance(pursuit: P) -> P:
+    """A copy with no fixed depth."""
+    reference = copy.deepcopy(pursuit)
+    reference.iterations, reference.steps, reference.checkpoint = None, None, False
+    return reference
+
+
+def segmentation_loss(maps: Tensor, masks: Tensor) -> Tensor:
+    """Cross-entropy plus soft Jaccard distance, over the pixels where ``masks`` is not negative."""
+    known, wanted = (masks >= 0).to(maps), masks.clamp(0, 1)
+    count = known.sum().clamp_min(1)
+    # Unweighted, a blank map would be nearly right for specks, and training would settle there.
+    emphasis = (_RARE * count / wanted.sum().clamp_min(1)).clamp(1, _MOST_EMPHASIS)
+    weights = known + (emphasis - 1) * wanted
+    # NaN reaches the loss by the other term, and is reported from there.
+    bounded = maps.nan_to_num(0).clamp(0, 1)
+    entropy = functional.binary_cross_entropy(bounded, wanted, weights, reduction="sum") / count
+    shared = (maps * wanted).sum((1, 2, 3))
+    either = (maps * known + wanted).sum((1, 2, 3)) - shared
+    # With this, a blank map of an empty mask is right, and a faint one nearly so.
+    slack = _JACCARD_SLACK * maps[0].numel() * (wanted.sum((1, 2, 3)) == 0)
+    return entropy + (1 - (shared + slack) / (either + slack)).mean()
+
+
 def overlap_loss(scores: Tensor, masks: Tensor) -> Tensor:
-    """Cross-entropy plus soft Jaccard distance, with the middle of the scores' range as the cut."""
+    """The same for scores, with the middle of their range as the cut."""
     logits = 10 * (resize(stretch(scores), masks.shape[2:]) - 0.5)
-    shared = (logits.sigmoid() * masks).sum((1, 2, 3))
-    either = (logits.sigmoid() + masks).sum((1, 2, 3)) - shared
-    return functional.binary_cross_entropy_with_logits(logits, masks) + (1 - shared / either).mean()
+    return segmentation_loss(logits.sigmoid(), masks)
 
 
 def correlation_loss(scores: Tensor, masks: Tensor) -> Tensor:
     """One less the correlation of log scores with the mask, which tracks AUC."""
     logs = (scores / ones_for_zeros(scores.mean((1, 2, 3), keepdim=True)) + 0.05).log().flatten(1)
-    pair = logs, resize(masks, scores.shape[2:]).flatten(1)
-    found, wanted = (values - values.mean(1, keepdim=True) for values in pair)
-    return 1 - functional.cosine_similarity(found, wanted, eps=1e-3).mean()
+    coarse = resized_target(masks.flatten(0, 1), size_of(scores)).flatten(1)
+    known = coarse >= 0
+    count = known.sum(1, keepdim=True).clamp_min(1)
+    own, wanted = ((each - (each * known).sum(1, True) / count) * known for each in (logs, coarse))
+    return 1 - functional.cosine_similarity(own, wanted, eps=1e-3).mean()

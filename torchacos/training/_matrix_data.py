@@ -1,15 +1,142 @@
-"""Batches of planted matrices."""
+"""Batches of matrices: the user's own, or planted ones."""
 
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, default_collate
+from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, default_collate
 
-from .._core.checks import check_count
+from .._core.checks import as_matrix, check_count
 from .._core.synthetic import planted_matrix
 from .._runtime.naming import public
+from ._batches import MATRIX_FIELDS, first_field, named_fields, shuffled_split
+
+Matrices = str | Path | Dataset | Tensor | np.ndarray
+_TEST_EPOCH = 2**32 - 1
+
+
+@public("torchacos.training")
+class MatrixData(LightningDataModule):
+    """Batches of your own matrices, as dicts with ``matrix``, (B, n1, n2).
+
+    Matrices of several shapes make a batch that is a list of such dicts, one for each shape.
+
+    Args:
+        source: a tensor or array (N, n1, n2), a ``.npy`` file of one, or any dataset. Its items are
+            matrices, tuples that start with one, or dicts like those of :class:`PlantedData`. NaN
+            is a missing entry.
+        validation: another such, or the share of ``source`` to hold out.
+        batch_size: matrices in a batch.
+        workers: processes that load the data.
+        seed: of the split.
+        test: another source, for ``test`` and ``predict``, in place of the validation matrices.
+
+    Example:
+        >>> import torch
+        >>> data = MatrixData(torch.randn(50, 20, 100), batch_size=8)
+        >>> data.setup("fit")
+        >>> next(iter(data.train_dataloader()))["matrix"].shape
+        torch.Size([8, 20, 100])
+    """
+
+    def __init__(
+        self,
+        source: Matrices,
+        validation: float | Matrices = 0.1,
+        *,
+        batch_size: int = 16,
+        workers: int = 0,
+        seed: int = 0,
+        test: Matrices | None = None,
+    ) -> None:
+        super().__init__()
+        self.batch_size = check_count("batch_size", batch_size)
+        self.workers = check_count("workers", workers, 0)
+        self.seed = seed
+        self._sources = source, validation, test
+
+    def setup(self, stage: str) -> None:
+        source, validation, test = self._sources
+        self._train = items = _opened(source)
+        if not isinstance(validation, Real):
+            self._validation = _opened(validation)
+        elif isinstance(items, IterableDataset):
+            raise ValueError("no share of an iterable dataset can be held out: pass validation=")
+        else:
+            parts = shuffled_split(len(items), validation, self.seed, "matrices")
+            self._train, self._validation = (Subset(items, part) for part in parts)
+        self._test = self._validation if test is None else _opened(test)
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        return self._loader(self._train, shuffle=not isinstance(self._train, IterableDataset))
+
+    def val_dataloader(self) -> DataLoader[Any]:
+        return self._loader(self._validation, shuffle=False)
+
+    def test_dataloader(self) -> DataLoader[Any]:
+        return self._loader(self._test, shuffle=False)
+
+    def predict_dataloader(self) -> DataLoader[Any]:
+        return self.test_dataloader()
+
+    def _loader(self, items: Any, shuffle: bool) -> DataLoader[Any]:
+        return DataLoader(
+            items,
+            batch_size=self.batch_size,
+            shuffle=shuffle,
+            num_workers=self.workers,
+            persistent_workers=self.workers > 0,
+            collate_fn=_collated,
+        )
+
+
+def _opened(source: Any) -> Any:
+    if isinstance(source, str | Path):
+        if Path(source).suffix != ".npy" or not Path(source).is_file():
+            raise ValueError(f"there is no .npy file {source}: save the matrices with numpy.save")
+        source = np.load(source, mmap_mode="r")
+    if isinstance(source, Tensor | np.ndarray) and source.ndim != 3:
+        raise ValueError(
+            f"expected matrices of shape (N, n1, n2), got {tuple(source.shape)}: cut one wide "
+            "matrix into blocks of columns"
+        )
+    return source
+
+
+def _fields(item: Any) -> dict[str, Any]:
+    if isinstance(item, Mapping):
+        fields = {**item, "matrix": first_field(item, MATRIX_FIELDS, "matrices")}
+    else:
+        first, *rest = item if isinstance(item, tuple | list) else [item]
+        if not isinstance(first, Tensor | np.ndarray):
+            raise ValueError(
+                f"expected matrices, got {type(first).__name__}: give a dataset of images the "
+                "transform torchacos.vision.ToPatchMatrix()"
+            )
+        fields = named_fields([as_matrix(first, complex_too=True), *rest])
+    matrix = fields["matrix"] = as_matrix(fields["matrix"], complex_too=True)
+    if matrix.ndim != 2:
+        raise ValueError(
+            f"expected each item to be a matrix (n1, n2), got {tuple(matrix.shape)}: give a "
+            "dataset of images the transform torchacos.vision.ToPatchMatrix()"
+        )
+    if matrix.isnan().any():
+        fields["mask"] = ~matrix.isnan() & fields.get("mask", True)
+        fields["matrix"] = matrix.where(fields["mask"], 0)
+    return fields
+
+
+def _collated(items: Sequence[Any]) -> Any:
+    alike = defaultdict(list)
+    for fields in map(_fields, items):
+        alike[(fields["matrix"].shape, *fields)].append(fields)
+    batches = list(map(default_collate, alike.values()))
+    return batches[0] if len(batches) == 1 else batches
 
 
 @public("torchacos.training")
@@ -73,6 +200,15 @@ class PlantedData(LightningDataModule):
 
     def val_dataloader(self) -> DataLoader[Any]:
         return self._loader(self.validation_batches, lambda indices: self._draw(indices, 0))
+
+    def test_dataloader(self) -> DataLoader[Any]:
+        """As many batches again, which neither training nor validation has."""
+        return self._loader(
+            self.validation_batches, lambda indices: self._draw(indices, _TEST_EPOCH)
+        )
+
+    def predict_dataloader(self) -> DataLoader[Any]:
+        return self.test_dataloader()
 
     def _loader(self, batches: int, draw: Any) -> DataLoader[Any]:
         indices: Any = range(batches * self.batch_size)

@@ -1,14 +1,16 @@
 """Training a solver's steps, or a detector's sketch, on matrices."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, cast
 
+import torch
 from torch import Tensor
 from torchmetrics.classification import BinaryAUROC, BinaryF1Score
 
 from .._columns.sketch import MaskedMatrix
 from .._core.checks import check_choice, check_learn
-from .._core.numerics import ones_for_zeros, result_dtype, without_autocast
+from .._core.numerics import ones_for_zeros, without_autocast
 from .._core.results import Decomposition, Detection
 from .._detectors.acos import ACOS
 from .._detectors.compressive import CompressivePCP
@@ -19,22 +21,37 @@ from .._runtime.naming import public
 from .._solvers.component_pursuit import PrincipalComponentPursuit
 from .._solvers.pursuit import OutlierPursuit, Pursuit
 from .._storage.checkpoints import plain_values
-from ._losses import log_error, log_leak, log_low_rank_error
-from ._task import Task, in_single_precision
+from ._batches import matrix_batches
+from ._losses import (
+    log_distance_from_converged,
+    log_error,
+    log_leak,
+    log_low_rank_error,
+    without_solver_warnings,
+)
+from ._task import Task, in_single_precision, train_only, warn_of_unused
 
 Batch = Mapping[str, Tensor]
+Result = Detection | Decomposition
+_LOSSES = "labels", "converged", "objective"
 
 
 @public("torchacos.training")
 class MatrixTask(Task):
-    """Train a pursuit or a detector on batches like those of :class:`PlantedData`.
+    """Train a pursuit or a detector on matrices, as from :class:`MatrixData`.
+
+    A batch is matrices (B, n1, n2), a tuple that starts with them, or a dict with ``matrix`` and
+    any of ``mask``, ``low_rank`` and ``outliers``.
 
     Args:
         model: ``"pursuit"``, ``"pcp"``, ``"sacos"`` or ``"acos"``, or a module of your own, to
-            which only ``loss`` and ``learning_rate`` apply.
-        learn: any of ``"steps"`` and ``"sketch"``.
-        loss: ``"labels"`` compares with the batch's ``low_rank`` or ``outliers``. ``"objective"``
-            is the solver's own, and needs only ``matrix``.
+            which only ``learn``, ``loss`` and ``learning_rate`` apply.
+        learn: any of ``"steps"`` and ``"sketch"``. ``None`` takes the steps, or whatever is not
+            frozen in a module of your own.
+        loss: ``"labels"`` compares with the batch's ``low_rank`` or ``outliers``. ``"converged"``
+            needs no labels: the steps learn to give what the solve to tolerance gives. Nor does
+            ``"objective"``, the solver's own. A function gets the model's result and the batch, as
+            a dict.
         in_features: n1, for a detector.
         sketch_size: m, for a detector.
         measurements: p, for ACOS.
@@ -47,7 +64,7 @@ class MatrixTask(Task):
         seed: of the detector.
 
     Example:
-        >>> task = MatrixTask("pursuit", iterations=5, loss="objective")
+        >>> task = MatrixTask("pursuit", iterations=5, loss="converged")
         >>> sum(weights.numel() for weights in task.parameters())
         15
     """
@@ -63,8 +80,8 @@ class MatrixTask(Task):
         | ACOS
         | CompressivePCP = "sacos",
         *,
-        learn: Sequence[str] = ("steps",),
-        loss: str = "labels",
+        learn: Sequence[str] | None = None,
+        loss: str | Callable[[Any, Any], Tensor] = "labels",
         in_features: int = 100,
         sketch_size: int = 20,
         measurements: int | float = 0.2,
@@ -76,10 +93,14 @@ class MatrixTask(Task):
         learning_rate: float = 0.05,
         seed: int = 0,
     ) -> None:
-        learn = list(check_learn(learn, ("steps", "sketch")))
+        parts = list(check_learn(["steps"] if learn is None else learn, ("steps", "sketch")))
+        if not isinstance(model, str):
+            warn_of_unused({"lam": lam, "ridge": ridge})
+            if learn is not None:
+                train_only(model, parts)
         settings = {
             "model": model,
-            "learn": learn,
+            "learn": parts,
             "loss": loss,
             "in_features": in_features,
             "sketch_size": sketch_size,
@@ -94,55 +115,89 @@ class MatrixTask(Task):
         }
         settings = plain_values(settings)
         super().__init__(matrix_model(settings) if isinstance(model, str) else model, settings)
-        self.loss = check_choice("loss", loss, ("labels", "objective"))
-        if loss == "objective" and "sketch" in getattr(self.model, "learn", ()):
-            raise ValueError("loss='objective' would shrink a learned sketch to zero: use 'labels'")
+        self.loss = loss if callable(loss) else check_choice("loss", loss, _LOSSES)
+        learns_sketch = getattr(getattr(self.model, "sketch", None), "requires_grad", False)
+        if loss in ("objective", "converged") and learns_sketch:
+            raise ValueError(f"loss={loss!r} would shrink a learned sketch to zero: use 'labels'")
+        if loss == "converged" and not isinstance(self.model, Pursuit | SACOS | ACOS):
+            raise ValueError("loss='converged' is for the two pursuits, SACOS and ACOS")
         self.auc, self.f1 = BinaryAUROC(), BinaryF1Score()
 
-    def _run(self, batch: Batch) -> tuple[Tensor, Detection | Decomposition]:
-        """The loss, in single precision at least, and the model's result."""
-        batch = {
-            name: x.to(result_dtype(x)) if x.is_floating_point() else x for name, x in batch.items()
-        }
-        with in_single_precision(), without_autocast(self.device):
-            return self._loss(batch)
+    def training_step(self, batch: Any, index: int) -> Tensor:
+        parts = matrix_batches(batch)
+        count = sum(len(part["matrix"]) for part in parts)
+        loss = sum(self._loss(part, None) * len(part["matrix"]) for part in parts) / count
+        return self._checked(cast(Tensor, loss), count)
 
-    def _loss(self, batch: Batch) -> tuple[Tensor, Detection | Decomposition]:
+    def predict_step(self, batch: Any, index: int = 0, dataloader_idx: int = 0) -> Any:
+        """The fields of the model's result as a dict, or a list of those for several shapes."""
+        results = [dict(vars(self._result(part))) for part in matrix_batches(batch)]
+        return results[0] if len(results) == 1 else results
+
+    def _evaluate(self, batch: Any, stage: str, index: int, loader: int) -> None:
+        for part in matrix_batches(batch):
+            result, count = self._result(part), len(part["matrix"])
+            loss = self._loss(part, result)
+            self.log(f"{stage}_loss", loss, prog_bar=True, batch_size=count, sync_dist=True)
+            if "outliers" in part:
+                relative = result.scores / ones_for_zeros(result.scores.amax(1, True))
+                self._measure(stage, loader, "auc", relative, part["outliers"])
+                if isinstance(result, Detection):
+                    self._measure(stage, loader, "f1", result.outliers, part["outliers"])
+
+    def _result(self, batch: Batch) -> Result:
+        with in_single_precision(), without_autocast(self.device):
+            return self.model(*(batch[name] for name in ("matrix", "mask") if name in batch))
+
+    def _loss(self, batch: Batch, result: Result | None) -> Tensor:
+        """In single precision at least. ``result`` is the model's, if that is at hand."""
+        with in_single_precision(), without_autocast(self.device):
+            if callable(self.loss):
+                return self.loss(result or self._result(batch), batch)
+            if self.loss == "converged":
+                return _distance_from_converged(self.model, batch).mean()
+            return self._named_loss(batch, result).mean()
+
+    def _named_loss(self, batch: Batch, result: Result | None) -> Tensor:
         labelled = self.loss == "labels"
         label = "low_rank" if isinstance(self.model, Pursuit) else "outliers"
         if labelled and label not in batch:
-            raise ValueError(f"loss='labels' needs {label!r} in the batch: or set loss='objective'")
-        if isinstance(self.model, ACOS):
-            found, truth = _detect_with_truth(self.model, batch)
-            if labelled:
-                return log_error(found.scores, truth * batch["outliers"]).mean(), found
-            return (
-                ones_for_zeros(found.objective).log() + log_error(found.scores, truth)
-            ).mean(), found
-        found = self.model(*(batch[name] for name in ("matrix", "mask") if name in batch))
-        if not labelled:
-            return ones_for_zeros(found.objective).log().mean(), found
-        if isinstance(self.model, PrincipalComponentPursuit):
-            return log_error(found.low_rank, batch["low_rank"]).mean(), found
-        if isinstance(found, Decomposition):
-            return log_low_rank_error(found.low_rank, batch["low_rank"]).mean(), found
-        return log_leak(found.scores, batch["outliers"]).mean(), found
-
-    def training_step(self, batch: Batch, index: int) -> Tensor:
-        return self._checked(self._run(batch)[0], len(batch["matrix"]))
-
-    def validation_step(self, batch: Batch, index: int) -> None:
-        loss, found = self._run(batch)
-        options: dict[str, Any] = {"prog_bar": True, "batch_size": len(batch["matrix"])}
-        self.log("val_loss", loss, sync_dist=True, **options)
-        if "outliers" in batch:
-            self.auc.update(
-                found.scores / ones_for_zeros(found.scores.amax(1, True)), batch["outliers"]
+            raise ValueError(
+                f"loss='labels' needs a dict with {label!r} beside 'matrix': without labels, set "
+                "loss='converged'"
             )
-            self.log("val_auc", self.auc, **options)
-            if isinstance(found, Detection):
-                self.f1.update(found.outliers, batch["outliers"])
-                self.log("val_f1", self.f1, **options)
+        if isinstance(self.model, ACOS):
+            detection, truth = _detect_with_truth(self.model, batch)
+            if labelled:
+                return log_error(detection.scores, truth * batch["outliers"])
+            return ones_for_zeros(detection.objective).log() + log_error(detection.scores, truth)
+        result = result or self._result(batch)
+        if not labelled:
+            return ones_for_zeros(result.objective).log()
+        if not isinstance(result, Decomposition):
+            return log_leak(result.scores, batch["outliers"])
+        if isinstance(self.model, PrincipalComponentPursuit):
+            return log_error(result.low_rank, batch["low_rank"])
+        return log_low_rank_error(result.low_rank, batch["low_rank"])
+
+
+def _distance_from_converged(model: Any, batch: Batch) -> Tensor:
+    if isinstance(model, Pursuit):
+        return log_distance_from_converged(model, batch["matrix"], batch.get("mask"))
+    matrix, mask = model.accept(batch["matrix"], batch.get("mask"))
+    phi, columns = model.first_operators(matrix.shape[-1])
+    sketch = MaskedMatrix(product(phi, matrix), model.sketcher().observed(mask))
+    sample = sketch.take(columns)
+    loss = log_distance_from_converged(model.pursuit, *sample)
+    if not isinstance(model, ACOS) or model.steps is None:
+        return loss
+    # Step 2 learns by itself, from the subspace as it now is.
+    reference = copy.deepcopy(model)
+    reference.steps = None
+    with torch.no_grad(), without_solver_warnings():
+        subspace = model.learn_subspace(*sample)
+        target = reference.detect_in_sketch(subspace, *sketch.dense()).scores
+    return loss + log_error(model.detect_in_sketch(subspace, *sketch.dense()).scores, target)
 
 
 def _detect_with_truth(acos: ACOS, batch: Batch) -> tuple[Detection, Tensor]:

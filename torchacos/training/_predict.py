@@ -1,6 +1,7 @@
 """Batch inference over several devices or nodes, on ``Trainer.predict``."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from lightning.pytorch.callbacks import TQDMProgressBar
 from torch.utils.data import DataLoader
 
 from .._core.checks import check_choice, check_count, check_positive
-from .._media.batch import write_maps
+from .._media.batch import new_workers, write_maps
 from .._media.writing.destination import Destination
 from .._media.writing.naming import Job, Options, plan_jobs
 from .._media.writing.outputs import EXTRAS
@@ -30,6 +31,7 @@ class _MapWriter(LightningModule):
         # In a list it is no submodule, which the trainer's precision would convert.
         self.models, self.jobs, self.options = [model], jobs, options
         self.destination = destination
+        self.exits = ExitStack()
         self.failed = 0
         # DistributedDataParallel refuses a module with nothing to train, even to predict.
         self.unused = torch.nn.Parameter(torch.zeros(()))
@@ -40,11 +42,19 @@ class _MapWriter(LightningModule):
         indices: Any = range(max(len(self.jobs), self.trainer.world_size))
         return DataLoader(indices, batch_size=_BATCHES_PER_STEP * self.options.batch_size)
 
+    def on_predict_start(self) -> None:
+        self.workers = self.exits.enter_context(new_workers(self.device))
+
     def predict_step(self, indices: torch.Tensor) -> None:
         jobs = [self.jobs[index] for index in indices.tolist() if index < len(self.jobs)]
         with in_single_precision():
             self.failed += write_maps(
-                self.models[0].to(self.device), jobs, self.options, self.destination, self.device
+                self.models[0].to(self.device),
+                jobs,
+                self.options,
+                self.destination,
+                self.device,
+                self.workers,
             )
 
 
@@ -74,7 +84,7 @@ def write_maps_with(
     if trainer.world_size > 1 and getattr(trainer.strategy, "_start_method", "popen") != "popen":
         raise ValueError("spawned processes cannot report their failures: use strategy='ddp'")
     writer = _MapWriter(model, jobs, options, destination)
-    with destination:
+    with destination, writer.exits:
         trainer.predict(writer, return_predictions=False)
     failed = torch.tensor(writer.failed, device=trainer.strategy.root_device)
     return int(trainer.strategy.reduce(failed, reduce_op="sum"))
@@ -94,8 +104,8 @@ def predict_files(
 ) -> int:
     """Do what ``torchacos saliency`` does on a trainer's devices, each image exactly once.
 
-    ``extras`` is any of ``"overlays"``, ``"masks"``, ``"json"`` and ``"scores"``. Returns how many
-    images failed; each is named on stderr.
+    ``extras`` is any of ``"overlays"``, ``"masks"``, ``"cutouts"``, ``"json"`` and ``"scores"``.
+    Returns how many images failed; each is named on stderr.
 
     Example:
         >>> folder = getfixture("mask_folder")

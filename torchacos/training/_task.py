@@ -1,7 +1,8 @@
 """What the LightningModules share: the optimiser, equal seeds on all ranks, and checkpoints."""
 
 import csv
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -34,16 +35,72 @@ def in_single_precision() -> Iterator[None]:
         torch.set_default_dtype(before)
 
 
+def train_only(model: nn.Module, learn: Sequence[str]) -> None:
+    """Unfreeze the named parts of a model, and freeze the rest."""
+
+    def is_of(part: str, name: str) -> bool:
+        steps = name.split(".")
+        if part in ("steps", "sketch"):
+            return part in steps and steps[0] != "features"
+        return steps[0] == part
+
+    weights = dict(model.named_parameters())
+    for part in learn:
+        if not any(is_of(part, name) for name in weights):
+            remedy = (
+                f"build its detector or pursuit with learn={(part,)} and a number of iterations"
+                if part in ("steps", "sketch")
+                else "leave it out"
+            )
+            raise ValueError(f"learn names {part!r}, but the model has no such weights: {remedy}")
+    for name, each in weights.items():
+        each.requires_grad_(any(is_of(part, name) for part in learn))
+
+
+def warn_of_unused(options: Mapping[str, Any]) -> None:
+    """For those arguments of a task that only build a model from its name."""
+    given = [name for name, value in options.items() if value is not None]
+    if given:
+        warnings.warn(
+            f"{' and '.join(given)} cannot change a model of your own: build it with them",
+            stacklevel=3,
+        )
+
+
 class Task(LightningModule):
     # The name in checkpoints, which subclasses inherit.
     stored_as: str
 
     def __init__(self, model: nn.Module, settings: dict[str, Any]) -> None:
         super().__init__()
-        self.model = model.train()
+        self.model = model
         self.learning_rate = check_positive("learning_rate", settings["learning_rate"])
         self.weight_decay = settings.get("weight_decay", 0.0)
-        self._settings = settings if isinstance(settings["model"], str) else None
+        self._is_rebuildable = isinstance(settings["model"], str)
+        # A model or a loss that was made in code cannot be stored as data.
+        self._settings = {name: value for name, value in settings.items() if not callable(value)}
+        self.train()
+
+    def train(self: T, mode: bool = True) -> T:
+        """Parts whose weights are all frozen stay in evaluation mode, with their statistics."""
+        super().train(mode)
+        self._rest_frozen_parts()
+        return self
+
+    def on_train_start(self) -> None:
+        self._rest_frozen_parts()
+        for logger in self.loggers:
+            logger.log_hyperparams(self._current_settings())
+
+    def _rest_frozen_parts(self) -> None:
+        for part in self.model.modules():
+            flags = [weights.requires_grad for weights in part.parameters()]
+            if flags and not any(flags):
+                part.eval()
+
+    def _current_settings(self) -> dict[str, Any]:
+        """A tuner, or the user, may have changed the rate since the task was built."""
+        return {**self._settings, "learning_rate": float(self.learning_rate)}
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         return self.model(*args, **kwargs)
@@ -57,17 +114,39 @@ class Task(LightningModule):
             self.trainer.strategy.checkpoint_io = DurableCheckpointIO()
         torch.serialization.add_safe_globals(numpy_scalars())  # the trainer opens ckpt_path next
 
+    def validation_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> None:
+        self._evaluate(batch, "val", index, dataloader_idx)
+
+    def test_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> None:
+        self._evaluate(batch, "test", index, dataloader_idx)
+
+    def _evaluate(self, batch: Any, stage: str, index: int, loader: int) -> None:
+        raise NotImplementedError
+
+    def _measure(self, stage: str, loader: int, name: str, *arguments: torch.Tensor) -> None:
+        """Update this loader's own copy of the metric that the attribute ``name`` holds."""
+        attribute = f"_{stage}_{name}_{loader}"
+        if not hasattr(self, attribute):
+            # Lightning finds a logged metric by its attribute.
+            setattr(self, attribute, getattr(self, name).clone())
+        metric = getattr(self, attribute)
+        metric.update(*arguments)
+        self.log(f"{stage}_{name}", metric, prog_bar=True, batch_size=1, metric_attribute=attribute)
+
     def on_validation_start(self) -> None:
         # After trainer.validate their states are inference tensors, which fit could not update.
         for module in self.children():
             if isinstance(module, Metric):
                 module.reset()
 
+    def on_test_start(self) -> None:
+        self.on_validation_start()
+
     def configure_optimizers(self) -> Any:
         """AdamW, warmed up over a twentieth of the steps and then decayed linearly."""
         parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
         if not parameters:
-            raise ValueError("the model has nothing to train: set learn, say to ['steps']")
+            raise ValueError("the model has nothing to train: name some of its parts in learn")
         # In float16 the usual ε is zero, and so is the square of a small gradient.
         eps = 1e-3 if any(each.dtype == torch.float16 for each in parameters) else 1e-8
         optimizer = torch.optim.AdamW(
@@ -99,7 +178,7 @@ class Task(LightningModule):
         checkpoint["torchacos"] = {
             "format": FORMAT,
             "task": self.stored_as,
-            "settings": self._settings,
+            "settings": self._current_settings() if self._is_rebuildable else None,
         }
         checkpoint.update(plain_values(checkpoint))
 

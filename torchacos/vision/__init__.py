@@ -1,28 +1,37 @@
-"""Images and video as matrices: saliency, inspection, foreground and a layer."""
+"""Images and video as matrices: saliency, inspection, foreground and layers."""
 
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from ._attention import OutlierAttention
 from ._refine import EdgeAware
 from ._regions import SaliencyResult
 from ._saliency import Saliency
 from .features._patches import GreyPatches, ToPatchMatrix, border_columns, tile_groups
 from .inspection._inspector import Inspector
+from .layers._attach import Attached as Attached  # for pickles alone
+from .layers._attach import AttachedHook as AttachedHook
+from .layers._attach import attach, detach, valid_places
+from .layers._attention import OutlierAttention
+from .layers._filter import FeatureSplit, LowRankFilter
 from .video._foreground import Foreground
 from .video._judge import FrameJudge as FrameJudge  # for pickles alone
 
 __all__ = [
     "EdgeAware",
+    "FeatureSplit",
     "Foreground",
     "GreyPatches",
     "Inspector",
+    "LowRankFilter",
     "MaskFolder",
     "OutlierAttention",
     "Saliency",
     "SaliencyResult",
     "ToPatchMatrix",
+    "attach",
     "border_columns",
+    "detach",
     "tile_groups",
+    "valid_places",
 ]
 
 if _TYPE_CHECKING:

@@ -17,6 +17,7 @@ from .._core.numerics import largest_sizes, ones_for_zeros, result_dtype, withou
 from .._kernels import accelerated
 from .._runtime.devices import can_look, is_recorded
 from .._runtime.diagnostics import diagnostics, require_finite
+from .._runtime.tracing import fixed
 
 _INTEGER_RANGES = {torch.uint8: 255, torch.uint16: 65535, torch.bool: 1}
 
@@ -87,7 +88,7 @@ def from_pillow(image: Image.Image, background: str = "white") -> Tensor:
 
 def size_of(images: Tensor) -> tuple[int, int]:
     """The height and width as plain numbers, even while tracing."""
-    return operator.index(images.shape[-2]), operator.index(images.shape[-1])
+    return fixed(operator.index(images.shape[-2])), fixed(operator.index(images.shape[-1]))
 
 
 def size_over(size: tuple[int, int], factor: int) -> tuple[int, int]:
@@ -153,7 +154,11 @@ def _mixed(images: Tensor, down: Tensor, across: Tensor) -> Tensor:
 
 def size_within(images: Tensor, pixels: float) -> tuple[int, int]:
     """The images' size, reduced in proportion to at most about ``pixels``."""
-    height, width = size_of(images)
+    return reduced_size(size_of(images), pixels)
+
+
+def reduced_size(size: tuple[int, int], pixels: float) -> tuple[int, int]:
+    height, width = size
     factor = min(math.sqrt(pixels / (height * width)), 1)
     return max(round(height * factor), 1), max(round(width * factor), 1)
 
@@ -177,11 +182,6 @@ def range_of(values: Tensor) -> Range:
 def stretch(values: Tensor) -> Tensor:
     """Spread each of (B, C, H, W) over [0, 1]. A flat one gives zeros, not its rounding errors."""
     return range_of(values).stretch(values)
-
-
-def stretched_rgb(images: Tensor, size: tuple[int, int]) -> Tensor:
-    """A small RGB copy that is the same whatever the images' scale and offset."""
-    return stretch(resize(images, size)).expand(-1, 3, -1, -1)
 
 
 @device_constants

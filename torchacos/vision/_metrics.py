@@ -23,8 +23,13 @@ class Quality:
     totals: Tensor = field(default_factory=lambda: torch.zeros(5 + _LEVELS, dtype=torch.float64))
 
     def add(self, saliency: Tensor, mask: Tensor) -> None:
-        """Add a map and a boolean mask of its size."""
-        values, mask = saliency.detach().cpu().flatten().double(), mask.cpu().flatten()
+        """Add a map and a mask of its size: boolean, or floats that are negative where void."""
+        values, target = saliency.detach().cpu().flatten().double(), mask.cpu().flatten().float()
+        if target.min() < 0:
+            values, target = values[target >= 0], target[target >= 0]
+        if not len(values):
+            return
+        mask = target > 0.5
         unit = (values - values.min()) / (values.max() - values.min()).clamp_min(1e-300)
         darkness = _LEVELS - 1 - (unit * (_LEVELS - 1)).long()
         counts = (darkness + _LEVELS * mask).bincount(minlength=2 * _LEVELS).view(2, _LEVELS)

@@ -4,12 +4,16 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, cast
 
+import torch
 from torch import Tensor, nn
+from torch.nn import functional
+from torch.nn.utils.rnn import pad_sequence
 
 from .._detectors.acos import ACOS
 from .._detectors.detector import ColumnScores, Detector
 from .._detectors.sacos import SACOS
 from .._operators.linear import product
+from .._runtime.diagnostics import diagnostics
 from ._images import resize
 
 
@@ -70,8 +74,23 @@ class GridDetector(Protocol):
     def sketch(self, matrix: Tensor) -> Tensor: ...
 
     def score(
-        self, sketch: Tensor, columns: Tensor | None, valid: Tensor | None
+        self,
+        sketch: Tensor,
+        columns: Tensor | None,
+        valid: Tensor | None,
+        weights: Tensor | None = None,
     ) -> ColumnScores: ...
+
+    def score_each(self, problems: Sequence["Columns"]) -> list[ColumnScores]:
+        """The same for sketches whose widths differ."""
+
+
+class Columns(NamedTuple):
+    """The arguments of :meth:`GridDetector.score`."""
+
+    sketch: Tensor  # (b, m, n2)
+    sampled: Tensor | None
+    valid: Tensor | None
 
 
 class _OnSketches:
@@ -87,8 +106,42 @@ class _OnSketches:
     def sketch(self, matrix: Tensor) -> Tensor:
         return product(self.phi(), matrix)
 
-    def score(self, sketch: Tensor, columns: Tensor | None, valid: Tensor | None) -> ColumnScores:
-        return self.detector.measure(sketch, columns=columns, valid=valid)
+    def score(
+        self,
+        sketch: Tensor,
+        columns: Tensor | None,
+        valid: Tensor | None,
+        weights: Tensor | None = None,
+    ) -> ColumnScores:
+        weighted = {} if weights is None else {"weights": weights}  # a subclass may take none
+        return self.detector.measure(sketch, columns=columns, valid=valid, **weighted)
+
+    def score_each(self, problems: Sequence[Columns]) -> list[ColumnScores]:
+        # ACOS compresses each width by a matrix of its own.
+        if len(problems) == 1 or type(self.detector).measure is not SACOS.measure:
+            return [self.score(*problem) for problem in problems]
+        return self._padded(problems)
+
+    def _padded(self, problems: Sequence[Columns]) -> list[ColumnScores]:
+        """One solve. Columns of zeros fill up the sketches and samples, and count for nothing."""
+        width = max(problem.sketch.shape[2] for problem in problems)
+        columns, samples = [], []
+        for sketch, given, valid in problems:
+            sampled, kept = self.detector.sample_among(sketch, given, valid)
+            if valid is not None:
+                sketch, sampled = sketch * valid[:, None], torch.where(kept, sampled, width)
+            columns += sketch.mT.unbind()
+            samples += sampled.expand(len(sketch), -1).unbind()
+        sketches = functional.pad(pad_sequence(columns, batch_first=True).mT, (0, 1))
+        sampled = pad_sequence(samples, batch_first=True, padding_value=width)
+        with diagnostics(self.adaptive):
+            whole = self.detector.measure_sample(sketches, sampled, sampled < width)
+        counts = [len(problem.sketch) for problem in problems]
+        parts = zip(problems, *(field.split(counts) for field in whole[:4]), strict=True)
+        return [
+            ColumnScores(scores[:, : problem.sketch.shape[2]], *status)
+            for problem, scores, *status in parts
+        ]
 
 
 class _OnMatrices:
@@ -104,10 +157,22 @@ class _OnMatrices:
     def sketch(self, matrix: Tensor) -> Tensor:
         return matrix
 
-    def score(self, sketch: Tensor, columns: Tensor | None, valid: Tensor | None) -> ColumnScores:
-        found = self.detector(sketch) if columns is None else self.detector(sketch, columns=columns)
+    def score(
+        self,
+        sketch: Tensor,
+        columns: Tensor | None,
+        valid: Tensor | None,
+        weights: Tensor | None = None,
+    ) -> ColumnScores:
+        options = {"columns": columns, "weights": weights}
+        found = self.detector(
+            sketch, **{k: value for k, value in options.items() if value is not None}
+        )
         objective = getattr(found, "objective", found.scores[:, 0])
         return ColumnScores(found.scores, found.converged, found.degenerate, objective)
+
+    def score_each(self, problems: Sequence[Columns]) -> list[ColumnScores]:
+        return [self.score(*problem) for problem in problems]
 
 
 def as_grid_detector(detector: nn.Module) -> GridDetector:

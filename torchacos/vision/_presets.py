@@ -15,11 +15,13 @@ from .._detectors.acos import ACOS
 from .._detectors.named import matrix_model
 from .._detectors.sacos import SACOS
 from ._refine import EdgeAware
-from .features._deep import BACKBONE, DeepFeatures, FeatureSmoothing
+from .features._deep import BACKBONE, DeepFeatures, FeatureSmoothing, StackedFeatures
+from .features._enlargement import LearnedEnlargement
 from .features._evidence import PixelEvidence
 from .features._objects import ObjectFeatures
 from .features._patches import GreyPatches
 from .features._surface import SurfaceFeatures
+from .features._weighting import ColumnWeighting
 
 Backbone = str | PathLike[str] | None
 _PAPER_ENERGY = 0.95
@@ -27,6 +29,11 @@ _PAPER_ENERGY = 0.95
 _PAPER = {"sketch_size": 20, "energy": _PAPER_ENERGY, "tolerance": 2e-3}
 # A Gaussian A grows with the square of the patch count, so that is capped.
 _ACOS_PATCHES = 4096
+_TILE_CELLS = 36  # patches along the side of a tile, where they follow the image's pixels
+
+
+class OtherBackbone(ValueError):
+    """The shipped weights do not fit the backbone that was asked for."""
 
 
 class Recipe(NamedTuple):
@@ -34,14 +41,18 @@ class Recipe(NamedTuple):
     options: Mapping[str, Any]  # for the detector
     backbone: Backbone = None
     pretrained: bool = True
+    cell: float | None = None  # of ``objects-hq``, as in its features
 
     def parts(self) -> dict[str, Any]:
         """The arguments of ``Saliency``."""
         check_choice("the preset", self.name, PRESETS)
-        if self.backbone is not None and self.name != "objects-deep":
+        if self.backbone is not None and self.name not in ("objects-deep", "objects-hq"):
             raise ValueError(
-                f"only the preset 'objects-deep' has a backbone, got one for {self.name!r}"
+                "only the presets 'objects-deep' and 'objects-hq' have a backbone, got one for "
+                f"{self.name!r}"
             )
+        if self.name == "objects-hq":
+            return self.learned_head()
         if self.name == "paper":
             return {"features": GreyPatches(10), "detector": self.detector(SACOS, 100, **_PAPER)}
         if self.name == "paper-acos":
@@ -74,9 +85,30 @@ class Recipe(NamedTuple):
         return {"features": deep, "detector": sacos, "refinement": refinement, "border": 1}
 
     def detector(self, kind: type[SACOS | ACOS], in_features: int, **defaults: Any) -> nn.Module:
-        if self.options.get("energy") is not None or self.options.get("ridge") is not None:
-            defaults |= {"energy": None, "ridge": None}  # either replaces the other
+        rules = "energy", "ridge", "rank"
+        if any(self.options.get(rule) is not None for rule in rules):
+            defaults |= dict.fromkeys(rules)  # each replaces the others
         return kind(in_features, **{**defaults, **self.options})
+
+    def learned_head(self) -> dict[str, Any]:
+        features = StackedFeatures(BACKBONE if self.backbone is None else self.backbone, self.cell)
+        detector = self._replace(options={**self.options, "learn": ("steps", "sketch")}).detector(
+            SACOS, features.channels, sketch_size=32, column_rate=1, ridge=0.02, iterations=2
+        )
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(self.options.get("seed", 0))
+            parts = {
+                "detector": detector,
+                "weighting": ColumnWeighting(features.channels, compared=features.deepest),
+                "refinement": LearnedEnlargement(features.channels),
+            }
+        head = nn.ModuleDict(parts).requires_grad_(False)
+        if self.pretrained and torch.get_default_device().type != "meta":
+            _load_head(head)
+        for name, weights in detector.named_parameters():
+            weights.requires_grad_(any(part in name for part in self.options.get("learn", ())))
+        tile = None if self.cell is None else round(_TILE_CELLS * self.cell)
+        return {"features": features, **parts, "tile": tile}
 
     def object_detector(self) -> nn.Module:
         # The network's sixteen channels are the sketch, unless another is asked for.
@@ -93,18 +125,38 @@ class Recipe(NamedTuple):
         )
 
 
-def _shipped(module: nn.Module, name: str) -> nn.Module:
+def _shipped_state(name: str) -> dict[str, Any]:
     with (resources.files(__package__) / "weights" / f"{name}.pt").open("rb") as file:
-        module.load_state_dict(torch.load(file, "cpu", weights_only=True))
+        return torch.load(file, "cpu", weights_only=True)
+
+
+def _shipped(module: nn.Module, name: str) -> nn.Module:
+    if torch.get_default_device().type != "meta":
+        module.load_state_dict(_shipped_state(name))
     return module
+
+
+def _load_head(head: nn.ModuleDict) -> None:
+    """The weights of ``objects-hq``. At another depth the steps are the classic ones."""
+    own = head.state_dict()
+    for name, stored in _shipped_state("objects-hq").items():
+        if stored.shape == own[name].shape:
+            own[name] = stored
+        elif ".steps." not in name:
+            raise OtherBackbone(
+                f"the weights of 'objects-hq' are for {BACKBONE} and a sketch of 32 rows: for "
+                "another, train a head with `torchacos finetune`"
+            )
+    head.load_state_dict(own)
 
 
 def recipe_of_task(settings: Mapping[str, Any], backbone: Backbone, *, pretrained: bool) -> Recipe:
     """The preset that the arguments of a ``SaliencyTask`` describe."""
     names = ("sketch_size", "iterations", "ista_iterations", "lam", "ridge", "seed")
     options = {name: settings[name] for name in names if settings.get(name) is not None}
-    options["learn"] = [name for name in settings["learn"] if name != "features"]
-    return Recipe(settings["model"], options, backbone, pretrained)
+    options["learn"] = [name for name in settings["learn"] if name in ("steps", "sketch")]
+    backbone = settings.get("backbone") if backbone is None else backbone
+    return Recipe(settings["model"], options, backbone, pretrained, settings.get("cell"))
 
 
 def patches_for(settings: Mapping[str, Any], path: object) -> tuple[GreyPatches, SACOS | ACOS]:

@@ -11,7 +11,20 @@ from .._core.numerics import ones_for_zeros
 from .._kernels import accelerated
 from .._operators.polynomials import identity_like
 from .._runtime.naming import public
-from ._images import as_images, as_scores, blur, range_of, resize, size_within, to_float, windows
+from .._runtime.tracing import as_fx_leaf, is_fx_proxy
+from ._images import (
+    Range,
+    as_images,
+    as_scores,
+    blur,
+    range_of,
+    reduced_size,
+    resize,
+    size_within,
+    to_float,
+    windows,
+)
+from ._mixed import Canvas, Mixed, fits_canvas, takes_mixed
 
 _LIKE_COLOUR = 0.06  # the RGB distance at which a neighbour's weight has fallen by e
 _WINDOW, _FLAT = 1.0, 1e-3  # the guided filter's σ in pixels, and the variance that it ignores
@@ -92,6 +105,10 @@ def refine(
     return paint(guided_terms(unit, guide, images.shape[1]), images, extent, settings.contrast)
 
 
+def _low_and_gain(extent: Range) -> Tensor:
+    return torch.cat([extent.low, extent.varies / ones_for_zeros(extent.span)], 1).flatten(1)
+
+
 @public("torchacos.vision")
 class EdgeAware(nn.Module):
     """A refinement that moves the map's edges onto the image's.
@@ -113,14 +130,36 @@ class EdgeAware(nn.Module):
         self.side, self.rounds = check_count("side", side), check_count("rounds", rounds, 0)
         self.contrast = None if contrast is None else check_positive("contrast", contrast, 100)
 
-    def forward(self, scores: Tensor, images: Tensor, features: Tensor | None = None) -> Tensor:
+    @takes_mixed
+    def forward(
+        self, scores: Tensor, images: Tensor | Mixed, features: Tensor | None = None
+    ) -> Tensor | Mixed:
+        if is_fx_proxy(scores):
+            return as_fx_leaf(self, scores, images, features)
+        if not isinstance(images, Mixed):
+            return self._of_one_size(scores, images)
+        guide_sizes = [reduced_size(size, self.side**2) for size in images.sizes]
+        if images.canvas is not None and fits_canvas(guide_sizes):
+            return images.cut_from(self._on_canvas(scores, images.canvas, guide_sizes))
+        return Mixed(list(map(self._of_one_size, scores.split(images.counts), images.floats)))
+
+    def _of_one_size(self, scores: Tensor, images: Tensor) -> Tensor:
         images = to_float(as_images(images)).detach()
         extent, small = range_of(images), resize(images, size_within(images, self.side**2))
         guide = extent.stretch(small).expand(-1, 3, -1, -1).contiguous()
         unit = resize(as_scores(scores, images), guide.shape[2:])
-        low_and_gain = torch.cat([extent.low, extent.varies / ones_for_zeros(extent.span)], 1)
         settings = _Settings(self.rounds, self.contrast or 0)
-        return refine(unit, guide, images, low_and_gain.flatten(1), settings)
+        return refine(unit, guide, images, _low_and_gain(extent), settings)
+
+    def _on_canvas(self, scores: Tensor, images: Canvas, sizes: list[tuple[int, int]]) -> Tensor:
+        """The steps of :func:`refine`, each of which reads beyond an image its repeated edge."""
+        extent = range_of(images.values)
+        guide = extent.stretch(images.resized(sizes).values)
+        unit = Canvas.filled_by(scores).resized(sizes)
+        for _ in range(self.rounds):
+            unit = unit.with_edges_repeated(spread_by_colour(unit.values, guide, 1, _LIKE_COLOUR))
+        terms = unit._replace(values=guided_terms(unit.values, guide, 3)).resized(images.sizes)
+        return paint(terms.values, images.values, _low_and_gain(extent), self.contrast or 0)
 
     def extra_repr(self) -> str:
         return f"side={self.side}, rounds={self.rounds}, contrast={self.contrast}"

@@ -2,8 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -41,7 +42,29 @@ class SaliencyResult:
 
 
 register_result(SaliencyResult)
-Analyse = Callable[[Tensor, Tensor | None], SaliencyResult]
+
+
+class Region(NamedTuple):
+    """Images of one size, (b, C, H, W). With ``valid`` it is one image."""
+
+    images: Tensor
+    valid: Tensor | None = None
+
+
+class Tiling(NamedTuple):
+    side: int | None  # the longest of an image that is mapped whole
+    margin: float
+    also_shrunk: bool  # whether a large image is mapped at a quarter of its size too
+
+    def cuts(self, images: Tensor) -> bool:
+        return self.side is not None and max(size_of(images)) > self.side
+
+
+Analyse = Callable[[Sequence[Region]], list[SaliencyResult]]
+
+
+def tensors_of(result: SaliencyResult) -> list[Tensor]:
+    return [getattr(result, field.name) for field in fields(result)]
 
 
 def as_valid(valid: Tensor | None, images: Tensor) -> Tensor | None:
@@ -83,40 +106,69 @@ def mirrored_in(image: Tensor, valid: Tensor) -> Tensor:
     return image
 
 
-def in_regions(
-    analyse: Analyse, images: Tensor, valid: Tensor | None, tile: int | None, margin: float
-) -> SaliencyResult:
-    if valid is None or len(images) == 0:
-        return _in_tiles(analyse, images, None, tile, margin)
-    found: list[SaliencyResult] = []
-    for place, (image, own) in enumerate(zip(images.split(1), valid.split(1), strict=True)):
-        if not own.any():
-            raise ValueError(f"sample {place} has no valid pixel")
-        rows, columns = (own[0, 0].any(across).nonzero()[:, 0].tolist() for across in (1, 0))
-        box = ..., slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
-        inside = _in_tiles(analyse, image[box], own[box], tile, margin)
-        height, width = size_of(image)
-        edges = columns[0], width - 1 - columns[-1], rows[0], height - 1 - rows[-1]
-        maps = functional.pad(inside.maps * own[box], edges)
-        # The scores' grid is widened in proportion, so that it still lies over the image.
-        density = [a / b for a, b in zip(size_of(inside.scores), size_of(inside.maps), strict=True)]
-        scores = functional.pad(
-            inside.scores, [round(edge * density[at < 2]) for at, edge in enumerate(edges)]
+def in_regions(analyse: Analyse, regions: Sequence[Region], tiling: Tiling) -> list[SaliencyResult]:
+    """Map each within the box of its valid pixels. All that need no tiles are mapped together."""
+    boxes = [_box(region, place) for place, region in enumerate(regions)]
+    insides = [
+        region if region.valid is None else Region(region.images[box], region.valid[box])
+        for region, box in zip(regions, boxes, strict=True)
+    ]
+    small = [_filled_in(inside) for inside in insides if not tiling.cuts(inside.images)]
+    together = iter(analyse(small) if small else ())
+    results = []
+    for region, box, inside in zip(regions, boxes, insides, strict=True):
+        result = (
+            _in_tiles(analyse, *inside, tiling) if tiling.cuts(inside.images) else next(together)
         )
-        scores = resize(scores, size_of(found[0].scores)) if found else scores
-        found.append(replace(inside, maps=maps, scores=scores * valid_cells(own, size_of(scores))))
-    return SaliencyResult(
-        *map(torch.cat, zip(*(vars(each).values() for each in found), strict=True))
+        results.append(result if region.valid is None else _put_back(result, region.valid, box))
+    return results
+
+
+def as_one_batch(results: Sequence[SaliencyResult]) -> SaliencyResult:
+    """The results of images of one size. Their boxes may differ, and so their scores' grids."""
+    grid = size_of(results[0].scores)
+    alike = [replace(result, scores=resize(result.scores, grid)) for result in results]
+    return SaliencyResult(*map(torch.cat, zip(*map(tensors_of, alike), strict=True)))
+
+
+_Box = tuple[slice, slice, slice, slice]
+
+
+def _box(region: Region, place: int) -> _Box:
+    every = slice(None)
+    if region.valid is None:
+        return every, every, every, every
+    if not region.valid.any():
+        raise ValueError(f"sample {place} has no valid pixel")
+    rows, columns = (region.valid[0, 0].any(across).nonzero()[:, 0].tolist() for across in (1, 0))
+    return every, every, slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+
+
+def _filled_in(region: Region) -> Region:
+    images, valid = region
+    if valid is None or valid.all():
+        return Region(images)
+    return Region(mirrored_in(images, valid), valid)
+
+
+def _put_back(inside: SaliencyResult, valid: Tensor, box: _Box) -> SaliencyResult:
+    (height, width), (rows, columns) = size_of(valid), box[2:]
+    sideways, upright = (columns.start, width - columns.stop), (rows.start, height - rows.stop)
+    maps = functional.pad(inside.maps * valid[box], sideways + upright)
+    # The scores' grid is widened in proportion, so that it still lies over the image.
+    down, across = (
+        a / b for a, b in zip(size_of(inside.scores), size_of(inside.maps), strict=True)
     )
+    edges = [round(edge * across) for edge in sideways] + [round(edge * down) for edge in upright]
+    scores = functional.pad(inside.scores, edges)
+    return replace(inside, maps=maps, scores=scores * valid_cells(valid, size_of(scores)))
 
 
 def _whole(analyse: Analyse, images: Tensor, valid: Tensor | None) -> SaliencyResult:
-    if valid is None or valid.all():
-        return analyse(images, None)
-    return analyse(mirrored_in(images, valid), valid)
+    return analyse([_filled_in(Region(images, valid))])[0]
 
 
-def _spans(length: int, tile: int) -> list[slice]:
+def tile_spans(length: int, tile: int) -> list[slice]:
     overlap = int(_OVERLAP * tile)
     count = max(math.ceil((length - overlap) / (tile - overlap)), 1)
     starts = [(length - overlap) * at // count for at in range(count + 1)]
@@ -134,15 +186,15 @@ def _fade(span: slice, length: int, tile: int, like: Tensor) -> Tensor:
 
 
 def _in_tiles(
-    analyse: Analyse, images: Tensor, valid: Tensor | None, tile: int | None, margin: float
+    analyse: Analyse, images: Tensor, valid: Tensor | None, tiling: Tiling
 ) -> SaliencyResult:
-    height, width = size_of(images)
+    (height, width), (tile, margin, _) = size_of(images), tiling
     if tile is None or max(height, width) <= tile:
         return _whole(analyse, images, valid)
     step = _PIXELS_PER_SCORE
     maps = torch.zeros_like(images[:, :1], dtype=to_float(images[..., :1, :1]).dtype)
     scores, statuses = torch.zeros_like(maps[..., ::step, ::step]), []
-    for down, across in itertools.product(_spans(height, tile), _spans(width, tile)):
+    for down, across in itertools.product(tile_spans(height, tile), tile_spans(width, tile)):
         own = None if valid is None else valid[..., down, across]
         if own is not None and not own.any():
             continue
@@ -155,8 +207,9 @@ def _in_tiles(
         top, left = -(-down.start // step), -(-across.start // step)
         scores[..., top : top + part.shape[2], left : left + part.shape[3]] += part
         statuses.append(torch.stack([found.converged, ~found.degenerate]))
-    if min(height, width) > tile:  # a defect that fills its tile shows on a smaller copy
-        smaller = _shrunk(analyse, images, valid, tile, margin)
+    # A defect that fills its tile shows on a smaller copy.
+    if tiling.also_shrunk and min(height, width) > tile:
+        smaller = _shrunk(analyse, images, valid, tiling)
         maps = torch.maximum(maps, resize(smaller.maps, (height, width)))
         scores = torch.maximum(scores, resize(smaller.scores, size_of(scores)))
     top, left = (int(margin * min(side, tile) / step) for side in (height, width))
@@ -166,7 +219,7 @@ def _in_tiles(
 
 
 def _shrunk(
-    analyse: Analyse, images: Tensor, valid: Tensor | None, tile: int, margin: float
+    analyse: Analyse, images: Tensor, valid: Tensor | None, tiling: Tiling
 ) -> SaliencyResult:
     """The result for a copy of a quarter of the size, which is made a strip at a time."""
 
@@ -180,8 +233,6 @@ def _shrunk(
         return torch.cat([functional.avg_pool2d(part, 4, ceil_mode=True) for part in parts], 2)
 
     if valid is None:
-        return _in_tiles(analyse, quarter(images), None, tile, margin)
+        return _in_tiles(analyse, quarter(images), None, tiling)
     shares = quarter(valid)
-    return _in_tiles(
-        analyse, quarter(images, valid) / shares.clamp_min(1e-3), shares > 0, tile, margin
-    )
+    return _in_tiles(analyse, quarter(images, valid) / shares.clamp_min(1e-3), shares > 0, tiling)

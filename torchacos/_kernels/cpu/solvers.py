@@ -26,7 +26,8 @@ _PURSUE = "b,m,n b,m,n? b k,3? b,m,n b b:bool"
 
 def _fits(data: Tensor, plan: "Plan") -> bool:
     rows, columns = data.shape[1:]
-    return plan.spectral == "eigh" and rows <= min(MOST_ROWS, max(2 * columns, _ALWAYS_FEW_ROWS))
+    is_known = plan.spectral == "eigh" and plan.penalty.has_kernels
+    return is_known and rows <= min(MOST_ROWS, max(2 * columns, _ALWAYS_FEW_ROWS))
 
 
 @operator(

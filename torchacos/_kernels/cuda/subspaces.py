@@ -206,7 +206,9 @@ register_backward(
 def span_of(
     low_rank: Tensor, data: Tensor, kept: Tensor | None, cut: "Cut"
 ) -> tuple[Tensor, ...] | None:
-    if cut.spectral != "eigh" or not takes_samples("span_of", low_rank, data, differentiable=True):
+    if cut.spectral != "eigh" or cut.rank is not None:
+        return None
+    if not takes_samples("span_of", low_rank, data, differentiable=True):
         return None
     kept = None if kept is None else flatten_batch(kept, 1)
     found = _span(

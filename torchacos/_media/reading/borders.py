@@ -28,7 +28,7 @@ def prepare(picture: Picture, model: Saliency) -> Prepared:
     """Leave out what is no data. What that is depends on what the model looks for."""
     if isinstance(model.features, GreyPatches):  # the paper's recipe
         return Prepared(picture.over(1), picture.valid, None)
-    finds_objects, valid = model.border > 0, picture.valid
+    finds_objects, valid = _finds_objects(model), picture.valid
     if picture.alpha is not None:
         opaque = picture.alpha > picture.alpha.max() / 2
         if finds_objects and _is_cut_out(picture.pixels, opaque[0].numpy()):
@@ -39,6 +39,11 @@ def prepare(picture: Picture, model: Saliency) -> Prepared:
         inside = _inside_border(picture.pixels, valid, finds_objects)
         valid = valid if inside is None else torch.from_numpy(inside)[None]
     return Prepared(picture.pixels, None if valid is None or valid.all() else valid, None)
+
+
+def _finds_objects(model: Saliency) -> bool:
+    """A model that works at the scale of the pixels is one for defects."""
+    return model.border > 0 or (model.weighting is not None and model.tile is None)
 
 
 def _white(pixels: Tensor) -> float:

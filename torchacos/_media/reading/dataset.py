@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from torch import Tensor
+from torchvision import tv_tensors
 from torchvision.datasets import VisionDataset
 
 from ..._core.limits import MAX_PIXELS
 from ..._runtime.naming import public
 from ...vision._regions import mirrored_in
 from .listing import list_images, without_outputs
-from .masks import read_mask
+from .masks import read_target
 from .pictures import read_picture
 
 
@@ -22,9 +23,12 @@ class MaskFolder(VisionDataset):
     """Pairs from ``root/images/STEM.*`` and ``root/masks/STEM.*``, sub-folders included.
 
     An item is an image (1 or 3, H, W), uint8 or float in [0, 1], and a boolean mask (1, H, W),
-    which is true where the file is above half of its peak, or in a mask of labels, above 0. The
-    transforms are torchvision's. With ``labelled=False`` no masks are read, and the second part of
-    an item is ``None``.
+    which is true where the file is above half of its peak, or in a mask of labels, above 0. A void
+    label and a trimap's band are false. With ``labelled=False`` no masks are read, and the second
+    part of an item is ``None``.
+
+    The transforms are torchvision's. Unless ``transform`` or ``target_transform`` is given, the two
+    are a ``tv_tensors.Image`` and a ``tv_tensors.Mask``, which ``v2`` transforms change together.
 
     Example:
         >>> dataset = MaskFolder(getfixture("mask_folder"))  # a folder with images/ and masks/
@@ -61,15 +65,25 @@ class MaskFolder(VisionDataset):
         return len(self.images)
 
     def __getitem__(self, index: int) -> tuple[Any, Any]:
+        image = self.image_for(index)
+        mask = self.mask_for(index, image) if self.labelled else None
+        if self.transform is None and self.target_transform is None:
+            image = tv_tensors.Image(image)
+            mask = None if mask is None else tv_tensors.Mask(mask)
+        return (image, mask) if self.transforms is None else self.transforms(image, mask)
+
+    def image_for(self, index: int) -> Tensor:
+        """An item's image, before any transform."""
         picture = read_picture(self.images[index], self.max_pixels)
         image = picture.over(1)
-        if picture.valid is not None:
-            image = mirrored_in(image[None], picture.valid[None])[0]
-        mask = self.mask_for(index, image) if self.labelled else None
-        return (image, mask) if self.transforms is None else self.transforms(image, mask)
+        return image if picture.valid is None else mirrored_in(image[None], picture.valid[None])[0]
 
     def mask_for(self, index: int, image: Tensor) -> Tensor:
         """An item's mask, checked against the size of its ``image``."""
+        return self.target_for(index, image) > 0
+
+    def target_for(self, index: int, image: Tensor) -> Tensor:
+        """The same as floats: 1 for the subject, 0 for the background, and −1 where it is void."""
         source = self.images[index]
         name = source.relative_to(self._folder / "images")
         paths = self._masks.get(name.with_suffix(""), [])
@@ -79,7 +93,7 @@ class MaskFolder(VisionDataset):
             )
         if len(paths) > 1:
             raise ValueError(f"{source}: several masks, {' and '.join(map(str, paths))}: keep one")
-        mask = read_mask(paths[0], self.max_pixels)
+        mask = read_target(paths[0], self.max_pixels)
         if mask.shape[1:] != image.shape[1:]:
             raise ValueError(
                 f"{paths[0]}: expected a mask of {image.shape[2]} × {image.shape[1]} like its "

@@ -1,5 +1,6 @@
-"""Mask files as boolean tensors, (1, H, W)."""
+"""Mask files as tensors (1, H, W): boolean, or as targets that may ignore some pixels."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -8,12 +9,16 @@ from PIL import Image, ImageOps
 from torch import Tensor
 
 from ..._core.limits import MAX_PIXELS
+from ..._runtime.diagnostics import DataWarning
 from ...vision._images import from_pillow, resize, size_of
 from ..notices import report
 from .pictures import naming, opened
 from .tiff import read_tiff
 
+IGNORED = -1.0  # in a target, beside 0 for the background and 1 for the subject
 _MOST_CLASSES = 31
+_VOID = 255  # among class labels, as PASCAL VOC and Cityscapes have it
+_HIGHEST_BESIDE_VOID = 63
 _MOST_EDGES = 0.25  # the share of a drawn mask that may be neither black nor white
 _FEW_LEVELS = 12
 _WHITE = 0.96  # of paint, after compression
@@ -24,27 +29,99 @@ def _values_of(mask: Image.Image | Tensor | np.ndarray) -> Tensor:
     """As floats, (channels, H, W)."""
     if isinstance(mask, Image.Image):
         values = from_pillow(mask, "black")
-        if mask.mode.startswith("I") or (mask.mode == "P" and not values.any()):
-            values = torch.from_numpy(np.array(mask).astype(np.int32))
+        if mask.mode == "P" or mask.mode.startswith("I"):
+            labels = torch.from_numpy(np.array(mask).astype(np.int32))
+            hides_labels = not values.any() or _has_void(labels) or _is_pet_trimap(labels)
+            values = labels if mask.mode != "P" or hides_labels else values
     else:
         values = torch.as_tensor(mask)
     return values.float().reshape(-1, *values.shape[-2:])
 
 
-def to_mask(mask: Image.Image | Tensor | np.ndarray) -> Tensor:
-    """True above half of the peak, by the brightest channel. Of labels, all but 0 are true."""
-    values = _values_of(mask).amax(0, keepdim=True)
-    return values > (0 if _holds_labels(values[0]) else values.max() / 2)
+def to_target(mask: Image.Image | Tensor | np.ndarray, name: object = "a mask") -> Tensor:
+    """1 above half of the peak, by the brightest channel. Of class labels, all but 0 are 1.
+
+    A void label, a trimap's band, NaN and negative values are :data:`IGNORED`.
+    """
+    values = _values_of(mask).amax(0)
+    if values.min() == 0 and values.max() <= 1 and not values.frac().any():
+        return values[None]
+    ignored = ~(values >= 0)
+    values = values.masked_fill(ignored, 0)
+    if values.max() <= 1 and values.frac().any():  # as ToTensor leaves a file's levels
+        levels = (255 * values).round()
+        values = levels if (255 * values - levels).abs().max() < 1e-3 else values
+    if _is_pet_trimap(values):
+        subject, ignored = values == 1, values == 3
+    elif _has_void(values):
+        subject, ignored = values > 0, ignored | (values == _VOID)
+    elif _is_matting_trimap(values):
+        subject, ignored = values == 255, (values > 0) & (values < 255)
+    elif values.min() >= 1 and 1 < values.max() <= _MOST_CLASSES and not values.frac().any():
+        subject = values > values.min()
+        warnings.warn(
+            f"{name} has the labels {values.unique().int().tolist()} and no 0, so the lowest is "
+            "taken for the background: if that is wrong, save it with 0 for the background",
+            DataWarning,
+            stacklevel=2,
+        )
+    else:
+        subject = values > (0 if _holds_labels(values) else values.max() / 2)
+    return subject.float().masked_fill(ignored, IGNORED)[None]
+
+
+def resized_target(target: Tensor, size: tuple[int, int]) -> Tensor:
+    """(C, H, W) to a soft one, which is ignored where most of what it covers was."""
+    if target.min() >= 0:
+        return resize(target[None], size)[0]
+    subject, known = resize(torch.stack([target.clamp_min(0), (target >= 0).float()]), size)
+    return (subject / known.clamp_min(0.5)).where(known >= 0.5, IGNORED)
+
+
+def _touching(first: Tensor, second: Tensor) -> int:
+    """How many pairs of neighbouring pixels have one in each of two regions."""
+    down = (first[1:] & second[:-1]) | (first[:-1] & second[1:])
+    across = (first[:, 1:] & second[:, :-1]) | (first[:, :-1] & second[:, 1:])
+    return int(down.sum() + across.sum())
+
+
+def _parts(band: Tensor, first: Tensor, second: Tensor) -> bool:
+    """Whether the band lies between two regions that are all the rest."""
+    if not (band | first | second).all():
+        return False
+    along_band = min(_touching(band, first), _touching(band, second))
+    return along_band > 2 * _touching(first, second)
+
+
+def _is_pet_trimap(values: Tensor) -> bool:
+    """The Oxford pets': 1 is the subject, 2 the background, and 3 the band between them."""
+    return _parts(values == 3, values == 1, values == 2)
+
+
+def _is_matting_trimap(values: Tensor) -> bool:
+    band = (values == 127) | (values == 128)
+    return _parts(band, values == 255, values == 0) and _fills_regions(values, band)
+
+
+def _has_void(values: Tensor) -> bool:
+    classes = (values > 0) & (values != _VOID)
+    if values.max() != _VOID or not classes.any():
+        return False
+    return bool(values[classes].max() <= _HIGHEST_BESIDE_VOID) and _fills_regions(values, classes)
+
+
+def _fills_regions(values: Tensor, where: Tensor) -> bool:
+    """Labels do, where the middle values of a soft or compressed mask only line its edges."""
+    corner = values[1:, 1:]
+    flat = (corner == values[:-1, 1:]) & (corner == values[1:, :-1]) & where[1:, 1:]
+    return bool(flat.sum() > 0.6 * where.sum())
 
 
 def _holds_labels(values: Tensor) -> bool:
-    """Low labels fill regions, where the low values of a soft or compressed mask line its edges."""
     low = (values > 0) & (values <= values.max() / 2)
     if values.min() != 0 or not low.any() or values.frac().any():
         return False
-    corner = values[1:, 1:]
-    flat = (corner == values[:-1, 1:]) & (corner == values[1:, :-1]) & low[1:, 1:]
-    return bool(values.max() <= _MOST_CLASSES or flat.sum() > 0.6 * low.sum())
+    return bool(values.max() <= _MOST_CLASSES) or _fills_regions(values, low)
 
 
 def _read_values(path: Path, max_pixels: int) -> Tensor:
@@ -57,8 +134,8 @@ def _read_values(path: Path, max_pixels: int) -> Tensor:
             return _values_of(image)
 
 
-def read_mask(path: Path, max_pixels: int = MAX_PIXELS) -> Tensor:
-    return to_mask(_read_values(path, max_pixels))
+def read_target(path: Path, max_pixels: int = MAX_PIXELS) -> Tensor:
+    return to_target(_read_values(path, max_pixels), path)
 
 
 def read_ignored(path: Path) -> Tensor:
@@ -74,7 +151,7 @@ def read_ignored(path: Path) -> Tensor:
             f"{ignored.float().mean():.1%} of it that is pure white. To be sure, {remedy}"
         )
     else:
-        ignored = to_mask(values)
+        ignored = to_target(values, path) != 0
     if ignored.all():
         raise ValueError(f"{path} leaves nothing: {remedy}")
     return ignored

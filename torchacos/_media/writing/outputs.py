@@ -35,18 +35,20 @@ def output_path(out: Path, stem: Path, kind: str) -> Path:
     return out / f"{stem}.png" if kind == "map" else out / kind / f"{stem}{EXTRAS[kind]}"
 
 
-def encode_png(pixels: np.ndarray) -> bytes:
-    """Of uint8 (H, W) or (H, W, 3 or 4). Pillow tries every filter, at thrice the time."""
-    rows = pixels.reshape(len(pixels), -1)
+def encode_png(pixels: np.ndarray, metadata: bytes = b"") -> bytes:
+    """Of 8 or 16 bits, (H, W) or (H, W, 3 or 4). Pillow tries every filter, at thrice the time."""
+    stored = pixels.astype(">u2").view(np.uint8) if pixels.dtype == np.uint16 else pixels
+    rows = stored.reshape(len(pixels), -1)
     filtered = np.empty((len(rows), 1 + rows.shape[1]), np.uint8)
     filtered[:, 0], filtered[0, 1:] = 2, rows[0]  # the filter that takes off the row above
     np.subtract(rows[1:], rows[:-1], out=filtered[1:, 1:])
     packer = zlib.compressobj(1, strategy=zlib.Z_RLE)
     packed = packer.compress(filtered.data) + packer.flush()
     colour_type = 0 if pixels.ndim == 2 else {3: 2, 4: 6}[pixels.shape[2]]
-    header = struct.pack(">IIBBBBB", pixels.shape[1], len(pixels), 8, colour_type, 0, 0, 0)
-    chunks = (b"IHDR", header), (b"IDAT", packed), (b"IEND", b"")
-    return b"\x89PNG\r\n\x1a\n" + b"".join(png_chunk(*chunk) for chunk in chunks)
+    depth = 8 * pixels.itemsize
+    header = struct.pack(">IIBBBBB", pixels.shape[1], len(pixels), depth, colour_type, 0, 0, 0)
+    start = b"\x89PNG\r\n\x1a\n" + png_chunk(b"IHDR", header)
+    return start + metadata + png_chunk(b"IDAT", packed) + png_chunk(b"IEND", b"")
 
 
 @accelerated
@@ -94,8 +96,6 @@ def encode(kind: str, source: Path, image: Tensor, found: Mapped) -> bytes:
     levels = found.levels.numpy()
     if kind in ("map", "overlays"):
         return encode_png(levels if kind == "map" else overlay(image, levels))
-    if kind == "cutouts":
-        return encode_png(np.dstack([viewable(image), levels]))
     if kind == "scores":
         np.save(buffer := io.BytesIO(), np.asarray(found.scores))
         return buffer.getvalue()

@@ -2,18 +2,23 @@
 
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from ._deep import DeepFeatures, FeatureSmoothing, LayerFeatures
+from ._deep import DeepFeatures, FeatureSmoothing, LayerFeatures, StackedFeatures
+from ._enlargement import LearnedEnlargement
 from ._evidence import PixelEvidence
 from ._objects import ObjectFeatures, SceneAttention
 from ._surface import SurfaceFeatures
+from ._weighting import ColumnWeighting
 
 __all__ = [
+    "ColumnWeighting",
     "DeepFeatures",
     "FeatureSmoothing",
     "LayerFeatures",
+    "LearnedEnlargement",
     "ObjectFeatures",
     "PixelEvidence",
     "SceneAttention",
+    "StackedFeatures",
     "SurfaceFeatures",
     "TextureFeatures",
 ]

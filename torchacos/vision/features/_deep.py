@@ -1,24 +1,39 @@
 """Features from a frozen DINOv2 network."""
 
 import operator
+from collections.abc import Sequence
 from os import PathLike
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ..._core.checks import check_positive
+from ..._core.draws import device_constants
+from ..._core.numerics import in_bfloat16_if_faster, ones_for_zeros
 from ..._operators.linear import product
-from ..._runtime.devices import is_recorded
+from ..._runtime.devices import is_recorded, is_remote
 from ..._runtime.naming import public
-from .._images import resize, size_of, size_over, stretch, stretched_rgb
+from .._images import resize, size_of, size_over, stretch
+from .._mixed import Mixed, rgb_at, stretched_rgb, takes_mixed
 
 BACKBONE = "facebook/dinov2-small"
 _PATCHES = 24 * 24
-_IMAGES_AT_ONCE = 8
+_IMAGES_AT_ONCE = 8  # on a CPU, whose cache holds no more
+_IMAGES_AT_ONCE_ON_GPU = 64
+_SQUARE_GRID = 22  # patches along a side
+_STACKED = 1 / 2, 3 / 4, 1  # of the network's depth
+_ATTENTION_GAIN = 0.1  # which brings log attention to the size of the other channels
+_POSITION_GAIN = 0.3
 _TEMPERATURE = 0.17
 _LEAST_WEIGHT = 0.1
 _MIDDLE = 1 / 12, 8 / 12  # of the network's depth
+
+
+class _OtherNetwork(Exception):
+    """It was found, and is no DINOv2."""
 
 
 def _load(backbone: str | PathLike[str], otherwise: str) -> nn.Module:
@@ -31,15 +46,19 @@ def _load(backbone: str | PathLike[str], otherwise: str) -> nn.Module:
             f"extra, as in pip install '.[deep]', or {otherwise}"
         ) from error
     try:
-        registers = getattr(
-            AutoConfig.from_pretrained(str(backbone), trust_remote_code=False),
-            "num_register_tokens",
-            0,
-        )
+        config = AutoConfig.from_pretrained(str(backbone), trust_remote_code=False)
+        if config.model_type not in ("dinov2", "dinov2_with_registers"):
+            raise _OtherNetwork(config.model_type)
+        registers = getattr(config, "num_register_tokens", 0)
         kind: Any = Dinov2WithRegistersModel if registers else Dinov2Model
         network, loading = kind.from_pretrained(
-            str(backbone), use_safetensors=True, output_loading_info=True
+            str(backbone), use_safetensors=True, dtype=torch.float32, output_loading_info=True
         )
+    except _OtherNetwork as error:
+        raise ValueError(
+            f"{str(backbone)!r} is a network of the kind {error}, and only DINOv2 is supported: "
+            f"pass a model such as {BACKBONE}"
+        ) from None
     except (OSError, ValueError, RuntimeError) as error:
         raise OSError(
             f"cannot load the backbone {str(backbone)!r}. If this machine is offline, download "
@@ -66,6 +85,10 @@ class FrozenBackbone(nn.Module):
         statistics = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])  # ImageNet's
         self.register_buffer("statistics", statistics[..., None, None], persistent=False)
 
+    @property
+    def heads(self) -> int:
+        return self.network.config.num_attention_heads
+
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
         """The frozen weights are not stored: they are large, and transformers renames them."""
         state, own = super().state_dict(*args, **kwargs), kwargs.get("prefix", "") + "network."
@@ -85,6 +108,38 @@ class FrozenBackbone(nn.Module):
         return tokens[:, 1 + getattr(self.network.config, "num_register_tokens", 0) :]
 
 
+@device_constants
+def _positions(rows: int, columns: int) -> tuple[np.ndarray]:
+    """The height of each patch, and its squared distances from the middle, (3, rows, columns)."""
+    down, across = np.meshgrid(np.linspace(-1, 1, rows), np.linspace(-1, 1, columns), indexing="ij")
+    return (_POSITION_GAIN * np.stack([down, down**2 - 1 / 3, across**2 - 1 / 3]),)
+
+
+def _in_blocks(values: Tensor) -> Sequence[Tensor]:
+    if is_recorded() or torch.compiler.is_compiling():
+        return [values]
+    return values.split(_IMAGES_AT_ONCE_ON_GPU if is_remote(values) else _IMAGES_AT_ONCE)
+
+
+def _projections(layer: Any) -> list[nn.Linear]:
+    """Query, key, value and output, which releases of transformers name differently."""
+    return [module for module in layer.attention.modules() if isinstance(module, nn.Linear)]
+
+
+def _by_head(tokens: Tensor, heads: int) -> Tensor:
+    return tokens.unflatten(2, (heads, -1)).transpose(1, 2)
+
+
+def _with_padding(layer: Any, tokens: Tensor, real: Tensor, heads: int) -> Tensor:
+    """What the layer gives if only the ``real`` tokens, (B, n), can be attended to."""
+    *inputs, output = _projections(layer)
+    normed = layer.norm1(tokens)
+    query, key, value = (_by_head(project(normed), heads) for project in inputs)
+    attended = functional.scaled_dot_product_attention(query, key, value, real[:, None, None])
+    tokens = tokens + layer.layer_scale1(output(attended.transpose(1, 2).flatten(2)))
+    return tokens + layer.layer_scale2(layer.mlp(layer.norm2(tokens)))
+
+
 @public("torchacos.vision.features")
 class DeepFeatures(FrozenBackbone):
     """(B, C, H, W) to the last layer's attention keys, (B, channels, h, w) with h·w near 576.
@@ -96,34 +151,114 @@ class DeepFeatures(FrozenBackbone):
     def __init__(self, backbone: str | PathLike[str] = BACKBONE) -> None:
         super().__init__(backbone, "use the preset 'objects'")
 
-    def forward(self, images: Tensor) -> Tensor:
+    @takes_mixed
+    def forward(self, images: Tensor | Mixed) -> Tensor | Mixed:
+        if isinstance(images, Mixed):
+            return self._of_mixed(images)
+        grid, small = self._small(images)
+        if not is_recorded() and len(images) == 0:
+            return images.new_zeros(0, self.channels, *grid)
+        keys = torch.cat([self._keys(self._embedded(block), None) for block in _in_blocks(small)])
+        return self._weighted(keys.to(images.dtype), small, grid)
+
+    def _of_mixed(self, images: Mixed) -> Mixed:
+        """The grids differ a little in size, so the shorter rows of tokens are padded."""
+        grids, smalls = zip(*map(self._small, images.floats), strict=True)
+        rows = [row for small in smalls for row in self._embedded(small)]
+        tokens = nn.utils.rnn.pad_sequence(rows, batch_first=True)
+        lengths = torch.tensor(list(map(len, rows))).to(tokens.device, non_blocking=True)
+        real = torch.arange(tokens.shape[1], device=tokens.device) < lengths[:, None]
+        keys = torch.cat(list(map(self._keys, _in_blocks(tokens), _in_blocks(real))))
+        by_batch = keys.to(images.dtype).split(images.counts)
+        return Mixed(list(map(self._weighted, by_batch, smalls, grids)))
+
+    def _small(self, images: Tensor) -> tuple[tuple[int, int], Tensor]:
+        """The grid's size, and the network's input."""
         shape = min(max(operator.truediv(*size_of(images)), 1 / 4), 4)
         rows, columns = round((_PATCHES * shape) ** 0.5), round((_PATCHES / shape) ** 0.5)
-        small = stretched_rgb(images, (rows * self.patch, columns * self.patch))
-        # The position embedding would draw an object into a flat image.
-        varied = small.amax((1, 2, 3), keepdim=True).sign()
-        if not is_recorded() and len(images) == 0:
-            return images.new_zeros(0, self.channels, rows, columns)
-        batches = [small] if is_recorded() else small.split(_IMAGES_AT_ONCE)
-        keys, likeness = (
-            torch.cat(parts).to(images.dtype).mT.unflatten(2, (rows, columns))
-            for parts in zip(*map(self._keys, batches), strict=True)
-        )
-        lengths = (_LEAST_WEIGHT + stretch(likeness)).sqrt()
-        return functional.normalize(keys, dim=1) * (lengths * varied)
+        return (rows, columns), stretched_rgb(images, (rows * self.patch, columns * self.patch))
 
-    def _keys(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
-        """Each patch's key, (B, n, channels), and its cosine with the class token, (B, n, 1)."""
+    def _keys(self, tokens: Tensor, real: Tensor | None) -> Tensor:
+        """Each patch's key, and then its cosine with the class token, (B, n, channels + 1)."""
         *layers, last = self.network.encoder.layer
-        tokens = self._embedded(pixels)
         for layer in layers:
-            tokens = layer(tokens)
-        # Releases of transformers differ in what they call this projection.
-        modules = last.attention.named_modules()
-        key = next(module for name, module in modules if name.endswith(("k_proj", "key")))
+            tokens = (
+                layer(tokens) if real is None else _with_padding(layer, tokens, real, self.heads)
+            )
         tokens = last.norm1(tokens)
         subject, patches = tokens[:, :1], self._patches(tokens)
-        return key(patches), functional.cosine_similarity(patches, subject, dim=2)[..., None]
+        likeness = functional.cosine_similarity(patches, subject, dim=2)
+        return torch.cat([_projections(last)[1](patches), likeness[..., None]], 2)
+
+    def _weighted(self, keys: Tensor, small: Tensor, grid: tuple[int, int]) -> Tensor:
+        keys = keys[:, : grid[0] * grid[1]].mT.unflatten(2, grid)
+        lengths = (_LEAST_WEIGHT + stretch(keys[:, -1:])).sqrt()
+        # The position embedding would draw an object into a flat image.
+        varied = small.amax((1, 2, 3), keepdim=True).sign()
+        return functional.normalize(keys[:, :-1], dim=1) * (lengths * varied)
+
+
+@public("torchacos.vision.features")
+class StackedFeatures(FrozenBackbone):
+    """(B, C, H, W) to what ``objects-hq`` sketches, (B, channels, h, w).
+
+    The channels are the tokens of three layers and the last layer's keys, each of unit length; the
+    class token's log attention in each head; and three for the position.
+
+    Args:
+        backbone: the name or folder of a DINOv2 network.
+        cell: how many of the image's pixels a side of a patch covers, so that the grid has the
+            image's shape. ``None`` squeezes every image to 22 × 22 patches.
+    """
+
+    def __init__(self, backbone: str | PathLike[str] = BACKBONE, cell: float | None = None) -> None:
+        super().__init__(backbone, "use the preset 'objects'")
+        self.cell = None if cell is None else check_positive("cell", cell)
+        width = self.channels
+        self.deepest = (len(_STACKED) - 1) * width, (len(_STACKED) + 1) * width  # tokens and keys
+        self.channels = self.deepest[1] + self.heads + 3
+
+    def grid_for(self, size: tuple[int, int]) -> tuple[int, int]:
+        if self.cell is None:
+            return _SQUARE_GRID, _SQUARE_GRID
+        return max(round(size[0] / self.cell), 2), max(round(size[1] / self.cell), 2)
+
+    @takes_mixed
+    def forward(self, images: Tensor | Mixed) -> Tensor | Mixed:
+        if isinstance(images, Mixed) and self.cell is not None:
+            return Mixed([self._of_grid(batch, size_of(batch)) for batch in images.floats])
+        return self._of_grid(
+            images, images.sizes[0] if isinstance(images, Mixed) else size_of(images)
+        )
+
+    def _of_grid(self, images: Tensor | Mixed, size: tuple[int, int]) -> Tensor:
+        grid = rows, columns = self.grid_for(size)
+        pixels = rgb_at(images, (rows * self.patch, columns * self.patch))
+        if not is_recorded() and len(pixels) == 0:
+            return pixels.new_zeros(0, self.channels, *grid)
+        # Any gain is undone. A full stretch would make a subject of the noise in an empty sky.
+        pixels = pixels - pixels.amin((1, 2, 3), keepdim=True).clamp_max(0)
+        pixels = pixels / ones_for_zeros(pixels.amax((1, 2, 3), keepdim=True))
+        with in_bfloat16_if_faster(pixels):
+            stacked = torch.cat([self._stacked(block) for block in _in_blocks(pixels)])
+        (places,) = _positions(stacked.device, images.dtype, rows, columns)
+        features = stacked.to(images.dtype).mT.unflatten(2, grid)
+        return torch.cat([features, places.expand(features.shape[0], -1, -1, -1)], 1)
+
+    def _stacked(self, pixels: Tensor) -> Tensor:
+        layers, tokens = self.network.encoder.layer, [self._embedded(pixels)]
+        for layer in layers:
+            tokens.append(layer(tokens[-1]))
+        chosen = [self._patches(tokens[round(share * len(layers))]) for share in _STACKED]
+        chosen = [functional.layer_norm(each, each.shape[2:]) for each in chosen]
+        to_query, to_key, *_ = _projections(layers[-1])
+        normed = layers[-1].norm1(tokens[-2])
+        query, keys = to_query(normed[:, :1]).to(pixels), to_key(self._patches(normed)).to(pixels)
+        logits = (query * keys).unflatten(2, (self.heads, -1))
+        logits = logits.sum(3) / logits.shape[3] ** 0.5
+        attention = (logits.softmax(1) * logits.shape[1] + 0.01).log()
+        parts = [functional.normalize(each, dim=2) for each in (*chosen, keys)]
+        return torch.cat([*parts, _ATTENTION_GAIN * attention], 2)
 
 
 @public("torchacos.vision.features")

@@ -7,8 +7,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ... import _compat
+from ..._core.numerics import without_autocast
 from ..._runtime.naming import public
-from .._images import stretched_rgb
+from .._mixed import Mixed, stretched_rgb, takes_mixed
 
 _INPUT_SIZE = 128
 _LIKE_COLOUR = 0.3  # in units of the centred input
@@ -63,7 +64,8 @@ def _colour_rarity(colours: Tensor) -> Tensor:
     )
     known, own = torch.cat(sides, 2) / _LIKE_COLOUR, cells.flatten(2) / _LIKE_COLOUR
     squares = known.square().sum(1)[..., None] + (1 + own.square().sum(1, keepdim=True))
-    likeness = torch.baddbmm(squares, known.mT, own, alpha=-2).reciprocal().square()
+    with without_autocast(colours.device):  # in half precision, this difference can be zero
+        likeness = torch.baddbmm(squares, known.mT, own, alpha=-2).reciprocal().square()
     return (likeness.unflatten(1, (5, -1)).mean(2) + 1e-3).log().unflatten(2, cells.shape[2:]) / -4
 
 
@@ -101,7 +103,8 @@ class ObjectFeatures(nn.Module):
         super().__setstate__(state)
         _compat.migrate_pickle(self)
 
-    def forward(self, images: Tensor) -> Tensor:
+    @takes_mixed
+    def forward(self, images: Tensor | Mixed) -> Tensor:
         small = stretched_rgb(images, (_INPUT_SIZE, _INPUT_SIZE))
         centred = (4 * (small - small.mean((2, 3), keepdim=True))).to(self.head.weight.dtype)
         scene = self.scene

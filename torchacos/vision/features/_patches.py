@@ -1,5 +1,8 @@
 """Images as matrices whose columns are patches, and choices of those columns."""
 
+import sys
+from typing import Any
+
 import numpy as np
 import torch
 from PIL import Image
@@ -10,7 +13,9 @@ from ..._core.checks import as_tensor, check_count
 from ..._core.draws import device_constants
 from ..._kernels import accelerated
 from ..._operators.linear import product
+from ..._runtime.internals import flattened, unflattened
 from ..._runtime.naming import public
+from ..._runtime.tracing import as_fx_leaf, is_fx_proxy
 from .._images import as_images, from_pillow, resize, size_of, size_within, to_float, to_grey
 
 
@@ -39,6 +44,18 @@ def sketch_patches(images: Tensor, phi: Tensor, size: int) -> Tensor:
     return product(phi, grid.flatten(2)).unflatten(2, grid.shape[2:])
 
 
+def _images_among(leaves: list[Any]) -> list[int]:
+    """Those that torchvision has marked as images; or else the first picture that is no target."""
+    kinds: Any = sys.modules.get("torchvision.tv_tensors")
+    marked, targets = ((kinds.Image, kinds.Video), kinds.TVTensor) if kinds else ((), ())
+    pictures = [
+        at
+        for at, leaf in enumerate(leaves)
+        if isinstance(leaf, Tensor | np.ndarray | Image.Image) and not isinstance(leaf, targets)
+    ]
+    return [at for at, leaf in enumerate(leaves) if isinstance(leaf, marked)] or pictures[:1]
+
+
 @public("torchacos.vision")
 class ToPatchMatrix(nn.Module):
     """A transform from an image to the matrix of its patches, in reading order.
@@ -46,6 +63,9 @@ class ToPatchMatrix(nn.Module):
     It takes a PIL image or a tensor (..., C, H, W) and gives floats (..., size², n2), where
     n2 = ⌈H/size⌉·⌈W/size⌉: edges are padded, not dropped. With ``grey=False`` a patch keeps its
     channels and has C·size² rows.
+
+    As a ``v2`` transform does, it also takes an image with its targets, or a dict of them, and
+    leaves the targets as they are.
 
     Example:
         >>> ToPatchMatrix(10)(torch.zeros(3, 295, 400, dtype=torch.uint8)).shape
@@ -56,7 +76,15 @@ class ToPatchMatrix(nn.Module):
         super().__init__()
         self.size, self.grey = check_count("size", size), grey
 
-    def forward(self, image: Tensor | Image.Image) -> Tensor:
+    def forward(self, image: Any, *targets: Any) -> Any:
+        if is_fx_proxy(image):
+            return as_fx_leaf(self, image, *targets)
+        leaves, structure = flattened((image, *targets) if targets else image)
+        places = _images_among(leaves) or [0]
+        changed = [self._matrix(leaf) if at in places else leaf for at, leaf in enumerate(leaves)]
+        return unflattened(changed, structure)
+
+    def _matrix(self, image: Tensor | Image.Image) -> Tensor:
         pixels = from_pillow(image) if isinstance(image, Image.Image) else as_tensor("image", image)
         pixels = pixels[None] if pixels.ndim == 2 else pixels
         shape = tuple(pixels.shape)
@@ -94,6 +122,8 @@ class GreyPatches(nn.Module):
         self.max_patches = None if max_patches is None else check_count("max_patches", max_patches)
 
     def forward(self, images: Tensor) -> Tensor:
+        if is_fx_proxy(images):
+            return as_fx_leaf(self, images)
         return patch_grid(self._grey(images), self.size)
 
     def _reduces(self, images: Tensor) -> bool:

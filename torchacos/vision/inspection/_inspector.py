@@ -19,6 +19,7 @@ from ..._operators.sketches import draw_matrix
 from ..._runtime.devices import can_look, is_recorded
 from ..._runtime.diagnostics import DataWarning
 from ..._runtime.naming import public
+from ..._runtime.tracing import as_fx_leaf, is_fx_proxy
 from ..._storage.checkpoints import load_weights, read_checkpoint
 from ..._storage.stored import FORMAT, Stored, resize_buffers
 from .._images import as_images, require_finite_images, resize, shrunk, size_of, size_within
@@ -139,6 +140,8 @@ class Inspector(Stored):
         return self
 
     def forward(self, images: Tensor) -> Tensor:
+        if is_fx_proxy(images):
+            return as_fx_leaf(self, images)
         return self.analyse(images).maps
 
     def analyse(self, images: Tensor) -> SaliencyResult:

@@ -13,6 +13,7 @@ from ..._core.numerics import column_peaks, without_autocast
 from ..._operators.sketches import random_subset
 from ..._runtime.devices import can_look, surely_all
 from ..._runtime.naming import public
+from ..._runtime.tracing import as_fx_leaf, is_fx_proxy
 from ..._solvers.component_pursuit import PrincipalComponentPursuit
 from ..._storage.stored import Stored, resize_buffers
 from .._images import as_images, resize, shrunk, size_of, size_within, to_float
@@ -103,6 +104,8 @@ class Foreground(Stored):
         return self
 
     def forward(self, frames: Tensor) -> Tensor:
+        if is_fx_proxy(frames):
+            return as_fx_leaf(self, frames)
         if not self.background.numel():
             raise ValueError("this Foreground has no background yet: call fit(frames) first")
         frames, fitted = _as_frames(frames), tuple(self.background.shape[1:])

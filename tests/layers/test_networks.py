@@ -1,0 +1,226 @@
+"""``attach`` in real architectures of torchvision, timm and transformers."""
+
+import copy
+import pickle
+
+import pytest
+import timm
+import torch
+import transformers
+from torch import nn
+from torchvision import models
+from torchvision.models.feature_extraction import create_feature_extractor
+
+from torchacos.vision import LowRankFilter, OutlierAttention, attach, detach, valid_places
+
+IMAGES = torch.rand(2, 3, 56, 56, generator=torch.Generator().manual_seed(0))
+SMALL = {"hidden_size": 24, "num_hidden_layers": 2, "num_attention_heads": 2, "image_size": 56}
+TOKENS, LAST = {"prefix_tokens": 1}, {"channels_last": True}
+
+
+def from_timm(name, **options):
+    return lambda: timm.create_model(name, num_classes=3, **options)
+
+
+def from_transformers(name, **sizes):
+    config = getattr(transformers, f"{name}Config")
+    return lambda: getattr(transformers, f"{name}Model")(config(**sizes))
+
+
+def blocks_of(network, index):
+    """Releases of transformers differ in where they keep them."""
+    lists = (name for name, each in network.named_modules() if isinstance(each, nn.ModuleList))
+    return f"{next(lists)}.{index}"
+
+
+def detr():
+    backbone = transformers.ResNetConfig(
+        embedding_size=8, hidden_sizes=[8, 12], depths=[1, 1], out_features=["stage2"]
+    )
+    sizes = {"d_model": 16, "encoder_layers": 1, "decoder_layers": 1, "num_queries": 3}
+    sizes |= {"encoder_ffn_dim": 16, "decoder_ffn_dim": 16}
+    return transformers.DetrModel(transformers.DetrConfig(backbone_config=backbone, **sizes))
+
+
+def retinanet():
+    backbone = nn.Sequential(nn.Conv2d(3, 16, 8, 8), nn.ReLU())
+    backbone.out_channels = 16
+    anchors = models.detection.anchor_utils.AnchorGenerator(((16,),), ((1.0,),))
+    options = {"min_size": 56, "max_size": 80, "score_thresh": 0, "anchor_generator": anchors}
+    return models.detection.RetinaNet(backbone, 2, **options)
+
+
+SWIN = {"embed_dim": 12, "depths": [1, 1], "num_heads": [1, 1]}
+# A builder, the submodule, its channels, and the layer's options.
+NETWORKS = {
+    "resnet": (lambda: models.ResNet(models.resnet.BasicBlock, [1] * 4, 3), "layer1", 64, {}),
+    "densenet": (lambda: models.DenseNet(4, (2, 2), 8), "features.denseblock1", 16, {}),
+    "torchvision's swin": (
+        lambda: models.SwinTransformer([4, 4], **SWIN, window_size=[7, 7]),
+        "features.1",
+        12,
+        LAST,
+    ),
+    "torchvision's vit": (
+        lambda: models.VisionTransformer(56, 8, 2, 2, 24, 24),
+        "encoder.layers.encoder_layer_0.self_attention",
+        24,
+        TOKENS,
+    ),
+    "segmenter": (
+        lambda: models.segmentation.lraspp_mobilenet_v3_large(weights_backbone=None),
+        "backbone",
+        40,
+        {},
+    ),
+    "detector": (retinanet, "backbone", 16, {}),
+    "timm's vit": (
+        from_timm("vit_tiny_patch16_224", global_pool="avg", img_size=56, depth=2),
+        "blocks",
+        192,
+        TOKENS,
+    ),
+    "eva-02": (from_timm("eva02_tiny_patch14_224", img_size=56, depth=2), "blocks.0", 192, TOKENS),
+    "beit": (
+        from_timm("beit_base_patch16_224", img_size=56, depth=2, embed_dim=24),
+        "blocks.0",
+        24,
+        TOKENS,
+    ),
+    "convnext": (from_timm("convnext_atto", depths=(1, 1, 1, 1)), "stages.0", 40, {}),
+    "transformers' vit": (
+        from_transformers("ViT", **SMALL, intermediate_size=24, patch_size=8),
+        0,
+        24,
+        TOKENS,
+    ),
+    "dinov2": (from_transformers("Dinov2", **SMALL), 0, 24, TOKENS),
+    "transformers' swin": (from_transformers("Swin", **SWIN, image_size=56), "encoder", 24, {}),
+    "detr": (detr, "encoder.layers.0", 16, {}),
+}
+
+
+def built(name, kind=OutlierAttention):
+    build, place, channels, options = NETWORKS[name]
+    network = build().eval()
+    if name == "torchvision's vit":
+        nn.init.normal_(network.heads.head.weight)
+    place = blocks_of(network, place) if isinstance(place, int) else place
+    return network, place, kind(channels, iterations=1, **options)
+
+
+def answer(network):
+    if isinstance(network, models.detection.RetinaNet):  # which pads images of two sizes
+        return network([IMAGES[0], IMAGES[1, :, :40]])[1]["scores"].sort().values[-5:]
+    result = network(IMAGES)
+    return result if isinstance(result, torch.Tensor) else next(iter(result.values()))
+
+
+def trained(layer):
+    for weights in layer.parameters():
+        weights.data += 0.3 * torch.randn_like(weights)
+    return layer
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_a_layer_goes_in_learns_copies_and_comes_out(name):
+    network, place, layer = built(name)
+    before, checkpoint = answer(network), copy.deepcopy(network.state_dict())
+    assert attach(network, place, layer) is layer
+    torch.testing.assert_close(answer(network), before)
+    missing, unexpected = network.load_state_dict(checkpoint, strict=False)
+    assert len(missing) == len(layer.state_dict()) and not unexpected
+
+    trained(layer)
+    (changed := answer(network)).flatten()[0].backward()
+    assert not torch.equal(changed, before)
+    assert layer.gain.grad.any() and all(each.grad.isfinite().all() for each in layer.parameters())
+
+    copies = copy.deepcopy(network), pickle.loads(pickle.dumps(network))
+    assert detach(network, layer) is layer
+    assert network.state_dict().keys() == checkpoint.keys()
+    torch.testing.assert_close(answer(network), before)
+    for each in copies:
+        torch.testing.assert_close(answer(each), changed)
+        detach(each, place)
+        torch.testing.assert_close(answer(each), before)
+
+
+@pytest.mark.parametrize("name", ["resnet", "dinov2"])
+def test_a_network_with_a_layer_compiles_and_exports(name):
+    network, place, layer = built(name)
+    attach(network, place, trained(layer))
+    torch.compiler.reset()
+    compiled = torch.compile(network, fullgraph=True, backend="eager")
+    exported = torch.export.export(network, (IMAGES,)).module()
+    for each in (compiled, exported):
+        torch.testing.assert_close(answer(each), answer(network), atol=1e-3, rtol=0)
+
+
+def test_feature_extraction_keeps_an_attached_layer():
+    network, place, layer = built("resnet", LowRankFilter)
+    attach(network, place, layer)
+    extractor = create_feature_extractor(network, ["fc"])
+    torch.testing.assert_close(extractor(IMAGES)["fc"], network(IMAGES))
+
+
+def test_layers_run_in_order_and_a_wrong_name_gets_the_nearest():
+    network = nn.Sequential(nn.Identity())
+    first, second = trained(OutlierAttention(3)), LowRankFilter(3, rank=1)
+    attach(network, "0", first), attach(network, "0", second)
+    torch.testing.assert_close(network(IMAGES), second(first(IMAGES)))
+    with pytest.raises(ValueError, match="nearest names are layer1"):
+        attach(built("resnet")[0], "layer_1", OutlierAttention(3))
+
+
+def test_a_detectors_own_padding_mask_reaches_the_layer():
+    network, place, layer = built("detr")
+    seen = []
+    attach(network, place, layer).register_forward_pre_hook(
+        lambda _, args, kwargs: seen.append(kwargs["valid"]), with_kwargs=True
+    )
+    pixel_mask = torch.arange(56)[:, None].expand(2, 56, 56) < torch.tensor([56, 32])[:, None, None]
+    network(IMAGES, pixel_mask=pixel_mask.long())
+    assert seen[0].sum(1).tolist() == [7 * 7, 4 * 7]
+
+
+def test_a_segmenters_padding_has_no_say_in_the_rest():
+    network = nn.Sequential(nn.Conv2d(3, 16, 4, 4), nn.ReLU(), nn.Conv2d(16, 2, 1))
+    attach(network, "1", trained(OutlierAttention(16, columns=50)))
+    with valid_places(network, torch.arange(56).expand(2, 56, 56) < 40):
+        padded = network(IMAGES)
+    torch.testing.assert_close(padded[..., :10], network(IMAGES[..., :40]), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("by_index", [False, True])
+def test_tokens_that_an_attention_mask_hides_have_no_say(by_index):
+    network, _, layer = built("timm's vit")
+    network.blocks.insert(1, trained(layer)) if by_index else attach(
+        network, "blocks.0", trained(layer)
+    )
+    images = IMAGES[:1].repeat(2, 1, 1, 1)
+    images[1, :, 32:] = 0
+    tokens = network.forward_features(images, attn_mask=(torch.arange(10) < 7).expand(2, 1, 10, 10))
+    torch.testing.assert_close(tokens[0, :7], tokens[1, :7], atol=1e-4, rtol=0)
+
+
+class WithLayer(transformers.Dinov2Model):
+    def __init__(self, config):
+        super().__init__(config)
+        attach(self, blocks_of(self, 0), OutlierAttention(24, **TOKENS, residual=True, seed=5))
+        self.post_init()
+
+
+def test_from_pretrained_gives_a_new_layer_or_the_saved_one(tmp_path):
+    def layer_of(network):
+        return next(each for each in network.modules() if isinstance(each, OutlierAttention))
+
+    built("dinov2")[0].save_pretrained(tmp_path / "plain")
+    network = WithLayer.from_pretrained(tmp_path / "plain")
+    new = OutlierAttention(24, **TOKENS, residual=True, seed=5)
+    torch.testing.assert_close(layer_of(network).state_dict(), new.state_dict())
+    trained(layer_of(network)).detector.seed = 6
+    network.save_pretrained(tmp_path / "tuned")
+    again = WithLayer.from_pretrained(tmp_path / "tuned")
+    torch.testing.assert_close(layer_of(again).state_dict(), layer_of(network).state_dict())
+    torch.testing.assert_close(answer(again), answer(network))

@@ -1,0 +1,88 @@
+"""``torchacos finetune``."""
+
+import argparse
+import io
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from .._media.notices import report
+from .._media.reading.listing import list_images
+from .._media.writing.destination import Destination
+from .._media.writing.naming import content_of
+from .._media.writing.outputs import encode_png
+from .._media.writing.provenance import Stamp, digest, path_digest
+from ..training import SaliencyTask
+from ..training import _finetune as finetune
+from ..training._image_data import LabelledImages
+from ..training._pictures import contact_sheet
+from ..vision import MaskFolder
+from ..vision._presets import OtherBackbone
+from .model import choose_device, files_read
+
+
+def run(flags: argparse.Namespace) -> int:
+    device, folder = choose_device(flags.device), MaskFolder(flags.folder)
+    inputs = [*folder.images, *list_images(flags.folder / "masks")]
+    contents = digest("".join(map(content_of, inputs)).encode())
+    stamp = Stamp(path_digest(flags.folder), contents, command="finetune")
+    picture = flags.out.with_name(f"{flags.out.stem}-held-out.png")
+    with Destination.of_file(flags.out, [*inputs, *files_read(flags)], flags.overwrite) as out:
+        out.check([(flags.out, stamp), (picture, stamp)])
+        task, score = _finetuned(folder, flags, device)
+        out.write(flags.out, _checkpoint(task), stamp)
+        out.write(picture, encode_png(contact_sheet(score.shown)), stamp)
+    print(f"wrote {flags.out}, and the held-out maps to {picture}")
+    return 0
+
+
+def _finetuned(
+    folder: MaskFolder, flags: argparse.Namespace, device: torch.device
+) -> tuple[SaliencyTask, finetune.Score]:
+    """The trained task, or the one that it started as if that is better on the held-out images."""
+    every = LabelledImages(folder, range(len(folder)), labelled=True)
+    surveys = [finetune.survey(*every[at]) for at in tqdm(range(len(every)), "reading", delay=2)]
+    parts = finetune.hold_out(surveys, flags.seed)
+    train, held = (LabelledImages(folder, part, labelled=True) for part in parts)
+    cell = flags.cell or finetune.choose_cell(surveys)
+    scale = f"with {cell:g} pixels to a patch" if cell else "each squeezed to a square"
+    print(f"training on {len(train)} images, {scale}; {len(held)} are held out", flush=True)
+
+    start, pretrained = _start(flags)
+    before = _scored("before", start, held, device)
+    # What the preset knows of objects is of no use at the scale of a crack.
+    task = finetune.new_task(cell, pretrained and cell is None, flags.backbone, flags.seed)
+    finetune.fit(task, finetune.views_of(train, held, cell, flags.seed), flags.steps, device)
+    after = _scored("after", task, held, device)
+    if after.figures["max_f"] >= before.figures["max_f"]:
+        return task, after
+    report("training did not improve the held-out maps, so the model is saved as it started")
+    return start, before
+
+
+def _start(flags: argparse.Namespace) -> tuple[SaliencyTask, bool]:
+    """And whether it has the preset's weights."""
+    if not flags.untrained:
+        try:
+            return finetune.new_task(None, True, flags.backbone, flags.seed), True
+        except OtherBackbone:
+            report(
+                f"the preset's weights do not fit {flags.backbone}, so the head starts untrained"
+            )
+    return finetune.new_task(None, False, flags.backbone, flags.seed), False
+
+
+def _scored(when: str, task: SaliencyTask, held: Any, device: torch.device) -> finetune.Score:
+    score = finetune.score(task.model, tqdm(held, when, delay=2, leave=False), device)
+    figures = " ".join(f"{name}={value:.4f}" for name, value in score.figures.items())
+    print(f"{when}: {figures}", flush=True)
+    return score
+
+
+def _checkpoint(task: SaliencyTask) -> bytes:
+    """The head's weights and the settings, without the optimiser or the backbone."""
+    checkpoint = {"state_dict": task.cpu().state_dict()}
+    task.on_save_checkpoint(checkpoint)
+    torch.save(checkpoint, content := io.BytesIO())
+    return content.getvalue()

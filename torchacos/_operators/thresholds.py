@@ -1,0 +1,83 @@
+"""The proximal maps of `prox.py` for any input: complex, of any scale, and at a threshold of 0."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._core.checks import as_tensor
+from .._core.numerics import (
+    column_norms,
+    column_peaks,
+    flatten_batch,
+    largest_sizes,
+    ones_for_zeros,
+    result_dtype,
+    to_working,
+    without_autocast,
+)
+from .._runtime.devices import can_look
+from .embedding import embedded, extracted
+from .prox import clip_singular_values, shrink_entries
+
+
+def as_threshold(value: object, like: Tensor, shape: tuple[int, ...], *, by_matrix: bool) -> Tensor:
+    """Check that it broadcasts to ``shape``. With ``by_matrix``, it may have the batch's shape."""
+    if isinstance(value, int | float):
+        is_valid, threshold = value >= 0, like.new_full((), value, dtype=result_dtype(like))
+    else:
+        threshold = as_tensor("threshold", value).to(like.device, result_dtype(like))
+        is_valid = not can_look(threshold) or bool((threshold >= 0).all())
+    if not is_valid:
+        raise ValueError(
+            "threshold must not be negative or NaN: learn it through a softplus or exp"
+        )
+    given = tuple(threshold.shape)
+    if by_matrix and threshold.ndim <= len(shape) - 2:
+        threshold = threshold[..., None, None]
+    sizes = zip(threshold.shape[::-1], shape[::-1], strict=False)
+    if threshold.ndim > len(shape) or any(own not in (1, full) for own, full in sizes):
+        raise ValueError(f"expected a threshold that broadcasts to {shape}, got {given}")
+    return threshold
+
+
+def in_full_precision(
+    shrink: Callable[[Tensor, Tensor], Tensor], values: Tensor, threshold: Tensor
+) -> Tensor:
+    """Half precision is widened for the work, and given back."""
+    with without_autocast(values.device):
+        if values.is_complex():
+            wide = values.to(torch.promote_types(values.dtype, torch.complex64))
+            return shrink(wide, threshold).to(values.dtype)
+        result = shrink(values.to(threshold.dtype), threshold)
+        return result.to(values.dtype) if values.is_floating_point() else result
+
+
+def shrink_singular_values(matrix: Tensor, threshold: Tensor) -> Tensor:
+    if matrix.is_complex():
+        return extracted(shrink_singular_values(embedded(matrix), threshold))
+    data = to_working(matrix)
+    peak = ones_for_zeros(largest_sizes(data, (-2, -1)))[..., None, None]
+    # A threshold under the rounding error is raised to it, and keeps its gradient.
+    least = torch.finfo(matrix.dtype).eps * peak
+    threshold = threshold + (least - threshold.detach()).relu()
+    unit = data / threshold
+    clipped = clip_singular_values(flatten_batch(unit)).view_as(unit)
+    return (threshold * (unit - clipped)).to(matrix.dtype)
+
+
+def shrink_columns(matrix: Tensor, threshold: Tensor) -> Tensor:
+    parts = torch.cat([matrix.real, matrix.imag], -2) if matrix.is_complex() else matrix
+    peaks = ones_for_zeros(column_peaks(parts)).unsqueeze(-2)
+    lengths = column_norms(parts / peaks).unsqueeze(-2) * peaks
+    return matrix * _share_left(lengths, threshold)
+
+
+def shrink_moduli(values: Tensor, threshold: Tensor) -> Tensor:
+    if values.is_complex():
+        return values * _share_left(values.abs(), threshold)
+    return shrink_entries(values, threshold)
+
+
+def _share_left(lengths: Tensor, threshold: Tensor) -> Tensor:
+    return (lengths - threshold).relu() / ones_for_zeros(lengths)

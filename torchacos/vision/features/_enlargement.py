@@ -1,0 +1,115 @@
+"""A learned refinement, from a probability for each patch to one for each pixel."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ..._runtime.naming import public
+from .._images import range_of, resize, size_of, windows
+from .._mixed import Mixed, rgb_at, takes_mixed
+from ._weighting import LARGEST_LOGIT
+
+_CELL = 7  # places along a side of a patch, each of 2 × 2 pixels
+_LOOK = 8  # channels by which a place is compared with the patches around it
+_FINE = 16  # channels at half of the guide's size
+_WIDE = 24  # and at a quarter
+_CONTEXT = 12  # channels that are taken from the features
+_LEAST_PROBABILITY = 1e-5
+_LEAST_DEVIATION = 0.05  # of an image, as a share of its peak
+
+
+def _convolution(inputs: int, outputs: int, side: int = 3, **options: int) -> nn.Module:
+    padding = options.get("dilation", 1) * ((side - 1) // 2)
+    return nn.Sequential(nn.Conv2d(inputs, outputs, side, padding=padding, **options), nn.ReLU())
+
+
+def _nearness() -> Tensor:
+    """Minus the squared distance from each place of a patch to the 3 × 3 patches, (49, 9)."""
+    offsets = (torch.arange(_CELL) + 0.5) / _CELL - 0.5
+    squares = (offsets[:, None] - torch.arange(-1, 2)).square()
+    return -3 * (squares[:, None, :, None] + squares[:, None, :]).reshape(_CELL**2, 9)
+
+
+def _channels_last(values: Tensor) -> Tensor:
+    return values.contiguous(memory_format=torch.channels_last)
+
+
+def _like(values: Tensor, grid: Tensor) -> Tensor:
+    return functional.interpolate(values, size_of(grid), mode="bilinear")
+
+
+@public("torchacos.vision.features")
+class LearnedEnlargement(nn.Module):
+    """A refinement of probabilities (B, 1, h, w), guided by the image at 14h × 14w pixels.
+
+    Each place takes a convex mix of the logits of the 3 × 3 patches around it, by how like them it
+    looks. A small network then adds what is finer than a patch, such as a limb or a crack.
+
+    Example:
+        >>> scores, features = torch.rand(2, 1, 4, 5), torch.rand(2, 32, 4, 5)
+        >>> LearnedEnlargement(32)(scores, torch.rand(2, 3, 60, 80), features).shape
+        torch.Size([2, 1, 60, 80])
+    """
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.fine = _convolution(3, _FINE, 6, stride=2)
+        self.look = nn.Conv2d(_FINE, _LOOK, 1)
+        self.nearness = nn.Parameter(_nearness())
+        self.context = nn.Sequential(nn.Dropout2d(0.3), nn.Conv2d(channels, _CONTEXT, 1))
+        self.down = _convolution(_FINE + 2, _WIDE, stride=2)
+        self.wide = nn.Sequential(
+            _convolution(_WIDE + _CONTEXT, _WIDE), _convolution(_WIDE, _FINE, dilation=2)
+        )
+        self.merge = _convolution(_FINE, _FINE)
+        self.detail = nn.Conv2d(_FINE, 4, 1)
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        self.nearness.copy_(_nearness())
+        for weights in self.detail.parameters():
+            weights.zero_()
+
+    @takes_mixed
+    def forward(self, scores: Tensor, images: Tensor | Mixed, features: Tensor) -> Tensor | Mixed:
+        rows, columns = size_of(scores)
+        guide = rgb_at(images, (2 * _CELL * rows, 2 * _CELL * columns)).detach()
+        coarse = scores.logit(_LEAST_PROBABILITY).to(self.nearness.dtype)
+        logits = self._logits(coarse, _standardised(guide).to(coarse), features.to(coarse))
+        # A flat image has no subject, whatever the network makes of its corners.
+        maps = logits.to(scores.dtype).sigmoid() * range_of(guide).varies
+        if isinstance(images, Mixed):
+            return images.at_own_sizes(maps)
+        return resize(maps, size_of(images))
+
+    def _logits(self, coarse: Tensor, guide: Tensor, features: Tensor) -> Tensor:
+        fine = self.fine(_channels_last(guide))
+        mixed = self._convex_mix(coarse, self.look(fine))
+        hints = _channels_last(torch.cat([mixed / LARGEST_LOGIT, (mixed / 2).tanh()], 1))
+        wide = self.down(torch.cat([fine, hints], 1))
+        context = _like(_channels_last(self.context(features)), wide)
+        wide = self.wide(torch.cat([wide, context], 1))
+        detail = self.detail(self.merge(fine + _like(wide, fine)))
+        return _like(mixed, guide) + 4 * functional.pixel_shuffle(detail, 2)
+
+    def _convex_mix(self, coarse: Tensor, looks: Tensor) -> Tensor:
+        """(B, 1, h, w) to (B, 1, 7h, 7w)."""
+        rows, columns = size_of(coarse)
+        patches = windows(functional.avg_pool2d(looks, _CELL), 3)
+        patches = patches.unflatten(1, (_LOOK, 9)).permute(0, 3, 4, 1, 2)
+        places = looks.unflatten(3, (columns, _CELL)).unflatten(2, (rows, _CELL))
+        places = places.permute(0, 2, 4, 3, 5, 1).flatten(3, 4)
+        # Minus half the squared distance, but for the place's own square, which is common to all.
+        likeness = places @ patches - patches.square().sum(3, keepdim=True) / 2
+        weights = (likeness + self.nearness).mT.softmax(3)
+        mixed = (windows(coarse, 3).permute(0, 2, 3, 1)[..., None] * weights).sum(3)
+        mixed = mixed.unflatten(3, (_CELL, _CELL)).transpose(2, 3)
+        return mixed.flatten(3, 4).flatten(1, 2)[:, None]
+
+
+def _standardised(guide: Tensor) -> Tensor:
+    centred = guide - guide.mean((2, 3), keepdim=True)
+    deviation = centred.square().mean((1, 2, 3), keepdim=True).sqrt()
+    peak = guide.abs().amax((1, 2, 3), keepdim=True)
+    return centred / (deviation + _LEAST_DEVIATION * peak + 1e-30)

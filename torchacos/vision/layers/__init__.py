@@ -1,0 +1,1 @@
+"""Layers for other people's networks, and the way to put them in."""

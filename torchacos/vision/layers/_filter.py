@@ -1,0 +1,175 @@
+"""A layer that splits a feature map into its low-rank part and its outliers."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._columns.sample import first_wanted
+from ..._core.checks import check_count, check_positive
+from ..._core.numerics import column_norms, ones_for_zeros, result_dtype, widen, without_autocast
+from ..._detectors.detector import weights_of
+from ..._detectors.sacos import SACOS
+from ..._operators.linear import product, take_columns
+from ..._operators.polynomials import identity_like
+from ..._operators.scaling import rescale
+from ..._operators.spectral import complement_projector, decompose, resolvent, resolvent_root
+from ..._operators.statistics import median
+from ..._runtime.naming import public
+from ..._runtime.tracing import size
+from ._places import PlaceLayer, Places
+
+_OVERSAMPLING = 8  # rows of the sketch beyond the rank
+_LEAST_SKETCH_SIZE = 16
+_PURSUED_COLUMNS = 128  # of the sample, which suffice to score the rest of it
+_HALF_WEIGHT = 2.5  # times the median score, at which a sampled column counts half
+_LEAST_SCORE = 1e-4  # of a column's usual length: anything less is rounding
+_NEGLIGIBLE = 1e-8  # as a share of the energy
+
+
+@public("torchacos.vision")
+class FeatureSplit(NamedTuple):
+    """What :meth:`LowRankFilter.split` returns.
+
+    Attributes:
+        low_rank, residual: in the shape of the features, which they add up to.
+        scores: the length of each place's residual: (B, H, W), (B, T, H, W) or (B, N).
+    """
+
+    low_rank: Tensor
+    residual: Tensor
+    scores: Tensor
+
+
+@public("torchacos.vision")
+class LowRankFilter(PlaceLayer):
+    """Keep the part of each place that lies in the subspace of the inlier places.
+
+    :class:`SACOS` scores a sketched sample of the places. The sample, weighted so that its outliers
+    do not count, gives the subspace at full size, and every place is projected onto that. It has a
+    fixed depth and never waits for the host.
+
+    Args:
+        channels: C.
+        sketch_size: m. ``None`` takes 8 more than the rank, and at least 16.
+        rank: the subspace's dimension. ``None`` is a soft cut, by ``ridge``.
+        columns: how many places are sampled, if there are as many.
+        ridge: a soft cut halves a direction that holds this share of the inliers' energy.
+        iterations, learn, spectral, seed, prefix_tokens, channels_last: as in
+            :class:`OutlierAttention`, whose inputs it takes.
+
+    Example:
+        >>> clean = (torch.randn(2, 64, 3) @ torch.randn(2, 3, 400)).view(2, 64, 20, 20)
+        >>> features = clean.clone()
+        >>> features[:, :, 5, 7] += 10 * torch.randn(2, 64)
+        >>> split = LowRankFilter(64, rank=3).split(features)
+        >>> split.low_rank.shape, split.scores.flatten(1).argmax(1).tolist()
+        (torch.Size([2, 64, 20, 20]), [107, 107])
+    """
+
+    def __init__(
+        self,
+        channels: int,
+        sketch_size: int | None = None,
+        *,
+        rank: int | None = None,
+        columns: int = 512,
+        iterations: int = 4,
+        learn: Sequence[str] = ("steps", "sketch"),
+        ridge: float = 0.01,
+        spectral: str = "eigh",
+        seed: int = 0,
+        prefix_tokens: int = 0,
+        channels_last: bool = False,
+    ) -> None:
+        super().__init__(channels, prefix_tokens, channels_last)
+        self.rank = None if rank is None else check_count("rank", rank, 1, channels - 1)
+        self.ridge = check_positive("ridge", ridge)
+        if sketch_size is None:
+            sketch_size = min(max((rank or 0) + _OVERSAMPLING, _LEAST_SKETCH_SIZE), channels)
+        if rank is not None and rank >= sketch_size:
+            raise ValueError(f"rank={rank} would fill the sketch: raise sketch_size to {rank + 1}")
+        # The sample is always scored softly: past a hard cut, a few like outliers would score 0.
+        self.detector = SACOS(
+            channels,
+            sketch_size,
+            columns=check_count("columns", columns),
+            iterations=check_count("iterations", iterations),
+            learn=learn,
+            ridge=ridge,
+            spectral=spectral,
+            seed=seed,
+        )
+
+    def split(self, features: Tensor, valid: Tensor | None = None) -> FeatureSplit:
+        """The low-rank part, and what it leaves. Padding and prefix tokens leave nothing."""
+        places = self._places(features, valid)
+        low_rank = self._transform(places)
+        residual = places.matrix - low_rank
+        return FeatureSplit(
+            self._in_layout(low_rank, places, features, features),
+            self._in_layout(residual, places, features, torch.zeros_like(features)),
+            self._by_place(column_norms(residual), features),
+        )
+
+    def scores(self, features: Tensor, valid: Tensor | None = None) -> Tensor:
+        """Those of :meth:`split`."""
+        return self.split(features, valid).scores
+
+    def _transform(self, places: Places) -> Tensor:
+        matrix = places.matrix.to(result_dtype(places.matrix))
+        with without_autocast(matrix.device):
+            sampled, kept = self.detector.sample_among(matrix, valid=places.valid)
+            sample = take_columns(matrix, sampled)
+            sketch = rescale(product(self.detector.sketcher().phi(), sample)).matrix
+            weights = self._inlier_weights(sketch, kept).unsqueeze(1)
+            factor, _, spoilt = rescale(leading_factor(sample, sketch, weights))
+            basis = self._cut(factor).to(matrix).masked_fill(spoilt[:, None, None], torch.nan)
+            return product(basis, product(factor.mT, matrix))
+
+    def _inlier_weights(self, sketch: Tensor, kept: Tensor | None) -> Tensor:
+        """For each sampled column, (B, n): about 1, and far less for an outlier."""
+        lengths = column_norms(sketch)
+        present = lengths > 0 if kept is None else kept
+        usual_length = ones_for_zeros(median(lengths, present))
+        # A few iterations cannot remove an outlier that is also long, so it is shortened first.
+        shortening = usual_length / lengths.maximum(usual_length) * present
+        count = min(size(sketch.shape[2]), _PURSUED_COLUMNS)
+        pursued = first_wanted(present, count, self.detector.seed)
+        scores = self.detector.measure_sample(
+            sketch, pursued, weights_of(pursued, shortening)
+        ).scores
+        usual_score = median(scores, present).nan_to_num(0) + _LEAST_SCORE * usual_length
+        excess = (scores / (_HALF_WEIGHT * usual_score)).clamp_max(1e4)
+        return present / (1 + excess.square().square())
+
+    def _cut(self, factor: Tensor) -> Tensor:
+        """F T, (B, C, m), for which F T Fᵀ is the projector onto F's leading directions."""
+        energy = widen(ones_for_zeros(factor.square().sum((1, 2), keepdim=True)))
+        shift = energy * (self.ridge if self.rank is None else _NEGLIGIBLE)
+        inverse = resolvent(factor.mT, shift, self.detector.pursuit.spectral) / shift
+        if self.rank is not None:
+            rank = factor.new_full((factor.shape[0],), self.rank, dtype=torch.int64)
+            dropped = complement_projector(decompose(factor.mT), rank)
+            inverse = (identity_like(dropped) - dropped) @ inverse
+        return widen(factor) @ inverse
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, rank={self.rank}"
+
+
+def leading_factor(sample: Tensor, sketch: Tensor, weights: Tensor) -> Tensor:
+    """F, (B, C, m), with about the leading singular values and left vectors of sample · weights.
+
+    This is a randomised SVD with one power step (Halko, Martinsson and Tropp), from the sketch.
+    """
+    rough = product(sample, (_orthonormal_rows(sketch * weights) * weights).mT)
+    refined = product(_orthonormal_rows(rough.mT), sample)
+    return product(sample, (_orthonormal_rows(refined * weights) * weights).mT)
+
+
+def _orthonormal_rows(rows: Tensor) -> Tensor:
+    rows = rescale(rows).matrix
+    shift = _NEGLIGIBLE * widen(ones_for_zeros(rows.square().sum((1, 2), keepdim=True)))
+    return product(resolvent_root(rows, shift) / shift.sqrt(), rows)
