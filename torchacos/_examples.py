@@ -5,6 +5,7 @@ Its data leaves no decision to rounding.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -45,6 +46,11 @@ def _normal(device: torch.device, *shape: int) -> Tensor:
     )
 
 
+def _floats(device: torch.device, values: Sequence[object]) -> Tensor:
+    """Never in the default dtype, which Lightning's half precisions change."""
+    return torch.tensor(values, dtype=torch.float32).to(device)
+
+
 def _sample(size: int, device: torch.device, noise: float = 0.02) -> Tensor:
     """Two matrices of rank 2 with 4 outliers, and too many rows for a smaller block."""
     matrix = planted_matrix(size // 2 + 3, _COLUMNS, 2, 4, batch=2, noise=noise).matrix
@@ -57,6 +63,9 @@ def _off_leading(matrix: Tensor, rank: int) -> tuple[Tensor, Tensor]:
 
 
 def _with_gradients(outputs: Outputs, *inputs: Tensor) -> Outputs:
+    """Of the inputs that ask for one."""
+    if not inputs[0].requires_grad:
+        return outputs
     loss = torch.stack([(each * _normal(each.device, *each.shape)).sum() for each in outputs]).sum()
     return *outputs, *torch.autograd.grad(loss, inputs, materialize_grads=True)
 
@@ -66,25 +75,27 @@ def _gram_eigh(size: int, device: torch.device) -> Outputs:
     return values, vectors * values[:, None] @ vectors.mT
 
 
-def _pursue(size: int, device: torch.device) -> Outputs:
-    data, lam = _sample(size, device)[:1], torch.full((1, 1, 1), 0.4).to(device)
-    adaptive = pursue(Problem(data, None, lam), Plan(ByColumn, None, 1e-3, limit=3))
-    steps = torch.tensor([[0.08, 1.0, 1.6], [0.06, 0.9, 1.4]]).to(device).requires_grad_()
-    fixed = pursue(Problem(data.requires_grad_(), None, lam), Plan(ByColumn, steps, 0.5, 0))
+def _pursue(size: int, device: torch.device, backward: bool = False) -> Outputs:
+    data, lam = _sample(size, device)[:1], _floats(device, [[[0.4]]])
+    adaptive = (
+        () if backward else pursue(Problem(data, None, lam), Plan(ByColumn, None, 1e-5, limit=3))
+    )
+    steps = _floats(device, [[0.08, 1.0, 1.6], [0.06, 0.9, 1.4]]).requires_grad_(backward)
+    fixed = pursue(Problem(data.requires_grad_(backward), None, lam), Plan(ByColumn, steps, 0.5, 0))
     return *adaptive, fixed[2], *_with_gradients(fixed[:2], data, steps)
 
 
 def _solve_lasso(size: int, device: torch.device) -> Outputs:
-    final = torch.full((2, 1), 0.05).to(device)
+    final = _floats(device, [[0.05], [0.05]])
     lasso = Lasso(
         draw_compression("gaussian", 20, size - 9, 0, final), _normal(device, 2, 20), None
     )
-    steps = torch.tensor([[1.0, 0.5, 0.2], [0.9, 0.2, 0.4]]).to(device)
+    steps = _floats(device, [[1.0, 0.5, 0.2], [0.9, 0.2, 0.4]])
     return *solve_lasso(lasso, final, steps, 0, False), *solve_lasso(lasso, final, None, 9, False)
 
 
 def _divide_by_peak(size: int, device: torch.device) -> Outputs:
-    factors = torch.tensor([1e-20, torch.inf, 0.0]).to(device)[:, None, None]
+    factors = _floats(device, [1e-20, torch.inf, 0.0])[:, None, None]
     return divide_by_peak(_sample(size, device)[:1] * factors)
 
 
@@ -108,10 +119,11 @@ def _absorb_padding(size: int, device: torch.device) -> Outputs:
     return absorb_padding(projector, rank, phi, torch.tensor([True, False]).to(device))
 
 
-def _span_of(size: int, device: torch.device) -> Outputs:
+def _span_of(size: int, device: torch.device, backward: bool = False) -> Outputs:
     inliers = planted_matrix(size // 2 + 3, _COLUMNS, 2, 4, noise=0.02)
     low_rank, data = (
-        each[None].to(device).requires_grad_() for each in (inliers.low_rank, inliers.matrix)
+        each[None].to(device).requires_grad_(backward)
+        for each in (inliers.low_rank, inliers.matrix)
     )
     found: list[Tensor] = []
     for energy, ridge in ((None, None), (0.3, None), (None, 0.01)):
@@ -135,10 +147,10 @@ def _clustered_outliers(size: int, device: torch.device) -> Outputs:
     return [clustered_outliers(sample, *_off_leading(sample, 3))]
 
 
-def _column_distances(size: int, device: torch.device) -> Outputs:
+def _column_distances(size: int, device: torch.device, backward: bool = False) -> Outputs:
     sample = _sample(size, device)
-    projector = _off_leading(sample, 1)[0].requires_grad_()
-    scores, peaks = column_distances(projector, sample.requires_grad_(), None)
+    projector = _off_leading(sample, 1)[0].requires_grad_(backward)
+    scores, peaks = column_distances(projector, sample.requires_grad_(backward), None)
     return peaks, *_with_gradients([scores], projector, sample)
 
 
@@ -181,6 +193,7 @@ EXAMPLES: dict[str, Callable[[int, torch.device], Outputs]] = {
     "clip_long_columns": lambda size, on: [clip_long_columns(_sample(size, on), 1.5)],
     "clustered_outliers": _clustered_outliers,
     "column_distances": _column_distances,
+    "column_distances_backward": partial(_column_distances, backward=True),
     "distinct_keys": _distinct_keys,
     "divide_by_peak": _divide_by_peak,
     "dominance": lambda _, on: [dominance(_normal(on, 2, _COLUMNS, 15) + 0.3)],
@@ -193,12 +206,14 @@ EXAMPLES: dict[str, Callable[[int, torch.device], Outputs]] = {
     "order_statistic": _order_statistic,
     "paint": _paint,
     "pursue": _pursue,
+    "pursue_backward": partial(_pursue, backward=True),
     "resample": lambda _, on: [blur(_images(on), 1.3), resize(_images(on), (7, 9))],
     "screen_columns": _screen_columns,
     "sketch_bytes": lambda size, on: _sketch_patches(size, (255 * _images(on)).byte()),
     "sketch_floats": lambda size, on: _sketch_patches(size, _images(on)),
     "solve_lasso": _solve_lasso,
     "span_of": _span_of,
+    "span_of_backward": partial(_span_of, backward=True),
     "spread_by_colour": lambda _, on: [spread_by_colour(_images(on, 1), _images(on), 2, 0.3)],
     "stretch": lambda _, on: [stretch(_images(on)), stretch(1 + 1e-6 * _images(on))],
     "weigh": lambda _, on: [

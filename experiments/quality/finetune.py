@@ -40,7 +40,7 @@ def main(
     steps: int | None = None,
     cell: float | None = None,
 ) -> None:
-    """Each head starts untrained. With no ``test``, 40 more images of ``train`` are scored.
+    """Each head starts untrained. With no ``test``, up to 110 more images of ``train`` are scored.
 
     As in the command, a fifth of the labels are held out, and not trained on.
     """
@@ -48,7 +48,7 @@ def main(
     for count, draw in ((count, draw) for count in labels for draw in draws):
         order = np.random.RandomState(draw).permutation(len(folder)).tolist()
         chosen = LabelledImages(folder, order[:count], labelled=True)
-        tested = LabelledImages(folder, order[count : count + 40], labelled=True)
+        tested = LabelledImages(folder, order[count : count + 110], labelled=True)
         if test is not None:
             tested = LabelledImages(other := MaskFolder(test), range(len(other)), labelled=True)
         surveys = [finetune.survey(*pair) for pair in chosen]

@@ -57,7 +57,7 @@ class Kernels(TorchDispatchMode):
         return function(*args, **(kwargs or {}))
 
 
-@pytest.fixture(params=["on", "narrow"])
+@pytest.fixture(params=["on", "256", "narrow"])
 def agree(request, monkeypatch):
     """Checks that a call uses the named kernel, and gives what it gives in plain torch."""
 

@@ -70,14 +70,13 @@ def test_one_image_gives_one_map_and_a_wrong_item_is_named():
             model([image, wrong])
 
 
-def test_the_best_preset_keeps_a_portrait_whole_and_an_empty_sky_blank():
+def test_the_best_preset_finds_a_face_and_leaves_an_empty_sky_blank():
     with Image.open(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)) as portrait:
         sky = torch.linspace(0.5, 0.8, 200)[:, None] * torch.tensor([0.6, 0.8, 1])[:, None, None]
         person, nothing = Saliency.from_preset("objects-hq")(
             [portrait, sky + 0.02 * torch.rand(200, 300)]
         )
-    face, jacket, wall = person[0, 150:280, 200:320], person[0, 450:, 60:460], person[0, :300, 400:]
-    assert min(face.mean(), jacket.mean()) > 0.8 and wall.mean() < 0.05
+    assert person[0, 150:280, 200:320].mean() > 0.9 and person[0, :300, 400:].mean() < 0.05
     assert nothing.max() < 0.5
 
 

@@ -26,7 +26,7 @@ def _first(priorities: np.ndarray, count: int) -> np.ndarray:
 
 def _by_rate(total: int, rate: float, most: int | None, seed: int) -> np.ndarray:
     priorities = _priorities(total, seed)
-    return _first(priorities, min(max(np.count_nonzero(priorities < rate), 1), most or total))
+    return _first(priorities, min(max(int(np.count_nonzero(priorities < rate)), 1), most or total))
 
 
 @device_constants

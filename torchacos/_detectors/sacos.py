@@ -212,6 +212,8 @@ class SACOS(Detector):
             or may_vary()
         ):
             return None
+        if type(self.pursuit) is not OutlierPursuit:
+            return None
         stock = type(self) is SACOS and type(self.cutoff) is RobustThreshold
         plain = not (self.center or self.scale or is_capped(self.sampler))
         if (

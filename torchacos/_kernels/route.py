@@ -66,7 +66,14 @@ def _find_problem(name: str, device: torch.device, variant: int) -> str:
     try:
         # The examples call operators, which are layers above this one.
         example = import_module("torchacos._examples").EXAMPLES[name]
-        with torch.inference_mode(False), torch.enable_grad(), without_autocast(device):
+        # The caller may be a backward hook, on the very thread that autograd would hand this to.
+        on_this_thread = torch.autograd.set_multithreading_enabled(False)
+        with (
+            torch.inference_mode(False),
+            torch.enable_grad(),
+            without_autocast(device),
+            on_this_thread,
+        ):
             _thread.only = ""
             expected = example(variant, torch.device("cpu"))
             _thread.only = name

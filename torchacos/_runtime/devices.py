@@ -18,14 +18,14 @@ from .internals import (
 SWITCH = "TORCHACOS_KERNELS"
 _BFLOAT16_SWITCH = "TORCHACOS_BFLOAT16"
 _SETTINGS = {"": "on", "1": "on", "0": "off"} | {
-    name: name for name in ("on", "off", "narrow", "triton")
+    name: name for name in ("on", "off", "narrow", "256", "triton")
 }
 _linalg_lock, _linalg_loaded = threading.Lock(), threading.Event()
 
 
 @traced_as_constant
 def kernel_setting() -> str:
-    """``on`` or ``off``; for the tests, ``narrow`` vectors or ``triton`` on CPU tensors."""
+    """``on`` or ``off``; for the tests, ``narrow`` or ``256``-bit vectors, or ``triton``."""
     value = os.environ.get(SWITCH, "").strip().lower()
     if value not in _SETTINGS:
         raise ValueError(f"{SWITCH} must be on or off, got {value!r}")

@@ -38,6 +38,11 @@ class Lasso(NamedTuple):
         dense = isinstance(self.compression, DenseCompression) and self.groups is None
         return cast(DenseCompression, self.compression).orthonormal if dense else None
 
+    @staticmethod
+    def settings(limit: int) -> list[float]:
+        """The numbers, in the order in which the CPU's kernel reads them."""
+        return [float(limit), _TOLERANCE, _UNROLLED_TOLERANCE, _SETTLED]
+
     def largest_penalty(self) -> Tensor:
         """The t from which the solution is zero, (B, 1)."""
         correlations = self.compression.synthesise(self.target)

@@ -5,7 +5,7 @@ import math
 import statistics
 import warnings
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from lightning.pytorch import Trainer
@@ -15,6 +15,7 @@ from torch import Tensor
 from ..vision import Saliency
 from ..vision._images import size_of
 from ..vision._metrics import Quality
+from ..vision.features import ColumnWeighting
 from ._batches import shuffled_split
 from ._image_data import LabelledImages
 from ._image_task import SaliencyTask
@@ -33,6 +34,11 @@ _MOST_SQUEEZED = 2.5  # an image's longer side over its shorter
 _CELL_TO_THICKNESS = 4
 _SMALLEST_CELL = 10  # pixels
 _SHOWN = 8
+# Small defects leave few labelled cells, which a linear logit learns by heart. So a head for them
+# starts by trusting the two subspaces alone, drops more channels, and takes larger steps.
+_FINE_CONTRAST = 3.0, 3.0, 0.0, 0.0, 0.0
+_FINE_DROPOUT = 0.6
+_FINE_RATE = 0.01
 
 
 class Survey(NamedTuple):
@@ -91,7 +97,14 @@ def views_of(
 
 def new_task(cell: float | None, pretrained: bool, backbone: Any, seed: int) -> SaliencyTask:
     options = {"backbone": backbone, "seed": seed, "weight_decay": _WEIGHT_DECAY}
-    return SaliencyTask("objects-hq", cell=cell, pretrained=pretrained, **options)
+    if cell is None or pretrained:
+        return SaliencyTask("objects-hq", cell=cell, pretrained=pretrained, **options)
+    options["learning_rate"] = _FINE_RATE
+    task = SaliencyTask("objects-hq", cell=cell, pretrained=False, **options)
+    weighting = cast(ColumnWeighting, task.model.weighting)
+    weighting.contrast.data[:] = torch.tensor(_FINE_CONTRAST)
+    weighting.dropout.p = _FINE_DROPOUT
+    return task
 
 
 def fit(task: SaliencyTask, data: ViewData, steps: int | None, device: torch.device) -> None:
@@ -123,11 +136,12 @@ class Score(NamedTuple):
 
 @torch.no_grad()
 def score(model: Saliency, images: Iterable[tuple[Tensor, ...]], device: torch.device) -> Score:
-    quality, shown = Quality(), []
+    quality = Quality()
+    shown: list[tuple[Tensor, Tensor, Tensor | None]] = []
     model.eval().to(device)
     for image, target in images:
         saliency = model(image).cpu()
         quality.add(saliency, target)
         if len(shown) < _SHOWN:
             shown.append((image, saliency, target))
-    return Score(quality.summary(), list(shown))
+    return Score(quality.summary(), shown)

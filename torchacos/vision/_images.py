@@ -63,7 +63,7 @@ def to_float(images: Tensor) -> Tensor:
         )
     # On a CPU, two passes of one dtype each are faster than one that converts.
     if images.dtype == torch.uint8 and not images.is_cpu:
-        return (images / 255).float()
+        return (images.contiguous() / 255).float()  # or each kernel would copy the floats
     return images.float().div_(_INTEGER_RANGES[images.dtype])
 
 

@@ -125,10 +125,11 @@ class _OnSketches:
     def _padded(self, problems: Sequence[Columns]) -> list[ColumnScores]:
         """One solve. Columns of zeros fill up the sketches and samples, and count for nothing."""
         width = max(problem.sketch.shape[2] for problem in problems)
-        columns, samples = [], []
+        columns: list[Tensor] = []
+        samples: list[Tensor] = []
         for sketch, given, valid in problems:
             sampled, kept = self.detector.sample_among(sketch, given, valid)
-            if valid is not None:
+            if valid is not None and kept is not None:
                 sketch, sampled = sketch * valid[:, None], torch.where(kept, sampled, width)
             columns += sketch.mT.unbind()
             samples += sampled.expand(len(sketch), -1).unbind()

@@ -178,7 +178,9 @@ def tile_spans(length: int, tile: int) -> list[slice]:
 def _fade(span: slice, length: int, tile: int, like: Tensor) -> Tensor:
     """Weights that add up to 1 with those of the neighbouring tiles."""
     size = span.stop - span.start
-    rising = ((torch.arange(size).to(like) + 0.5) / int(_OVERLAP * tile)).clamp_max(1)
+    rising = (
+        (torch.arange(size, dtype=like.dtype, device=like.device) + 0.5) / int(_OVERLAP * tile)
+    ).clamp_max(1)
     rising = rising.square() * (3 - 2 * rising)
     return (rising if span.start else torch.ones_like(rising)) * (
         rising.flip(0) if span.stop < length else 1

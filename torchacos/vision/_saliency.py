@@ -1,35 +1,28 @@
 """Saliency maps: features, a detector over their positions, a scaling and a refinement."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from os import PathLike
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from .._core.checks import check_count, check_positive
-from .._core.numerics import ROUNDING, largest_sizes, ones_for_zeros, without_autocast
-from .._detectors.detector import ColumnScores, Detector
-from .._operators.linear import product, take_columns
-from .._operators.statistics import median
-from .._runtime.diagnostics import diagnostics
+from .._core.numerics import without_autocast
+from .._detectors.detector import ColumnScores
 from .._runtime.naming import public
 from .._runtime.tracing import as_fx_leaf, is_fx_proxy
 from .._storage.checkpoints import load_weights, read_checkpoint
 from .._storage.stored import Stored
-from ._images import as_images, require_finite_images, resize, size_of, stretch, to_float
+from ._images import as_images, resize, size_of, stretch, to_float
 from ._inputs import Picture, as_regions, is_one_image, places_by_size, stack
 from ._mixed import Mixed, can_take_mixed
 from ._parts import (
-    Columns,
     Evidence,
     Features,
-    GridDetector,
     Refinement,
     as_extractor,
-    as_grid_detector,
-    as_grids,
 )
 from ._presets import Recipe, patches_for, recipe_of_task
 from ._regions import (
@@ -39,27 +32,9 @@ from ._regions import (
     as_one_batch,
     as_valid,
     in_regions,
-    rim_cells,
     tensors_of,
-    valid_cells,
 )
-from .features._patches import border_indices
-
-
-class _Grids(NamedTuple):
-    """The features of one region, or of several in a row whose grids have one size."""
-
-    scales: Sequence[Tensor]  # each (b, C, h, w)
-    are_sketched: bool
-    regions: Sequence[Region]
-
-
-class GridScores(NamedTuple):
-    """What the detector makes of a batch, before any map is drawn."""
-
-    scores: Tensor  # (B, 1, h, w)
-    features: Tensor | None  # the finest grid, if it was formed
-    scales: list[ColumnScores]
+from ._scoring import Grids, GridScores, Scoring, merged
 
 
 @public("torchacos.vision")
@@ -216,33 +191,27 @@ class Saliency(Stored):
 
     def grid_scores(self, images: Tensor) -> GridScores:
         """The features and the detector alone, on each image as a whole, as losses need them."""
-        regions = [Region(as_images(images, self._bands))]
-        with diagnostics(as_grid_detector(self.detector).adaptive):
-            return self._detect(self._extract(regions))[0]
+        return self._scoring.run([Region(as_images(images, self._bands))])[1][0]
 
     def sampled_sketches(self, images: Tensor) -> list[Tensor]:
         """What the detector's pursuit is given: ΦMS, (B, m, n), for each scale."""
-        if not isinstance(self.detector, Detector):
-            raise ValueError("only a SACOS or an ACOS has a pursuit to give a sample to")
-        (features,) = self._extract([Region(as_images(images, self._bands))])
-        samples = []
-        for grid in features.scales:
-            sketch = grid.flatten(2)
-            sketch = (
-                sketch if features.are_sketched else product(self.detector.sketcher().phi(), sketch)
-            )
-            sampled, _ = self.detector.sample_among(sketch, self._border(grid, None))
-            samples.append(take_columns(sketch, sampled))
-        return samples
+        return self._scoring.sampled_sketches(as_images(images, self._bands))
 
     def analyse_features(self, features: Tensor, images: Tensor) -> SaliencyResult:
         """As :meth:`analyse`, from the grid (B, C, h, w) that ``features`` made of these images."""
-        grids = _Grids([features], False, [Region(to_float(images))])
-        return self._mapped(self._detect([grids])[0], grids.regions, None)[0]
+        grids = Grids([features], False, [Region(to_float(images))])
+        return self._mapped(self._scoring.detect([grids])[0], grids.regions, None)[0]
 
     @property
     def _bands(self) -> int | None:
         return as_extractor(self.features).bands
+
+    @property
+    def _scoring(self) -> Scoring:
+        parts = self.features, self.detector, self.weighting
+        return Scoring(
+            *parts, self.border, self.midpoint, self.noise, self.refinement, self.evidence
+        )
 
     @property
     def _tiling(self) -> Tiling:
@@ -253,7 +222,7 @@ class Saliency(Stored):
         regions = as_regions(images, valid, self._bands, None if held is None else held.device)
         groups = places_by_size(regions)
         stacked = [stack([regions[place] for place in places]) for places in groups]
-        results = {}
+        results: dict[int, SaliencyResult] = {}
         for places, result in zip(
             groups, in_regions(self._analyse, stacked, self._tiling), strict=True
         ):
@@ -264,99 +233,13 @@ class Saliency(Stored):
     def _analyse(self, regions: Sequence[Region]) -> list[SaliencyResult]:
         """The one way through: features, the detector, and a map of its scores."""
         mixed = Mixed([region.images for region in regions]) if len(regions) > 1 else None
-        with diagnostics(as_grid_detector(self.detector).adaptive):
-            features = self._extract(regions, mixed)
-            detections = self._detect(features)
+        features, detections = self._scoring.run(regions, mixed)
         shared = mixed if len(features) == 1 else None
         return [
             result
             for grids, detection in zip(features, detections, strict=True)
             for result in self._mapped(detection, grids.regions, shared)
         ]
-
-    def _extract(self, regions: Sequence[Region], mixed: Mixed | None = None) -> list[_Grids]:
-        detector = as_grid_detector(self.detector)
-        if mixed is None or not can_take_mixed(self.features):
-            return [self._extract_one(region, detector) for region in regions]
-        for region in regions:
-            if region.images.is_floating_point():
-                require_finite_images(region.images)
-        grids: Any = self.features(cast(Any, mixed))
-        if isinstance(grids, Mixed):
-            pairs = zip(grids.batches, regions, strict=True)
-            return [_Grids([grid], False, [region]) for grid, region in pairs]
-        return [_Grids(as_grids(grids, detector.in_features, mixed.sizes[0]), False, regions)]
-
-    def _extract_one(self, region: Region, detector: GridDetector) -> _Grids:
-        """The grids; or if nothing else needs those, their sketches, which may be far cheaper."""
-        images, features = region.images, as_extractor(self.features)
-        may_be_spoilt = images.is_floating_point()
-        needs_grids = self.refinement is not None or self.weighting is not None
-        if needs_grids or self.evidence is not None:
-            images = to_float(images)
-            region = region._replace(images=images)
-        if not needs_grids and (phi := detector.phi()) is not None:
-            with without_autocast(images.device):
-                sketches = features.sketched(images, phi)
-            if sketches is not None:
-                if may_be_spoilt and not detector.adaptive:
-                    require_finite_images(sketches[0])
-                return _Grids(sketches, True, [region])
-        if may_be_spoilt:
-            require_finite_images(images)
-        grids = as_grids(features.grids(to_float(images)), detector.in_features, size_of(images))
-        return _Grids(grids, False, [region])
-
-    def _detect(self, features: Sequence[_Grids]) -> list[GridScores]:
-        """The detector runs once for each scale, and the scales' scores are averaged."""
-        layers: list[list[Tensor]] = [[] for _ in features]
-        scales: list[list[ColumnScores]] = [[] for _ in features]
-        for scale in range(max(len(grids.scales) for grids in features)):
-            having = [at for at, grids in enumerate(features) if scale < len(grids.scales)]
-            scored = self._detect_scale([features[at] for at in having], scale)
-            for at, (scores, detection) in zip(having, scored, strict=True):
-                layers[at].append(resize(scores, size_of(features[at].scales[0])))
-                scales[at].append(detection)
-        return [
-            GridScores(
-                _merged(own, torch.mean), None if grids.are_sketched else grids.scales[0], each
-            )
-            for grids, own, each in zip(features, layers, scales, strict=True)
-        ]
-
-    def _detect_scale(
-        self, features: Sequence[_Grids], scale: int
-    ) -> list[tuple[Tensor, ColumnScores]]:
-        """Each item's scores (b, 1, h, w), with what the detector returned."""
-        detector = as_grid_detector(self.detector)
-        grids = [each.scales[scale] for each in features]
-        valids = [_valid_columns(each.regions, each.scales[scale]) for each in features]
-        if self.weighting is not None:
-            pairs = zip(grids, valids, strict=True)
-            detections = [self.weighting(grid, detector, valid) for grid, valid in pairs]
-            scores = [detection.scores for detection in detections]
-        else:
-            problems = [self._problems(each, scale, detector) for each in features]
-            solved = iter(detector.score_each([problem for own in problems for problem in own]))
-            detections = [_joined([next(solved) for _ in own]) for own in problems]
-            scores = list(map(self._relative, [each.scores for each in detections], grids, valids))
-        return [
-            (own.unflatten(1, (1, *size_of(grid))), detection)
-            for own, grid, detection in zip(scores, grids, detections, strict=True)
-        ]
-
-    def _problems(self, features: _Grids, scale: int, detector: GridDetector) -> list[Columns]:
-        """One for all the images, unless some have pixels that are not valid."""
-        grid, regions = features.scales[scale], features.regions
-        sketch = grid.flatten(2) if features.are_sketched else detector.sketch(grid.flatten(2))
-        if all(region.valid is None for region in regions):
-            return [Columns(sketch, self._border(grid, None), None)]
-        problems = []
-        for part, (_, valid) in zip(sketch.split(_counts(regions)), regions, strict=True):
-            cells = None if valid is None else valid_cells(valid, size_of(grid))
-            counted = None if cells is None else cells.flatten(1)
-            problems.append(Columns(part, self._border(grid, cells), counted))
-        return problems
 
     def _mapped(
         self, detection: GridScores, regions: Sequence[Region], mixed: Mixed | None
@@ -378,12 +261,12 @@ class Saliency(Stored):
                 maps = [self.refinement(unit, to_float(images), grid).clamp(0, 1)]
             else:
                 maps = cast(Any, self.refinement)(unit, mixed, grid).batches
-        converged = _merged([each.converged for each in scales], torch.all)
+        converged = merged([each.converged for each in scales], torch.all)
         rest = (
             scores,
             _inside_margin(scores, self.margin).amax((1, 2, 3)),
             converged & (scores[:, 0, 0, 0] < torch.inf),
-            _merged([each.degenerate for each in scales], torch.any),
+            merged([each.degenerate for each in scales], torch.any),
         )
         if mixed is None:
             return [SaliencyResult(maps[0], *rest)]
@@ -402,23 +285,6 @@ class Saliency(Stored):
             results += self._mapped(GridScores(detection.scores[own], grid, scales), [region], None)
         return results
 
-    def _border(self, grid: Tensor, cells: Tensor | None) -> Tensor | None:
-        if not self.border:
-            return None
-        if cells is not None:
-            return rim_cells(cells, self.border)
-        return border_indices(grid.device, torch.int64, *size_of(grid), self.border)[0]
-
-    def _relative(self, scores: Tensor, grid: Tensor, counted: Tensor | None) -> Tensor:
-        # What is left of a flat image is rounding error, which stretching would magnify.
-        rounding = ROUNDING * largest_sizes(grid, (1, 2, 3))[:, None].to(scores)
-        scores = scores * (scores > rounding)
-        if counted is not None:
-            scores = scores.where(counted, scores.where(counted, torch.inf).amin(1, keepdim=True))
-        if self.midpoint is None:
-            return scores
-        return scores / ones_for_zeros(median(scores, counted) + self.noise + rounding)
-
     def extra_repr(self) -> str:
         return f"border={self.border}, midpoint={self.midpoint}"
 
@@ -427,32 +293,6 @@ def from_recipe(recipe: Recipe) -> Saliency:
     model = Saliency(**recipe.parts()).eval()
     vars(model)["_recipe"] = recipe.name, dict(recipe.options)
     return model
-
-
-def _counts(regions: Sequence[Region]) -> list[int]:
-    return [len(region.images) for region in regions]
-
-
-def _valid_columns(regions: Sequence[Region], grid: Tensor) -> Tensor | None:
-    """Which cells of these regions' grid count, (b, h·w), or ``None`` for all."""
-    if all(region.valid is None for region in regions):
-        return None
-    every = torch.ones_like(grid[:1, 0], dtype=torch.bool)
-    cells = [
-        every.expand(len(images), -1, -1) if valid is None else valid_cells(valid, size_of(grid))
-        for images, valid in regions
-    ]
-    return torch.cat(cells).flatten(1)
-
-
-def _joined(parts: Sequence[ColumnScores]) -> ColumnScores:
-    if len(parts) == 1:
-        return parts[0]
-    return ColumnScores(*map(torch.cat, zip(*(part[:4] for part in parts), strict=True)))
-
-
-def _merged(scales: list[Tensor], reduce: Callable[[Tensor, int], Tensor]) -> Tensor:
-    return scales[0] if len(scales) == 1 else reduce(torch.stack(scales), 0)
 
 
 def _to_unit(scores: Tensor, midpoint: float | None) -> Tensor:

@@ -18,7 +18,7 @@ from .matrices import (
     order_statistic,
     reach_of_rows,
 )
-from .solvers import pursue, replay, sacos_by_energy, unroll
+from .solvers import pursue, replay, sacos_by_energy, solve_lasso, unroll
 
 __all__ = [
     "blur",
@@ -37,6 +37,7 @@ __all__ = [
     "sacos_by_energy",
     "shrunk",
     "sketch_patches",
+    "solve_lasso",
     "to_levels",
     "unroll",
 ]

@@ -14,6 +14,7 @@ from ..._runtime.devices import SWITCH, is_recorded, kernel_setting, widest_floa
 from ..._runtime.internals import traced_as_constant
 from ..registry import is_ordinary
 
+_MOST_BITS = {"narrow": 128, "256": 256}  # by setting
 _DIMENSIONS = 4
 _MISSING = (0,) * (1 + 2 * _DIMENSIONS)
 _FLOATS = (torch.float32, torch.float64)
@@ -57,7 +58,7 @@ def _host() -> bytes:
 
 
 def vector_bits() -> int:
-    return 128 if kernel_setting() == "narrow" else library().bits
+    return min(library().bits, _MOST_BITS.get(kernel_setting(), library().bits))
 
 
 def describe() -> str:
@@ -70,7 +71,7 @@ def describe() -> str:
 
 @traced_as_constant
 def _is_on() -> bool:
-    usable = kernel_setting() in ("on", "narrow") and library().run is not None
+    usable = kernel_setting() in ("on", *_MOST_BITS) and library().run is not None
     return usable and not is_recorded() and widest_float(torch.device("cpu")) == torch.float64
 
 

@@ -14,12 +14,14 @@ from .native import run, supports
 
 if TYPE_CHECKING:
     from ..._solvers.admm import Plan, Problem
+    from ..._solvers.ista import Lasso
 
 # The kernel's Gram matrix is always of the rows, which is wasteful for a tall matrix.
 _ALWAYS_FEW_ROWS = 32
 # Past these, a sample leaves the cache, and separate steps share it among threads.
 _MOST_FUSED_ROWS, _MOST_FUSED_COLUMNS = 32, 20_000
 
+_FEWEST_LASSOS = 4  # Fewer gain nothing from sharing each read of Q.
 
 _PURSUE = "b,m,n b,m,n? b k,3? b,m,n b b:bool"
 
@@ -132,3 +134,30 @@ def sacos_by_energy(
         return None
     status = rank.long(), converged.bool(), degenerate.bool(), objective
     return scores.view(*batch, columns), outliers.view(*batch, columns), *status
+
+
+@operator(
+    "lasso(Tensor target, Tensor final, Tensor matrix, Tensor? steps, float[] settings)"
+    " -> (Tensor, Tensor)",
+    lambda target, _, matrix, *rest: (
+        target.new_empty(target.shape[0], matrix.shape[1]),
+        target.new_empty(target.shape[0], dtype=torch.bool),
+    ),
+    shared=[2, 3],
+)
+def _lasso(*arguments: Any) -> None:
+    run("lasso", "b,p b,1 p,n k,3? b,n b:bool", [*arguments[:4], *arguments[5:]], *arguments[4])
+
+
+def solve_lasso(
+    lasso: "Lasso", final: Tensor, steps: Tensor | None, limit: int, checkpoint: bool
+) -> tuple[Tensor, Tensor] | None:
+    matrix, target = lasso.dense_matrix(), lasso.target
+    if (
+        matrix is None
+        or not supports(target, final, matrix, steps)
+        or target.shape[0] < _FEWEST_LASSOS
+    ):
+        return None
+    steps = None if steps is None else steps.to(target)
+    return _lasso(target, final.to(target), matrix.to(target), steps, lasso.settings(limit))

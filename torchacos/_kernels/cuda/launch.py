@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from ..._core.draws import fixed_float
+from ..._runtime.devices import needs_gradient
 from .. import route
 from ..registry import is_ordinary
 
 WIDTH, PIXELS = 64, 512  # as in `programs`
 # One program takes a whole sample, which must be small for that to pay.
-MOST_ROWS, MOST_COLUMNS = 32, 8192
+MOST_ROWS = 32
+MOST_COLUMNS = 2**17  # the paper's sample of a photograph of 65 megapixels
 _MOST_ENTRIES = 2**31 - 2**20  # offsets are 32-bit integers
 
 
@@ -44,7 +46,14 @@ def takes_samples(
     if not takes(matrix, *rest, differentiable=differentiable):
         return False
     small = matrix.shape[-2] <= MOST_ROWS and matrix.shape[-1] <= MOST_COLUMNS
-    return small and route.passes_check(name, matrix.device, block_size(matrix.shape[-2]))
+    return small and route.passes_check(
+        with_gradient(name, matrix, *rest), matrix.device, block_size(matrix.shape[-2])
+    )
+
+
+def with_gradient(name: str, *inputs: Tensor | None) -> str:
+    """The name of the check that this call needs. Inference compiles no backward kernel."""
+    return f"{name}_backward" if needs_gradient(*inputs) else name
 
 
 def launch(

@@ -8,7 +8,17 @@ from ..._core.draws import fixed_float
 from ..._core.numerics import flatten_batch, products_are_lossy
 from .. import route
 from ..registry import fresh, operator, register_backward
-from .launch import MOST_ROWS, WIDTH, as_floats, block_size, flags, launch, takes, unflattened
+from .launch import (
+    MOST_ROWS,
+    WIDTH,
+    as_floats,
+    block_size,
+    flags,
+    launch,
+    takes,
+    unflattened,
+    with_gradient,
+)
 
 if TYPE_CHECKING:
     from ..._subspaces.distances import Subspace
@@ -115,7 +125,8 @@ def column_distances(
     ):
         return None
     shared = projector.shape in ((rows, rows), (*batch, rows, rows))
-    if not (shared and route.passes_check("column_distances", sketch.device, block_size(rows))):
+    check = with_gradient("column_distances", projector, sketch)
+    if not (shared and route.passes_check(check, sketch.device, block_size(rows))):
         return None
     scores, peaks = _distances(
         flatten_batch(projector.float().expand(*batch, rows, rows)), flatten_batch(sketch)

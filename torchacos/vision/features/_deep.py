@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from os import PathLike
 from typing import Any
 
@@ -27,6 +28,7 @@ _SQUARE_GRID = 22  # patches along a side
 _STACKED = 1 / 2, 3 / 4, 1  # of the network's depth
 _ATTENTION_GAIN = 0.1  # which brings log attention to the size of the other channels
 _POSITION_GAIN = 0.3
+_NARROWEST_IN_BFLOAT16 = 256  # channels
 _TEMPERATURE = 0.17
 _LEAST_WEIGHT = 0.1
 _MIDDLE = 1 / 12, 8 / 12  # of the network's depth
@@ -99,6 +101,11 @@ class FrozenBackbone(nn.Module):
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         state.update(self.network.state_dict(prefix=prefix + "network."))
         super()._load_from_state_dict(state, prefix, *args)
+
+    def _precision(self, values: Tensor) -> AbstractContextManager[Any]:
+        """A narrow network gains nothing from bfloat16, and averages less of its rounding away."""
+        is_wide = self.network.config.hidden_size >= _NARROWEST_IN_BFLOAT16
+        return in_bfloat16_if_faster(values) if is_wide else nullcontext()
 
     def _embedded(self, pixels: Tensor) -> Tensor:
         mean, deviation = self.statistics
@@ -181,10 +188,13 @@ class DeepFeatures(FrozenBackbone):
     def _keys(self, tokens: Tensor, real: Tensor | None) -> Tensor:
         """Each patch's key, and then its cosine with the class token, (B, n, channels + 1)."""
         *layers, last = self.network.encoder.layer
-        for layer in layers:
-            tokens = (
-                layer(tokens) if real is None else _with_padding(layer, tokens, real, self.heads)
-            )
+        with self._precision(tokens):
+            for layer in layers:
+                tokens = (
+                    layer(tokens)
+                    if real is None
+                    else _with_padding(layer, tokens, real, self.heads)
+                )
         tokens = last.norm1(tokens)
         subject, patches = tokens[:, :1], self._patches(tokens)
         likeness = functional.cosine_similarity(patches, subject, dim=2)
@@ -239,7 +249,7 @@ class StackedFeatures(FrozenBackbone):
         # Any gain is undone. A full stretch would make a subject of the noise in an empty sky.
         pixels = pixels - pixels.amin((1, 2, 3), keepdim=True).clamp_max(0)
         pixels = pixels / ones_for_zeros(pixels.amax((1, 2, 3), keepdim=True))
-        with in_bfloat16_if_faster(pixels):
+        with self._precision(pixels):
             stacked = torch.cat([self._stacked(block) for block in _in_blocks(pixels)])
         (places,) = _positions(stacked.device, images.dtype, rows, columns)
         features = stacked.to(images.dtype).mT.unflatten(2, grid)
@@ -279,7 +289,8 @@ class LayerFeatures(FrozenBackbone):
         tokens, layers, total = self._embedded(pixels), self.network.encoder.layer, []
         first, last = (round(share * len(layers)) for share in _MIDDLE)
         for layer in layers[: max(last, first + 1)]:
-            tokens = layer(tokens)
+            with self._precision(tokens):
+                tokens = layer(tokens)
             total.append(functional.layer_norm(self._patches(tokens), (self.channels,)))
         return torch.stack(total[first:]).mean(0).to(images.dtype).mT.unflatten(2, grid)
 

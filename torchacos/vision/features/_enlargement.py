@@ -18,9 +18,11 @@ _LEAST_PROBABILITY = 1e-5
 _LEAST_DEVIATION = 0.05  # of an image, as a share of its peak
 
 
-def _convolution(inputs: int, outputs: int, side: int = 3, **options: int) -> nn.Module:
-    padding = options.get("dilation", 1) * ((side - 1) // 2)
-    return nn.Sequential(nn.Conv2d(inputs, outputs, side, padding=padding, **options), nn.ReLU())
+def _convolution(
+    inputs: int, outputs: int, side: int = 3, stride: int = 1, dilation: int = 1
+) -> nn.Module:
+    padding = dilation * ((side - 1) // 2)
+    return nn.Sequential(nn.Conv2d(inputs, outputs, side, stride, padding, dilation), nn.ReLU())
 
 
 def _nearness() -> Tensor:

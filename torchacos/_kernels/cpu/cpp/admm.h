@@ -4,6 +4,43 @@ struct Gap {
   double objective, gap, closable;  // the last is the part of the gap that a smaller τ would close
 };
 
+// The numbers of `Plan.settings`, and the decisions that a solve to tolerance takes by them.
+struct Settings {
+  bool by_entry;
+  double tolerance;
+  Index limit;
+  double first_threshold, relaxation, jump, fade, low, high;
+
+  explicit Settings(const double* numbers)
+      : by_entry(numbers[0] != 0),
+        tolerance(numbers[1]),
+        limit(numbers[2]),
+        first_threshold(numbers[3]),
+        relaxation(numbers[4]),
+        jump(numbers[5]),
+        fade(numbers[6]),
+        low(numbers[7]),
+        high(numbers[8]) {}
+
+  bool is_within_tolerance(const Gap& gap) const {
+    return gap.gap <= gap.objective * (tolerance / (1 + tolerance));
+  }
+
+  double next_drop(const Gap& gap, Index done) const {
+    const double factor = std::pow(jump, 1 / (1 + done / fade)), share = gap.closable / gap.gap;
+    return share > high ? factor : share < low ? 1 / factor : 1;
+  }
+
+  bool is_certified(Index iteration) const { return iteration % 2 == 0 || iteration == limit; }
+
+  // How far from diagonal an iteration's Gram matrix may be left. Only one that is certified needs
+  // Z's norm to be 1 well within the tolerance. Slow problems feel every iteration's error.
+  double coupling_for(Index iteration) const {
+    constexpr Index SLOW = 30;
+    return iteration > SLOW ? 0 : tolerance * (is_certified(iteration) ? 0.05 : 3);
+  }
+};
+
 template <class T>
 class Admm {
   Array<double> weighted, combined;

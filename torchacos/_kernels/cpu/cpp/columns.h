@@ -1,6 +1,6 @@
 // Work on every column of a matrix: its sketch, its distance, its likeness to others.
 
-constexpr Index STRIP = 240;  // columns at a time, so that a strip stays in the cache
+constexpr Index STRIP = PAD == 32 ? 224 : 240;  // columns at a time, so that a strip stays in the cache
 inline Index strips(Index columns) { return (columns + STRIP - 1) / STRIP; }
 
 // Matrix `a` of `left` times `taken` columns of matrix `b` of `right`, into padded rows of `width`.

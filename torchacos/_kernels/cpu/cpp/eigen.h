@@ -140,10 +140,10 @@ class Eigen {
       : off(count + 1),
         reflected(count + 2 * PAD),
         betas(count),
-        turns(4 * (count + PAD)),
+        turns(4 * (count + 2 * PAD)),
         span((count + lanes - 1) / lanes * lanes),
         size(count),
-        row((count + 3) / 4 * 4 + 8),
+        row((count + 2 * lanes - 1) / (2 * lanes) * 2 * lanes + larger<Index>(lanes, 4)),
         matrix((count + 3) * row),
         values(count),
         vectors(count * row) {}

@@ -1,19 +1,24 @@
-// All the kernels at one vector width, and their table.
+// All the kernels at one vector width, and their table. Those on pixels stop at 256 bits.
 
 #include "simd.h"
 #include "eigen.h"
 #include "admm.h"
+#include "jacobi.h"
+#include "cohort.h"
 #include "pursue.h"
 #include "unrolled.h"
 #include "columns.h"
 #include "order.h"
-#include "neighbours.h"
 #include "sacos.h"
+#include "lasso.h"
+#if BYTES < 64
+#include "neighbours.h"
 #include "patches.h"
 #include "images.h"
 #include "refine.h"
 #include "planes.h"
 #include "evidence.h"
+#endif
 
 #define IN_BOTH_PRECISIONS(name) \
   {#name ".float32", name<float>}, { #name ".float64", name<double> }
@@ -26,9 +31,11 @@ const Entry table[] = {
     IN_BOTH_PRECISIONS(product),
     IN_BOTH_PRECISIONS(distances),
     IN_BOTH_PRECISIONS(quantile),
-    IN_BOTH_PRECISIONS(reach),
     IN_BOTH_PRECISIONS(distinct),
     IN_BOTH_PRECISIONS(sacos),
+    IN_BOTH_PRECISIONS(lasso),
+#if BYTES < 64
+    IN_BOTH_PRECISIONS(reach),
     {"patches.float32", patches<float>},
     {"patches.uint8", patches<std::uint8_t>},
     {"sketch_patches.float32", sketch_patches<float>},
@@ -39,5 +46,6 @@ const Entry table[] = {
     {"levels.float32", levels},
     {"refine.float32", refine},
     {"evidence.float32", evidence},
+#endif
     {nullptr, nullptr},
 };

@@ -34,9 +34,34 @@ namespace wide {
 #else
 #pragma GCC pop_options
 #endif
+
+#ifdef __clang__
+#pragma clang attribute push(__attribute__((target("avx512f,avx512dq,avx512vl,avx512bw,fma"))), \
+                             apply_to = function)
+#else
+#pragma GCC push_options
+#pragma GCC target("avx512f,avx512dq,avx512vl,avx512bw,fma,prefer-vector-width=512")
+#endif
+namespace widest {
+#define BYTES 64
+#include "kernels.h"
+#undef BYTES
+}  // namespace widest
+#ifdef __clang__
+#pragma clang attribute pop
+#else
+#pragma GCC pop_options
+#endif
 #else
 namespace wide = narrow;
+namespace widest = narrow;
 #endif
+
+const Entry* find(const Entry* table, const char* name) {
+  for (; table->name; ++table)
+    if (std::strcmp(table->name, name) == 0) return table;
+  return nullptr;
+}
 
 }  // namespace
 
@@ -45,6 +70,9 @@ extern "C" {
 
 int torchacos_vector_bits() {
 #ifdef __x86_64__
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+      __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw"))
+    return 512;
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 256;
 #endif
   return 128;
@@ -54,18 +82,17 @@ int torchacos_vector_bits() {
 int torchacos_run(const char* name, int bits, const Argument* tensors, const double* numbers,
                   int threads, const Host* host) {
   Watch watch(*host);
-  for (const Entry* entry = bits == 256 ? wide::table : narrow::table; entry->name; ++entry) {
-    if (std::strcmp(entry->name, name) != 0) continue;
-    try {
-      entry->run({tensors, numbers, threads});
-    } catch (const std::bad_alloc&) {
-      return 1;
-    } catch (const Interrupted&) {
-      return 3;
-    }
-    return 0;
+  const Entry* entry = bits == 512 ? find(widest::table, name) : nullptr;
+  if (!entry) entry = find(bits >= 256 ? wide::table : narrow::table, name);
+  if (!entry) return 2;
+  try {
+    entry->run({tensors, numbers, threads});
+  } catch (const std::bad_alloc&) {
+    return 1;
+  } catch (const Interrupted&) {
+    return 3;
   }
-  return 2;
+  return 0;
 }
 }
 #pragma GCC visibility pop

@@ -3,13 +3,9 @@
 // Says whether the result is within tolerance. The schedule's rows are (τ/‖Y‖, factor on λ, α);
 // without one it runs to that tolerance, and notes in `drops` how far τ fell before each layer.
 template <class Solver, class T>
-bool solve(Solver& solver, T lam, const View<T>& schedule, const double* numbers, T* drops = nullptr) {
-  const double tolerance = numbers[1], first_threshold = numbers[3], relaxation = numbers[4];
-  const double jump = numbers[5], fade = numbers[6], low = numbers[7], high = numbers[8];
-  const Index limit = numbers[2];
+bool solve(Solver& solver, T lam, const View<T>& schedule, const Settings& settings, T* drops) {
   Gap found{};
-  auto done = [&] { return found.gap <= found.objective * (tolerance / (1 + tolerance)); };
-  solver.start(schedule ? schedule(0, 0) : first_threshold);
+  solver.start(schedule ? schedule(0, 0) : settings.first_threshold);
   if (schedule) {
     for (Index k = 0; k < schedule.size[0]; ++k) {
       if (k) solver.lower_threshold(schedule(k - 1, 0) / schedule(k, 0));
@@ -18,30 +14,28 @@ bool solve(Solver& solver, T lam, const View<T>& schedule, const double* numbers
     found = solver.certify(lam);
   }
   T drop = 1;
-  for (Index count = 1; !schedule && count <= limit; ++count) {
+  for (Index count = 1; !schedule && count <= settings.limit; ++count) {
     if (drops) drops[count - 1] = drop;
     solver.lower_threshold(std::exchange(drop, 1));
-    // Only a layer that is certified needs Z's norm to be 1 well within the tolerance. The bounds
-    // under a mask or by entry, and slow problems, feel every layer's error.
-    const bool certified = count % 2 == 0 || count == limit;
-    const bool exact = solver.masked || solver.by_entry || count > 30;
-    solver.layer(lam, relaxation, false, exact ? Admm<T>::EXACT : tolerance * (certified ? 0.01 : 3));
-    if (!certified) continue;
+    // The bounds under a mask or by entry feel every iteration's error.
+    const bool is_exact = solver.masked || solver.by_entry;
+    const double negligible = is_exact ? 0 : settings.coupling_for(count);
+    solver.layer(lam, settings.relaxation, false, larger(negligible, Admm<T>::EXACT));
+    if (!settings.is_certified(count)) continue;
     found = solver.certify(lam);
-    if (done()) break;
-    const double factor = std::pow(jump, 1 / (1 + count / fade)), share = found.closable / found.gap;
-    drop = share > high ? factor : share < low ? 1 / factor : 1;
+    if (settings.is_within_tolerance(found)) break;
+    drop = settings.next_drop(found, count);
   }
   solver.objective = found.objective * solver.unit;
   solver.finish();
-  return done();
+  return settings.is_within_tolerance(found);
 }
 
 // By column and with no mask. Only X is kept, in the output; each pass makes L and Z from it, a
 // block of columns at a time in the cache.
 template <class T>
 class WideAdmm {
-  static constexpr Index BLOCK = 112, PARTS = 32;  // parts add up in order, whatever the threads
+  static constexpr Index BLOCK = PAD == 32 ? 96 : 112, PARTS = 32;  // parts add up in order, whatever the threads
   const Call& call;
   const View<T>&data, &stored;
   const Index sample, rows, columns, square;
@@ -166,10 +160,11 @@ void pursue(const Call& call) {
   const View<T> low_rank(call, 4), objective(call, 5), drops(call, 7);
   const View<bool> converged(call, 6);
   const Index rows = data.size[1], columns = data.size[2];
-  const bool by_entry = call.numbers[0] != 0;
+  const Settings settings(call.numbers);
+  const bool by_entry = settings.by_entry;
   ask_for_large_pages(low_rank.data, data.size[0] * rows * columns * sizeof(T));
   auto run = [&](auto& solver, Index b) {
-    converged(b) = solve(solver, lams(b), schedule, call.numbers, drops ? &drops(b) : nullptr);
+    converged(b) = solve(solver, lams(b), schedule, settings, drops ? &drops(b) : nullptr);
     objective(b) = solver.objective;
   };
   if (columns > WIDE && !by_entry && !observed) {
@@ -177,6 +172,30 @@ void pursue(const Call& call) {
       WideAdmm<T> wide(call, data, low_rank, b);
       run(wide, b);
     }
+    return;
+  }
+  if (Cohort<T>::suits(rows, by_entry, bool(observed))) {
+    const Index batch = data.size[0], size = Cohort<T>::size_for(call, batch, rows, columns);
+    in_parallel(call, (batch + size - 1) / size, 10 * size * rows * rows * columns, [&](Tasks& tasks) {
+      Cohort<T> cohort(rows, columns, size);
+      for (Index task; tasks.next(task);) {
+        const Index first = task * size;
+        cohort.clear();
+        for (Index member = 0; member < smaller(size, batch - first); ++member) {
+          data.read(first + member, cohort.blank(member), cohort.width);
+          cohort.start(member, schedule ? schedule(0, 0) : settings.first_threshold);
+        }
+        cohort.solve(
+            schedule, settings, [&](Index member) { return lams(first + member); },
+            [&](Index member) { return drops ? &drops(first + member) : nullptr; },
+            [&](Index member) {
+              converged(first + member) = cohort.is_converged(member);
+              objective(first + member) = cohort.objective(member);
+              cohort.unscale(member);
+              low_rank.write(first + member, cohort.low_rank.data(), cohort.width);
+            });
+      }
+    });
     return;
   }
   in_parallel(call, data.size[0], 10 * rows * rows * columns, [&](Tasks& tasks) {

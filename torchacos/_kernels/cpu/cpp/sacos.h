@@ -1,4 +1,4 @@
-// All of SACOS with a cut by energy, as `_detectors/` has it, a sample at a time in the cache.
+// All of SACOS with a cut by energy, as `_detectors/` has it, a cohort of samples at a time.
 // What calls for a warning, or for more than this, is marked as unusual and left to that code.
 
 // The lower median of each column of `count` padded rows, by a sorting network. It sorts them.
@@ -20,18 +20,30 @@ class Sacos {
   static constexpr double COHERENT = 1.4, DWARFING = 30, APART = 1e-3, DOMINATED = 0.06,
                           OFFSET = 0.01, MAD = 1.4826;
   static constexpr Index INSPECTED = 15;
+  enum Result { RANK, CONVERGED, DEGENERATE, OBJECTIVE, USUAL };
   const View<T> matrix, phi, weights, schedule, scores, results;
   const View<Index> sampled;
   const View<bool> outliers;
-  const double *solver, lam, energy, deviations, tolerance_floor;
+  const Settings settings;
+  const double lam, energy, deviations, tolerance_floor;
   const bool screens;
   const Index rows, columns, count, width, features;
-  Admm<T> admm;
+  Cohort<T> cohort;
+  Eigen eigen;
+  RowProducts products;
   Distances<T> distances;
   Distinct<T> distinct;
-  Array<T> sketch, tail, keys, peaks, copy, picked;
+  Array<T> sketches, tail, keys, peaks, copy, picked, aside, projector;
   Array<bool> alone;
   Array<Index> order;
+
+  struct Screened {
+    T peak, lam;
+    bool counts_all;  // in the threshold's statistics, repeats too
+  };
+  Array<Screened> screened;
+
+  T* sketch_of(Index member) { return &sketches[member * rows * width]; }
 
   T median(Index length) { return select(copy.data(), length); }
 
@@ -41,32 +53,31 @@ class Sacos {
     return distinct(keys.data(), keys.data() + width, 1, length, alone.data());
   }
 
-  // As `has_structure`, for the sample. It overwrites R.
-  bool has_structure() {
-    const T* data = admm.data.data();
-    T *aside = admm.rest.data(), *common = picked.data();
+  // As `has_structure`, for the sample.
+  bool has_structure(const T* data) {
+    T* common = picked.data();
     double length = 0, cosines = 0;
     Index different = 0;
     for (Index i = 0; i < rows; ++i)
-      std::copy_n(data + i * admm.width, count, copy.data()), common[i] = median(count),
+      std::copy_n(data + i * cohort.width, count, copy.data()), common[i] = median(count),
                                                               length += common[i] * common[i];
     for (Index j = 0; j < count; ++j) {
       double along = 0, squares = 0, whole = 0;
-      for (Index i = 0; i < rows; ++i) along += common[i] * data[i * admm.width + j];
+      for (Index i = 0; i < rows; ++i) along += common[i] * data[i * cohort.width + j];
       for (Index i = 0; i < rows; ++i) {
-        const T value = aside[i * admm.width + j] =
-            data[i * admm.width + j] - (length > 0 ? along / length * common[i] : 0);
+        const T value = aside[i * cohort.width + j] =
+            data[i * cohort.width + j] - (length > 0 ? along / length * common[i] : 0);
         squares += double(value) * value,
-            whole += double(data[i * admm.width + j]) * data[i * admm.width + j];
+            whole += double(data[i * cohort.width + j]) * data[i * cohort.width + j];
       }
       const bool counts = alone[j] && squares > APART * APART * whole;
       different += counts, cosines -= counts;
       for (Index i = 0; i < rows; ++i)
-        aside[i * admm.width + j] *= counts ? 1 / std::sqrt(squares) : 0;
+        aside[i * cohort.width + j] *= counts ? 1 / std::sqrt(squares) : 0;
     }
-    admm.products(aside, aside, admm.width, admm.eigen.matrix.data(), admm.eigen.row);
-    for (Index at = 0; at < rows * admm.eigen.row; ++at)
-      cosines += admm.eigen.matrix[at] * admm.eigen.matrix[at];
+    products(aside.data(), aside.data(), cohort.width, eigen.matrix.data(), eigen.row);
+    for (Index at = 0; at < rows * eigen.row; ++at)
+      cosines += eigen.matrix[at] * eigen.matrix[at];
     const double by_chance =
         different * (different - 1.0) * (1.0 / larger<Index>(rows - 1, 1) + 1.0 / features);
     return different > rows / 2 && cosines > COHERENT * by_chance;
@@ -101,13 +112,12 @@ class Sacos {
   }
 
   // The projector off the fewest directions of L that hold the share of its nuclear norm.
-  Index project() {
-    Eigen& eigen = admm.eigen;
-    admm.products(admm.low_rank.data(), admm.low_rank.data(), admm.width, eigen.matrix.data(),
-                  eigen.row);
-    eigen.solve();
-    for (Index i = 0; i < rows; ++i)
-      order[i] = i, eigen.values[i] = std::sqrt(larger(eigen.values[i], 0.0));
+  Index project(Index member) {
+    cohort.copy_spectrum(member, eigen.values.data(), eigen.vectors.data(), eigen.row);
+    for (Index i = 0; i < rows; ++i) {
+      order[i] = i;
+      eigen.values[i] = std::sqrt(larger(eigen.values[i], 1.0)) - 1;  // L's singular value
+    }
     std::sort(order.data(), order.data() + rows,
               [&](Index x, Index y) { return eigen.values[x] > eigen.values[y]; });
     const double least = 1e-5 * eigen.values[order[0]];
@@ -116,14 +126,21 @@ class Sacos {
     Index rank = 0;
     while (rank < rows && eigen.values[order[rank]] > least && taken < energy * whole)
       taken += eigen.values[order[rank++]];
-    for (Index i = 0; i < rows; ++i) eigen.values[order[i]] = i < rank ? HUGE_VAL : 0;
-    admm.form_clipping(rows);  // which clips those directions to nothing
+    for (Index i = 0; i < rows; ++i) {
+      double* row = eigen.matrix.data();
+      for (Index j = 0; j < rows; ++j) row[j] = i == j;
+      for (Index k = 0; k < rank; ++k) {
+        const double* vector = &eigen.vectors[order[k] * eigen.row];
+        for (Index j = 0; j < rows; ++j) row[j] -= vector[i] * vector[j];
+      }
+      std::copy_n(row, rows, &projector[i * rows]);
+    }
     return rank;
   }
 
-  void decide(Index b, bool all) {
+  void decide(Index b, const T* sketch, bool all) {
     const T* found = &scores(b);
-    if (!all) mark_distinct(sketch.data(), columns, width);
+    if (!all) mark_distinct(sketch, columns, width);
     Index length = 0;
     auto gather = [&](T from) {
       length = 0;
@@ -137,7 +154,7 @@ class Sacos {
   }
 
  public:
-  explicit Sacos(const Call& call)
+  Sacos(const Call& call, Index members)
       : matrix(call, 0),
         phi(call, 1),
         weights(call, 3),
@@ -146,7 +163,7 @@ class Sacos {
         results(call, 7),
         sampled(call, 2),
         outliers(call, 6),
-        solver(call.numbers + 5),
+        settings(call.numbers + 5),
         lam(call.numbers[0]),
         energy(call.numbers[1]),
         deviations(call.numbers[2]),
@@ -157,38 +174,55 @@ class Sacos {
         count(sampled.size[0]),
         width(padded(larger(columns, count)) + PAD),
         features(matrix.size[1]),
-        admm(rows, count, false, false),
+        cohort(rows, count, members),
+        eigen(rows),
+        products(rows),
         distances(rows),
         distinct(screens ? larger(columns, count) : 0, call.numbers[4]),
-        sketch(rows * width),
+        sketches(members * rows * width),
         tail(screens ? features * PAD : 0),
         keys(2 * width),
         peaks(width),
         copy(larger(width, features)),
         picked((INSPECTED + 1) * padded(features)),
+        aside(cohort.entries),
+        projector(rows * rows),
         alone(width),
-        order(larger(count, rows)) {}
+        order(larger(count, rows)),
+        screened(members) {}
 
-  // Returns whether the sample is a usual one. Without Φ, the matrix is a sketch and all of it
+  void detect(Index first) {
+    cohort.clear();
+    for (Index member = 0; member < smaller(cohort.size, matrix.size[0] - first); ++member)
+      if (!start(first + member, member)) results(first + member, USUAL) = false;
+    cohort.solve(
+        schedule, settings, [&](Index member) { return screened[member].lam; },
+        [](Index) -> T* { return nullptr; },
+        [&](Index member) { results(first + member, USUAL) = finish(first + member, member); });
+  }
+
+ private:
+  // Each returns whether the sample is a usual one. Without Φ, the matrix is a sketch and all of it
   // counts.
-  bool operator()(Index b) {
+  bool start(Index b, Index member) {
+    T* const sketch = sketch_of(member);
     for (Index j = 0; j < count; ++j)
       if (sampled(j) < 0 || sampled(j) >= columns) return false;
     if (screens)
-      multiply_columns(phi, 0, matrix, b, 0, columns, tail.data(), sketch.data(), width);
+      multiply_columns(phi, 0, matrix, b, 0, columns, tail.data(), sketch, width);
     else
-      matrix.read(b, sketch.data(), width);
-    T *data = admm.data.data(), peak = 0, spoilt = 0;
+      matrix.read(b, sketch, width);
+    T *data = cohort.blank(member), peak = 0, spoilt = 0;
     for (Index i = 0; i < rows; ++i)
-      for (Index j = 0; j < count; ++j) data[i * admm.width + j] = sketch[i * width + sampled(j)];
-    column_peaks(data, rows, admm.width, peaks.data());
+      for (Index j = 0; j < count; ++j) data[i * cohort.width + j] = sketch[i * width + sampled(j)];
+    column_peaks(data, rows, cohort.width, peaks.data());
     for (Index j = 0; j < count; ++j) peak = larger(peak, peaks[j]), spoilt += 0 * peaks[j];
     if (spoilt != 0) return false;
     peak = peak >= std::numeric_limits<T>::min() ? peak : 1;
-    for (Index at = 0; at < admm.entries; ++at) data[at] /= peak;
+    for (Index at = 0; at < cohort.entries; ++at) data[at] /= peak;
 
-    const Index different = screens ? mark_distinct(data, count, admm.width) : count;
-    const bool all = different == count || (2 * different < count && !has_structure());
+    const Index different = screens ? mark_distinct(data, count, cohort.width) : count;
+    const bool all = different == count || (2 * different < count && !has_structure(data));
     Index kept = count;
     if (!all) {
       for (Index j = 0, at = 0; j < count; ++j) copy[at] = peaks[j], at += alone[j];
@@ -202,27 +236,40 @@ class Sacos {
         ((!all && different < rows) || is_dominated(b, all ? count : different, all)))
       return false;
 
-    const bool converged =
-        solve(admm, T(lam ? lam : smaller(std::sqrt(double(rows) / kept), 0.75)), schedule, solver);
-    const Index rank = project();
+    const T own_lam = lam ? lam : smaller(std::sqrt(double(rows) / kept), 0.75);
+    screened[member] = {peak, own_lam, all && count > 2 * different};
+    cohort.start(member, schedule ? schedule(0, 0) : settings.first_threshold);
+    return true;
+  }
+
+  bool finish(Index b, Index member) {
+    const T* sketch = sketch_of(member);
+    const Index rank = project(member);
     for (Index first = 0; first < columns; first += STRIP)
-      distances(admm.clipping.data(), rows, 1, &sketch[first], width,
-                smaller(STRIP, columns - first), &scores(b, first), &peaks[first]);
-    for (Index j = 0; j < columns; ++j) spoilt += 0 * peaks[j];
-    if (spoilt != 0) return false;
-    if (screens) decide(b, all && count > 2 * different);
-    const bool degenerate = rank == rows || (rank == 0 && admm.objective > 0);
-    results(b, 0) = rank, results(b, 1) = converged, results(b, 2) = degenerate,
-               results(b, 3) = admm.objective * peak;
-    return schedule || (converged && !degenerate);
+      distances(projector.data(), rows, 1, sketch + first, width, smaller(STRIP, columns - first),
+                &scores(b, first), &peaks[first]);
+    bool is_finite = true;
+    for (Index j = 0; j < columns; ++j) is_finite &= peaks[j] == peaks[j];
+    if (!is_finite) return false;
+    if (screens) decide(b, sketch, screened[member].counts_all);
+    const bool is_degenerate = rank == rows || (rank == 0 && cohort.objective(member) > 0);
+    results(b, RANK) = rank;
+    results(b, CONVERGED) = cohort.is_converged(member);
+    results(b, DEGENERATE) = is_degenerate;
+    results(b, OBJECTIVE) = cohort.objective(member) * screened[member].peak;
+    return schedule || (cohort.is_converged(member) && !is_degenerate);
   }
 };
 
 template <class T>
 void sacos(const Call& call) {
-  const View<T> matrix(call, 0), results(call, 7);
-  in_parallel(call, matrix.size[0], 20 * matrix.size[1] * matrix.size[2], [&](Tasks& tasks) {
-    Sacos<T> detect(call);
-    for (Index b; tasks.next(b);) results(b, 4) = detect(b);
+  const View<T> matrix(call, 0), weights(call, 3);
+  const View<Index> sampled(call, 2);
+  const Index batch = matrix.size[0];
+  const Index size = Cohort<T>::size_for(call, batch, weights.size[1], sampled.size[0]);
+  const Index cost = 20 * size * matrix.size[1] * matrix.size[2];
+  in_parallel(call, (batch + size - 1) / size, cost, [&](Tasks& tasks) {
+    Sacos<T> detector(call, size);
+    for (Index task; tasks.next(task);) detector.detect(task * size);
   });
 }

@@ -25,15 +25,25 @@ inline T total(Vector<T> value) {
   typedef T Half __attribute__((vector_size(16)));
   Half halves[BYTES / 16];
   __builtin_memcpy(halves, &value, BYTES);
-  const Half sum = BYTES > 16 ? halves[0] + halves[BYTES / 16 - 1] : halves[0];
+  Half sum = halves[0];
+  for (int at = 1; at < BYTES / 16; ++at) sum += halves[at];
   if constexpr (sizeof(T) == 4)
     return (sum[0] + sum[2]) + (sum[1] + sum[3]);
   else
     return sum[0] + sum[1];
 }
 
-// Work matrices have rows of a multiple of this many entries, whose tail is zero.
-constexpr Index PAD = 16;
+template <class T>
+inline Vector<T> root(Vector<T> value) {
+  T values[Simd<T>::lanes];
+  store(values, value);
+  for (T& each : values) each = std::sqrt(each);
+  return load(values);
+}
+
+// Work matrices have rows of a multiple of this many entries, whose tail is zero. It is a whole
+// number of pairs of vectors.
+constexpr Index PAD = BYTES == 64 ? 32 : 16;
 inline Index padded(Index count) { return (count + PAD - 1) / PAD * PAD; }
 
 template <class T>

@@ -8,11 +8,54 @@ Index depth_of(const View<T>& schedule, Index b) {
   return depth;
 }
 
+// Runs the samples from `first` on through their iterations. `visit(member, done, is_last)` is
+// called before the first and after each, while the cohort holds that member's L and spectrum.
+template <class T, class Visit>
+void unroll_cohort(Cohort<T>& cohort, const View<T>& data, const View<T>& schedule, Index first,
+                   const Visit& visit) {
+  const Index count = smaller(cohort.size, data.size[0] - first);
+  Index depths[Simd<T>::lanes], deepest = 0;
+  cohort.clear();
+  for (Index member = 0; member < count; ++member) {
+    data.read(first + member, cohort.blank(member), cohort.width);
+    cohort.start(member);
+    depths[member] = depth_of(schedule, first + member);
+    deepest = larger(deepest, depths[member]);
+  }
+  for (Index done = 0; done <= deepest; ++done) {
+    if (done) cohort.decompose();
+    for (Index member = 0, b = first; member < count; ++member, ++b) {
+      if (done > depths[member]) continue;
+      cohort.split(member);
+      visit(member, done, done == depths[member]);
+      if (done < depths[member])
+        cohort.mix(member, schedule(b, done, 0), schedule(b, done, 1), schedule(b, done, 2),
+                   Cohort<T>::EXACT);
+    }
+  }
+}
+
 template <class T>
 void unroll(const Call& call) {
   const View<T> data(call, 0), observed(call, 1), schedule(call, 2), low_rank(call, 3),
       multiplier(call, 4);
   const Index rows = data.size[1], columns = data.size[2];
+  if (Cohort<T>::suits(rows, call.numbers[0] != 0, bool(observed))) {
+    const Index batch = data.size[0], size = Cohort<T>::size_for(call, batch, rows, columns);
+    in_parallel(call, (batch + size - 1) / size, 10 * size * rows * rows * columns, [&](Tasks& tasks) {
+      Cohort<T> cohort(rows, columns, size);
+      for (Index task; tasks.next(task);)
+        unroll_cohort(cohort, data, schedule, task * size, [&](Index member, Index, bool is_last) {
+          if (!is_last) return;
+          T* values = cohort.low_rank.data();
+          low_rank.write(task * size + member, values, cohort.width);
+          const T* mixed = cohort.mixture(member);
+          for (Index at = 0; at < cohort.entries; ++at) values[at] = mixed[at] - values[at];
+          multiplier.write(task * size + member, values, cohort.width);
+        });
+    });
+    return;
+  }
   in_parallel(call, data.size[0], 10 * rows * rows * columns, [&](Tasks& tasks) {
     Admm<T> admm(rows, columns, call.numbers[0] != 0, bool(observed));
     for (Index b; tasks.next(b);) {
@@ -125,48 +168,103 @@ class Reversal {
   }
 };
 
+// The backward pass of one sample, from each iteration's Y/τ, L/τ and Z and its spectrum.
+template <class T>
+class Tape {
+  const View<T> data, observed, schedule, of_low_rank, of_multiplier, of_data, of_schedule;
+  Admm<T> admm;
+  Reversal<T> reversal;
+  const Index rows, entries, layers, square;
+  Array<T> states;
+  Array<double> spectra;
+
+  T* part(int at) { return (at == 0 ? admm.data : at == 1 ? admm.low_rank : admm.multiplier).data(); }
+  double* spectrum(Index member, Index k) { return &spectra[(member * layers + k) * (square + rows)]; }
+
+  void load_spectrum(Index member, Index k) {
+    std::copy_n(spectrum(member, k), square, admm.eigen.vectors.data());
+    std::copy_n(spectrum(member, k) + square, rows, admm.eigen.values.data());
+  }
+
+  void record(Index b, Index member, bool has_spectra) {
+    std::fill_n(admm.data.data(), entries, 0);
+    data.read(b, admm.data.data(), admm.width);
+    if (observed) observed.read(b, admm.observed.data(), admm.width);
+    admm.restart();
+    for (Index k = 0, depth = depth_of(schedule, b); k < depth; ++k) {
+      admm.lower_threshold(schedule(b, k, 0));
+      for (int at = 0; at < 3; ++at) std::copy_n(part(at), entries, &states[(3 * k + at) * entries]);
+      if (!has_spectra) {
+        admm.layer(schedule(b, k, 1), schedule(b, k, 2), true);
+        std::copy_n(admm.eigen.vectors.data(), square, spectrum(member, k));
+        std::copy_n(admm.eigen.values.data(), rows, spectrum(member, k) + square);
+      } else if (k + 1 < depth) {
+        admm.mix(schedule(b, k, 1), schedule(b, k, 2));
+        load_spectrum(member, k);
+        admm.form_clipping(rows);
+        admm.split(admm.clipping.data());
+      }
+    }
+  }
+
+ public:
+  Tape(const Call& call, Index members)
+      : data(call, 0),
+        observed(call, 1),
+        schedule(call, 2),
+        of_low_rank(call, 3),
+        of_multiplier(call, 4),
+        of_data(call, 5),
+        of_schedule(call, 6),
+        admm(data.size[1], data.size[2], call.numbers[0] != 0, bool(observed)),
+        reversal(admm),
+        rows(admm.rows),
+        entries(admm.entries),
+        layers(schedule.size[1]),
+        square(rows * admm.eigen.row),
+        states(layers * 3 * entries),
+        spectra(members * layers * (square + rows)) {}
+
+  void keep_spectrum(Cohort<T>& cohort, Index member, Index k) {
+    cohort.copy_spectrum(member, spectrum(member, k) + square, spectrum(member, k), admm.eigen.row);
+  }
+
+  // With `has_spectra`, a cohort has found them already.
+  void pull_back(Index b, Index member, bool has_spectra) {
+    record(b, member, has_spectra);
+    for (Array<T>* each : {&reversal.of_data, &reversal.of_low_rank, &reversal.of_multiplier})
+      std::fill_n(each->data(), entries, 0);
+    std::fill_n(&of_schedule(b), 3 * layers, 0);
+    of_low_rank.read(b, reversal.of_low_rank.data(), admm.width);
+    of_multiplier.read(b, reversal.of_multiplier.data(), admm.width);
+    for (Index k = depth_of(schedule, b) - 1; k >= 0; --k) {
+      for (int at = 0; at < 3; ++at) std::copy_n(&states[(3 * k + at) * entries], entries, part(at));
+      load_spectrum(member, k);
+      reversal.layer(schedule(b, k, 0), schedule(b, k, 1), schedule(b, k, 2), &of_schedule(b, k));
+    }
+    if (!admm.by_entry)  // which starts at L = Y
+      for (Index at = 0; at < entries; ++at) reversal.of_data[at] += reversal.of_low_rank[at];
+    of_data.write(b, reversal.of_data.data(), admm.width);
+  }
+};
+
 template <class T>
 void unroll_backward(const Call& call) {
-  const View<T> data(call, 0), observed(call, 1), schedule(call, 2), of_low_rank(call, 3),
-      of_multiplier(call, 4);
-  const View<T> of_data(call, 5), of_schedule(call, 6);
-  const Index rows = data.size[1], columns = data.size[2], layers = schedule.size[1];
-  in_parallel(call, data.size[0], 10 * rows * rows * columns, [&](Tasks& tasks) {
-    Admm<T> admm(rows, columns, call.numbers[0] != 0, bool(observed));
-    Reversal<T> reversal(admm);
-    const Index entries = admm.entries, square = rows * admm.eigen.row;
-    Array<T> states(layers * 3 * entries);
-    Array<double> spectra(layers * (square + rows));
-    T* const parts[] = {admm.data.data(), admm.low_rank.data(), admm.multiplier.data()};
-    for (Index b; tasks.next(b);) {
-      for (T* part : {parts[0], reversal.of_data.data(), reversal.of_low_rank.data(),
-                      reversal.of_multiplier.data()})
-        std::memset(part, 0, sizeof(T) * entries);
-      data.read(b, parts[0], admm.width);
-      if (observed) observed.read(b, admm.observed.data(), admm.width);
-      admm.restart();
-      const Index depth = depth_of(schedule, b);
-      std::fill_n(&of_schedule(b), 3 * layers, 0);
-      for (Index k = 0; k < depth; ++k) {
-        admm.lower_threshold(schedule(b, k, 0));
-        for (int at = 0; at < 3; ++at)
-          std::copy_n(parts[at], entries, &states[(3 * k + at) * entries]);
-        admm.layer(schedule(b, k, 1), schedule(b, k, 2), true);
-        std::copy_n(admm.eigen.vectors.data(), square, &spectra[k * (square + rows)]);
-        std::copy_n(admm.eigen.values.data(), rows, &spectra[k * (square + rows) + square]);
-      }
-      of_low_rank.read(b, reversal.of_low_rank.data(), admm.width);
-      of_multiplier.read(b, reversal.of_multiplier.data(), admm.width);
-      for (Index k = depth - 1; k >= 0; --k) {
-        for (int at = 0; at < 3; ++at)
-          std::copy_n(&states[(3 * k + at) * entries], entries, parts[at]);
-        std::copy_n(&spectra[k * (square + rows)], square, admm.eigen.vectors.data());
-        std::copy_n(&spectra[k * (square + rows) + square], rows, admm.eigen.values.data());
-        reversal.layer(schedule(b, k, 0), schedule(b, k, 1), schedule(b, k, 2), &of_schedule(b, k));
-      }
-      if (!admm.by_entry)  // which starts at L = Y
-        for (Index at = 0; at < entries; ++at) reversal.of_data[at] += reversal.of_low_rank[at];
-      of_data.write(b, reversal.of_data.data(), admm.width);
+  const View<T> data(call, 0), observed(call, 1), schedule(call, 2);
+  const Index batch = data.size[0], rows = data.size[1], columns = data.size[2];
+  const bool in_step = Cohort<T>::suits(rows, call.numbers[0] != 0, bool(observed));
+  const Index size = in_step ? Cohort<T>::size_for(call, batch, rows, columns) : 1;
+  in_parallel(call, (batch + size - 1) / size, 10 * size * rows * rows * columns, [&](Tasks& tasks) {
+    Tape<T> tape(call, size);
+    Cohort<T> cohort(in_step ? rows : 1, in_step ? columns : 1, size);
+    for (Index task; tasks.next(task);) {
+      const Index first = task * size;
+      if (in_step)
+        unroll_cohort(cohort, data, schedule, first, [&](Index member, Index done, bool) {
+          if (done) tape.keep_spectrum(cohort, member, done - 1);
+        });
+      for (Index member = 0; member < smaller(size, batch - first); ++member)
+        tape.pull_back(first + member, member, in_step);
     }
   });
 }

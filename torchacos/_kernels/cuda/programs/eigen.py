@@ -5,6 +5,10 @@ import triton.language as tl
 
 from .blocks import WIDTH, Block, dot, identity, nonzero, program, read
 
+# The couplings that `spectrum` leaves in its first pass, and in its second.
+_ROUGH = tl.constexpr(0.1)
+_FINE = tl.constexpr(2e-5)
+
 
 @triton.jit
 def _diagonal(matrix: Block) -> Block:
@@ -20,22 +24,32 @@ def _coupling(matrix: Block, floor: Block) -> Block:
 
 
 @triton.jit
+def _opponents(index: Block, circle: Block, turn: Block) -> Block:
+    """In this round of a tournament of ``circle`` + 1 rows. Any further row meets itself."""
+    across = 2 * turn - index
+    across += tl.where(across < 0, circle, 0) - tl.where(across >= circle, circle, 0)
+    across = tl.where(index == turn, circle, across)
+    return tl.where(index < circle, across, tl.where(index == circle, turn, index))
+
+
+@triton.jit
 def diagonalise(
-    matrix: Block, vectors: Block, floor: Block, tolerance: Block
+    matrix: Block, vectors: Block, rows: Block, floor: Block, tolerance: Block
 ) -> tuple[Block, Block]:
     """The eigenvalues, and the rows of ``vectors`` turned as the matrix had to be.
 
-    Round s turns every pair (i, i xor s) at once. Zero rows of padding never mix with the rest.
+    Each round turns disjoint pairs of the first ``rows`` rows at once. The rest are padding.
     """
     SIZE: tl.constexpr = matrix.shape[0]
-    index, sweeps = tl.arange(0, SIZE), 0
+    index, sweeps, circle = tl.arange(0, SIZE), 0, rows + rows % 2 - 1
     while (_coupling(matrix, floor) > tolerance) & (sweeps < 30):
-        for step in range(1, SIZE):
-            partner = index ^ step
+        for turn in range(circle):
+            partner = _opponents(index, circle, turn)
             across = tl.broadcast_to(partner[None, :], (SIZE, SIZE))
             down = tl.broadcast_to(partner[:, None], (SIZE, SIZE))
+            is_paired = (down == index[None, :]) & (down != index[:, None])
             own = _diagonal(matrix)
-            coupling = tl.sum(tl.where(down == index[None, :], matrix, 0.0), 1)
+            coupling = tl.sum(tl.where(is_paired, matrix, 0.0), 1)
             coupling += tl.gather(coupling, partner, 0)
             coupling = tl.where(tl.abs(coupling) > 0.01 * tolerance * floor, coupling, 0.0)
             difference = tl.gather(own, partner, 0) - own
@@ -48,19 +62,21 @@ def diagonalise(
             sine = tangent * cosine
             matrix = cosine[:, None] * matrix - sine[:, None] * tl.gather(matrix, down, 0)
             matrix = cosine[None, :] * matrix - sine[None, :] * tl.gather(matrix, across, 1)
-            matrix = tl.where(down == index[None, :], 0.0, matrix)
+            matrix = tl.where(is_paired, 0.0, matrix)
             vectors = cosine[:, None] * vectors - sine[:, None] * tl.gather(vectors, down, 0)
         sweeps += 1
     return _diagonal(matrix), vectors
 
 
 @triton.jit
-def refined(gram: Block, vectors: Block, floor: Block) -> tuple[Block, Block]:
+def refined(
+    gram: Block, vectors: Block, rows: Block, floor: Block, tolerance: Block
+) -> tuple[Block, Block]:
     """The eigenpairs of X Xᵀ in float32, from the Gram matrix of ``vectors`` times X.
 
     If those are nearly right, few sweeps are needed, and small eigenvalues keep their digits.
     """
-    values, vectors = diagonalise(gram, vectors, floor, 1e-6)
+    values, vectors = diagonalise(gram, vectors, rows, floor, tolerance)
     # A Newton–Schulz step keeps them orthonormal through any number of layers.
     return tl.maximum(values, 0.0), 1.5 * vectors - 0.5 * dot(
         dot(vectors, tl.trans(vectors)), vectors
@@ -77,7 +93,7 @@ def spectrum(matrix: Block, rows: Block, columns: Block, SIZE: tl.constexpr) -> 
             turned = dot(vectors, read(matrix, rows, columns, start, SIZE))
             gram += dot(turned, tl.trans(turned))
         floor = nonzero(tl.max(gram)) * tl.where(turn == 0, 0.1, 1e-10)
-        values, vectors = refined(gram, vectors, floor)
+        values, vectors = refined(gram, vectors, rows, floor, tl.where(turn == 0, _ROUGH, _FINE))
     return values, vectors
 
 
@@ -108,7 +124,7 @@ def eigh(grams: Block, values: Block, vectors: Block, rows: Block, SIZE: tl.cons
     inside = (index[:, None] < rows) & (index[None, :] < rows)
     gram = tl.load(grams + (sample * rows + index[:, None]) * rows + index[None, :], inside, 0.0)
     peak = nonzero(tl.max(tl.abs(gram)))
-    found, basis = diagonalise(gram / peak, identity(SIZE).to(tl.float64), 1.0, 1e-15)
+    found, basis = diagonalise(gram / peak, identity(SIZE).to(tl.float64), rows, 1.0, 1e-15)
     order = rows - 1 - places(tl.where(index < rows, tl.where(found == found, found, 0.0), -2.0))
     tl.store(values + sample * rows + order, found * peak, index < rows)
     tl.store(vectors + (sample * rows + index[None, :]) * rows + order[:, None], basis, inside)

@@ -18,6 +18,12 @@ from .blocks import (
 )
 from .eigen import function_of, pulled_back, refined
 
+# How far from diagonal a Gram matrix may be left: in tolerances, and for an exact iteration.
+_CERTIFIED_COUPLING = tl.constexpr(0.3)
+_UNCERTIFIED_COUPLING = tl.constexpr(30.0)
+_EXACT_COUPLING = tl.constexpr(2e-4)
+_SLOW = tl.constexpr(30)  # iterations, after which a problem feels every one's error
+
 
 @triton.jit
 def _clip_factors(strip: Block, lam: Block) -> Block:
@@ -93,7 +99,12 @@ def pursue(
             write(after, mixed, rows, columns, start)
             turned = dot(vectors, mixed)
             gram += dot(turned, tl.trans(turned))
-        values, vectors = refined(gram, vectors, 1.0)
+        # Only an iteration that is certified needs Z's norm to be 1 well within the tolerance.
+        share = tl.where(count % 2 == 1, _CERTIFIED_COUPLING, _UNCERTIFIED_COUPLING)
+        coupling = tl.where(
+            adaptive != 0, tl.where(count < _SLOW, share, 0.01) * tolerance, _EXACT_COUPLING
+        )
+        values, vectors = refined(gram, vectors, rows, 1.0, tl.maximum(coupling, 1e-6))
         if record != 0:
             write_square(spectra + count * 2 * SIZE * SIZE, vectors, SIZE)
             tl.store(spectra + (count * 2 + 1) * SIZE * SIZE + tl.arange(0, SIZE), values)

@@ -1,0 +1,178 @@
+// The FISTA of `_solvers/ista.py` for a dense Q, on a group of samples to a thread.
+
+// A matrix in panels of PAD columns, so that a product reads its memory in order.
+template <class T>
+class Panels {
+  Array<T> values;
+
+ public:
+  const Index depth, width;
+
+  Panels(const Call& call, const T* from, Index rows, Index columns, Index down, Index across)
+      : values(rows * padded(columns)), depth(rows), width(padded(columns)) {
+    in_parallel(call, width / PAD, rows * PAD, [&](Tasks& tasks) {
+      for (Index panel; tasks.next(panel);)
+        for (Index k = 0; k < rows; ++k)
+          for (Index j = panel * PAD; j < smaller(columns, (panel + 1) * PAD); ++j)
+            values[(panel * rows + k) * PAD + j % PAD] = from[k * down + j * across];
+    });
+  }
+
+  // `count` rows of `left`, which are `row` apart, times the matrix, into rows of `width`.
+  void premultiply(const T* left, Index row, Index count, T* out) const {
+    for (Index j = 0; j < width; j += PAD)
+      multiply(left, row, 1, &values[j * depth], PAD, out + j, width, count, depth, PAD);
+  }
+};
+
+template <class T>
+class Fista {
+  struct Sample {
+    Index place, age;  // in the batch; iterations since its momentum restarted
+    T largest, penalty, final;
+  };
+
+  const View<T> targets, finals, steps, solutions;
+  const View<bool> converged;
+  const Panels<T>&analysis, &synthesis;  // Qᵀ and Q
+  const Index limit, measured, columns, width;
+  const T tolerance, unrolled_tolerance, settled;
+  Array<T> solution, previous, point, gradient, residual;
+  Array<Sample> samples;
+  Index count = 0;
+
+  void start(Index first, Index taken) {
+    count = taken;
+    for (Index s = 0; s < count; ++s)
+      for (Index i = 0; i < measured; ++i) residual[s * analysis.width + i] = targets(first + s, i);
+    synthesis.premultiply(residual.data(), analysis.width, count, gradient.data());
+    for (Index s = 0; s < count; ++s) {
+      T largest = 0;
+      for (Index j = 0; j < columns; ++j) largest = larger(largest, std::abs(gradient[s * width + j]));
+      const T final = finals(first + s);
+      samples[s] = {first + s, 0, largest, larger(largest / 4, final), final};
+    }
+    std::fill_n(solution.data(), count * width, 0);
+    std::fill_n(previous.data(), count * width, 0);
+  }
+
+  void iterate(Index done) {
+    stop_if_interrupted();
+    const T step = steps ? steps(done, 0) : 1;
+    for (Index s = 0; s < count; ++s) {
+      Sample& own = samples[s];
+      const T momentum = steps ? steps(done, 2) : T(own.age) / (own.age + 3);
+      if (steps) own.penalty = own.final + steps(done, 1) * larger<T>(own.largest - own.final, 0);
+      ++own.age;
+      for (Index at = s * width; at < (s + 1) * width; at += Simd<T>::lanes) {
+        const Vector<T> x = load(&solution[at]);
+        store(&point[at], x + momentum * (x - load(&previous[at])));
+        store(&previous[at], x);
+      }
+    }
+    analysis.premultiply(point.data(), width, count, residual.data());
+    for (Index s = 0; s < count; ++s)
+      for (Index i = 0; i < measured; ++i)
+        residual[s * analysis.width + i] -= targets(samples[s].place, i);
+    synthesis.premultiply(residual.data(), analysis.width, count, gradient.data());
+    for (Index s = 0; s < count; ++s) {
+      const Vector<T> cut = Vector<T>{} + step * samples[s].penalty;
+      for (Index at = s * width; at < (s + 1) * width; at += Simd<T>::lanes) {
+        const Vector<T> moved = load(&point[at]) - step * load(&gradient[at]);
+        store(&solution[at], moved - (moved > cut ? cut : moved < -cut ? -cut : moved));
+      }
+    }
+  }
+
+  // The largest move beyond an entry's own rounding.
+  T last_move(Index s) const {
+    Vector<T> most = Vector<T>{} - T(INFINITY);
+    for (Index at = s * width; at < (s + 1) * width; at += Simd<T>::lanes) {
+      const Vector<T> x = load(&solution[at]), move = x - load(&point[at]);
+      const Vector<T> rounding = 2 * std::numeric_limits<T>::epsilon() * (x < 0 ? -x : x);
+      const Vector<T> beyond = (move < 0 ? -move : move) - rounding;
+      most = beyond > most ? beyond : most;
+    }
+    return -lowest<T>(-most);
+  }
+
+  bool points_uphill(Index s) const {
+    Vector<T> slope = {};
+    for (Index at = s * width; at < (s + 1) * width; at += Simd<T>::lanes) {
+      const Vector<T> x = load(&solution[at]);
+      slope += (load(&point[at]) - x) * (x - load(&previous[at]));
+    }
+    return total<T>(slope) > 0;
+  }
+
+  // Writes a sample's result, and gives its row to the last sample.
+  void retire(Index s, bool is_converged) {
+    converged(samples[s].place) = is_converged;
+    std::copy_n(&solution[s * width], columns, &solutions(samples[s].place));
+    if (s == --count) return;
+    samples[s] = samples[count];
+    std::copy_n(&solution[count * width], width, &solution[s * width]);
+    std::copy_n(&previous[count * width], width, &previous[s * width]);
+  }
+
+  void review(bool is_last) {
+    for (Index s = count - 1; s >= 0; --s) {
+      Sample& own = samples[s];
+      const T move = last_move(s);
+      const bool is_done = own.penalty <= own.final && move <= tolerance * own.final;
+      if (move <= settled * own.penalty) own.penalty = larger(own.penalty / 2, own.final);
+      if (points_uphill(s)) own.age = 0;
+      if (is_done || is_last) retire(s, is_done);
+    }
+  }
+
+ public:
+  Fista(const Call& call, const Panels<T>& transposed, const Panels<T>& matrix, Index group)
+      : targets(call, 0),
+        finals(call, 1),
+        steps(call, 3),
+        solutions(call, 4),
+        converged(call, 5),
+        analysis(transposed),
+        synthesis(matrix),
+        limit(steps ? steps.size[0] : Index(call.numbers[0])),
+        measured(matrix.depth),
+        columns(transposed.depth),
+        width(matrix.width),
+        tolerance(call.numbers[1]),
+        unrolled_tolerance(call.numbers[2]),
+        settled(call.numbers[3]),
+        solution(group * width),
+        previous(group * width),
+        point(group * width),
+        gradient(group * width),
+        residual(group * transposed.width),
+        samples(group) {}
+
+  void solve(Index first, Index taken) {
+    constexpr Index REVIEW_PERIOD = 4;
+    start(first, taken);
+    for (Index done = 1; done <= limit && count; ++done) {
+      iterate(done - 1);
+      if (!steps && (done % REVIEW_PERIOD == 0 || done == limit)) review(done == limit);
+    }
+    for (Index s = count - 1; s >= 0; --s) {  // at a fixed depth, all are still here
+      const T excess = last_move(s) / steps(limit - 1, 0) + samples[s].penalty - samples[s].final;
+      retire(s, excess <= unrolled_tolerance * samples[s].final);
+    }
+  }
+};
+
+template <class T>
+void lasso(const Call& call) {
+  constexpr Index MOST_IN_A_GROUP = 40;
+  const View<T> targets(call, 0), matrix(call, 2);
+  const Index batch = targets.size[0], measured = matrix.size[0], columns = matrix.size[1];
+  const Panels<T> transposed(call, matrix.data, columns, measured, matrix.stride[1], matrix.stride[0]);
+  const Panels<T> upright(call, matrix.data, measured, columns, matrix.stride[0], matrix.stride[1]);
+  const Index group = smaller((batch + call.threads - 1) / call.threads, MOST_IN_A_GROUP);
+  in_parallel(call, (batch + group - 1) / group, group * measured * columns, [&](Tasks& tasks) {
+    Fista<T> fista(call, transposed, upright, group);
+    for (Index task; tasks.next(task);) fista.solve(task * group, smaller(group, batch - task * group));
+  });
+}
