@@ -19,6 +19,7 @@ def singular_value_threshold(matrix: _Tensor, threshold: _Tensor | float) -> _Te
     (...,) or (..., 1, 1).
 
     Example:
+        >>> import torch
         >>> matrix = torch.diag(torch.tensor([3.0, 3.0, 0.5]))
         >>> singular_value_threshold(matrix, 1.0).diagonal().round(decimals=4).abs().tolist()
         [2.0, 2.0, 0.0]
@@ -35,6 +36,7 @@ def column_threshold(matrix: _Tensor, threshold: _Tensor | float) -> _Tensor:
     (...,), or one for each column, (..., 1, n2).
 
     Example:
+        >>> import torch
         >>> column_threshold(torch.tensor([[3.0, 1.0], [4.0, 0.0]]), 2.5).tolist()
         [[1.5, 0.0], [2.0, 0.0]]
     """
@@ -51,6 +53,7 @@ def soft_threshold(values: _Tensor, threshold: _Tensor | float) -> _Tensor:
     values.
 
     Example:
+        >>> import torch
         >>> soft_threshold(torch.tensor([-3.0, 0.5]), 1.0).tolist()
         [-2.0, 0.0]
     """

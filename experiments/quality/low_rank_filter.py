@@ -6,15 +6,14 @@ from pathlib import Path
 
 import timm
 import torch
-from matplotlib import cbook
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
-from torchacos._media.reading.pictures import read_picture
 from torchacos.vision import LowRankFilter, MaskFolder, OutlierAttention
 from torchacos.vision._images import resize, to_float
 
 from ..common import print_table, run, seconds
+from ..images import generated
 
 RANK = 8
 CORRUPTED = 0.1  # of the places
@@ -50,7 +49,7 @@ def overlap(kept: Tensor, clean: Tensor) -> float:
 
 
 def draw(path: Path) -> None:
-    image = read_picture(Path(str(cbook.get_sample_data("grace_hopper.jpg", False)))).pixels
+    image = generated(1)[0][0]
     clean = features_of([image])
     spoilt, _ = corrupted(clean, 5)
     split, axes = LowRankFilter(128, rank=RANK).split(spoilt), leading(clean)[0, :, 3:6]

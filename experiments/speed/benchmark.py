@@ -7,23 +7,36 @@ import statistics
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
+from operator import methodcaller
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from tqdm import tqdm
 
-from torchacos import ACOS, SACOS, OutlierPursuit
-from torchacos.vision import Saliency, ToPatchMatrix
+import torchacos
+from torchacos import ACOS, SACOS, OutlierPursuit, planted_matrix
+from torchacos.vision import LowRankFilter, Saliency, ToPatchMatrix
 
 from ..common import print_table, run, seconds
 from ..images import grey_batch
 from . import numpy_loop
 from .release import load_release
 
-GROUPS = ("sacos", "compiled", "acos", "pursuit", "small", "backward", "cvxpylayers", "presets")
+GROUPS = (
+    "sacos",
+    "compiled",
+    "acos",
+    "pursuit",
+    "small",
+    "forward",
+    "backward",
+    "cvxpylayers",
+    "presets",
+)
 LAM = 0.25
 LEARNED_LAYERS = {20: 5, 5: 4}  # by sketch size
 
@@ -193,18 +206,66 @@ class Bench:
         )
         yield self._ours(f"SACOS m = 5, {LEARNED_LAYERS[5]} learned layers", self._learned(5), base)
 
+    def _beside_release(
+        self, label: str, build: Callable[[ModuleType], nn.Module], use: Callable, count: int
+    ) -> Iterator[Contender]:
+        """``use`` is timed on the model that ``build`` makes from each release's package."""
+        base = f"the last release: {label}"
+        packages = {base: self.release} if self.release else {}
+        for name, package in (packages | {label: torchacos}).items():
+            yield Contender(name, partial(use, build(package).to(self.images.device)), count, base)
+
+    def forward(self) -> Iterator[Contender]:
+        photographs = ToPatchMatrix(10)(self.images)
+        planted = planted_matrix(100, 1200, 5, 20, batch=self.count).matrix.to(photographs)
+        options = {"lam": LAM, "energy": 0.95}
+        cases = {
+            "SACOS": (lambda package: package.SACOS(100, 20, **options), photographs),
+            "SACOS, one image": (
+                lambda package: package.SACOS(100, 20, **options),
+                photographs[:1],
+            ),
+            "ACOS": (lambda package: package.ACOS(100, 20, 600, **options), photographs),
+            "the default SACOS, planted": (lambda package: package.SACOS(100, 20), planted),
+        }
+        for label, (build, batch) in cases.items():
+            yield from self._beside_release(
+                label, build, methodcaller("__call__", batch), len(batch)
+            )
+
     def backward(self) -> Iterator[Contender]:
         matrices = ToPatchMatrix(10)(self.images).requires_grad_()
-        for label, depth in {"10 layers": 10, "to tolerance": None}.items():
-            base = f"the last release, forward and backward, {label}"
-            kinds = {base: self.release.SACOS} if self.release else {}
-            for name, kind in (kinds | {f"forward and backward, {label}": SACOS}).items():
-                sacos = kind(100, 20, lam=LAM, energy=0.95, iterations=depth).to(matrices.device)
+        maps = torch.randn(self.count, 128, 28, 28).relu().to(matrices).requires_grad_()
 
-                def both(sacos: SACOS = sacos) -> Any:
-                    return torch.autograd.grad(sacos(matrices).scores.sum(), matrices)
+        def through_scores(sacos: nn.Module) -> None:
+            sacos(matrices).scores.sum().backward()
+            matrices.grad = None
 
-                yield Contender(name, both, self.count, base)
+        def through_layer(layer: nn.Module) -> None:
+            layer(maps).sum().backward()
+            maps.grad = None
+
+        def sacos(package: ModuleType, **options: Any) -> nn.Module:
+            return package.SACOS(100, 20, lam=LAM, energy=0.95, **options)
+
+        cases = {
+            "SACOS, ten learned steps": (
+                partial(sacos, iterations=10, learn=("steps",)),
+                through_scores,
+            ),
+            "SACOS to tolerance": (sacos, through_scores),
+            "OutlierAttention": (
+                lambda package: package.vision.OutlierAttention(128),
+                through_layer,
+            ),
+        }
+        for label, (build, use) in cases.items():
+            yield from self._beside_release(f"{label}, with backward", build, use, self.count)
+        layer = LowRankFilter(128, rank=8).to(maps.device)
+        attention = "OutlierAttention, with backward"
+        yield Contender(
+            "LowRankFilter, with backward", partial(through_layer, layer), self.count, attention
+        )
 
     def cvxpylayers(self) -> Iterator[Contender]:
         import cvxpy as cp
@@ -235,14 +296,16 @@ class Bench:
             )
 
     def presets(self) -> Iterator[Contender]:
-        """These run from RGB bytes to the full-size map."""
+        """These run from RGB bytes to the full-size map. `objects-hq` meets `objects-deep`."""
         images = (255 * self.images[:16]).to(torch.uint8).repeat(1, 3, 1, 1)
         for name in self.preset_names:
-            base = f"the last release's `{name}`"
-            kinds = {base: self.release.vision.Saliency} if self.release else {}
-            for label, kind in (kinds | {f"the map of `{name}`": Saliency}).items():
-                model = kind.from_preset(name).to(images.device)
-                yield Contender(label, partial(model, images), len(images), base)
+
+            def build(package: ModuleType, name: str = name) -> nn.Module:
+                is_new = package is not torchacos and name == "objects-hq"
+                return package.vision.Saliency.from_preset("objects-deep" if is_new else name)
+
+            use = methodcaller("__call__", images)
+            yield from self._beside_release(f"`{name}`", build, use, len(images))
 
 
 def main(

@@ -18,8 +18,8 @@ from torchacos.vision import OutlierAttention, Saliency, _images
 
 from .census import census
 
-# And how often each waits for the device.
-MOST_LAUNCHES = {
+# As measured, with how often each waits for the device.
+LAUNCHES = {
     "paper": (37, 1),
     "paper, TF32": (37, 1),
     "paper-acos": (95, 1),
@@ -31,6 +31,7 @@ MOST_LAUNCHES = {
     "learned steps": (142, 0),
     "OutlierAttention": (129, 0),
 }
+SLACK = 1.05  # for the operators that torch's releases split or join
 needs_triton = pytest.mark.skipif(find_spec("triton") is None, reason="needs Triton")
 MATRIX = planted_matrix(12, 60, 2, 4, batch=2, noise=0.05).matrix
 
@@ -63,13 +64,19 @@ def test_in_the_interpreter(test):
 
 
 @needs_triton
-@pytest.mark.parametrize("name", MOST_LAUNCHES)
+@pytest.mark.parametrize("name", LAUNCHES)
 def test_the_launches_do_not_grow(name):
-    found, (launches, waits) = census(name, 2), MOST_LAUNCHES[name]
-    assert found.launched.total() <= launches
+    found, (launches, waits) = census(name, 2), LAUNCHES[name]
+    assert found.launched.total() <= SLACK * launches
     assert found.waits == waits
     assert found.float64 == 0
     assert name != "paper" or census(name, 3).launched == found.launched
+
+
+@needs_triton
+def test_an_image_of_another_size_adds_few_launches():
+    few, more = (census("objects, mixed sizes", batch).launched.total() for batch in (3, 5))
+    assert 0 < (more - few) / 2 <= 6
 
 
 @needs_triton

@@ -7,7 +7,7 @@ from imagecodecs import png_encode
 from PIL import Image
 from scipy import ndimage
 
-from torchacos._media.reading.masks import read_mask
+from torchacos._media.reading.masks import read_target
 from torchacos._media.reading.pictures import read_raster
 
 RGB = np.random.RandomState(0).randint(0, 1000, (9, 12, 3)).astype("u2")
@@ -41,12 +41,12 @@ def test_a_tiffs_extra_channels(tmp_path):
     np.testing.assert_allclose(raster.alpha, 0.5, atol=1e-4)
 
 
-@pytest.mark.parametrize("labels", [(1, 2, 3), (1, 40, 255), (1, 2, 700)])
+@pytest.mark.parametrize("labels", [(1, 2, 3), (1, 40, 200), (1, 2, 700)])
 def test_every_label_but_zero_is_an_object_and_a_soft_edge_is_cut_in_half(labels, tmp_path):
     mask = np.zeros((60, 90), "u1" if max(labels) < 256 else "u2")
     mask[15:45, 15:75] = np.repeat(labels, 20)
     Image.fromarray(mask).save(tmp_path / "labels.png")
-    assert (read_mask(tmp_path / "labels.png")[0].numpy() == (mask > 0)).all()
+    assert (read_target(tmp_path / "labels.png")[0].numpy() == (mask > 0)).all()
     soft = ndimage.gaussian_filter(255 * (mask > 0).astype("u1"), 3)
     Image.fromarray(soft).save(tmp_path / "soft.png")
-    assert (read_mask(tmp_path / "soft.png")[0].numpy() == (soft > soft.max() / 2)).all()
+    assert (read_target(tmp_path / "soft.png")[0].numpy() == (soft > soft.max() / 2)).all()

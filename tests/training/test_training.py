@@ -75,7 +75,7 @@ def test_planted_data_is_new_each_epoch_and_apart_from_validation():
     ("build", "message"),
     [
         (lambda: MatrixTask(learn=["sketch"], loss="objective"), "shrink"),
-        (lambda: SaliencyTask(loss="objective"), "shrink"),
+        (lambda: SaliencyTask(learn=["sketch"], loss="objective"), "shrink"),
         (lambda: SaliencyTask(learn=["feature"]), "'features'"),
         (lambda: improvement(MatrixTask(SACOS(100, 20)), PlantedData(batch_size=1)), "nothing to"),
     ],
@@ -231,7 +231,7 @@ def test_numpy_arguments_are_stored_plain_and_lightnings_own_are_taken(tmp_path)
             == 0.5
         )
     with pytest.raises(ValueError, match="do not fit"):
-        load(path, learn=["sketch"])
+        load(path, sketch_size=7)
     assert torch.equal(
         load(path, {"cuda:0": "cpu"}, strict=False, learn=["sketch"]).model.sketch,
         task.model.sketch,

@@ -138,7 +138,7 @@ def test_a_bad_sample_is_named(name):
     ("call", "message"),
     [
         (lambda model: model(torch.rand(2, 40, 50, 3)), "channels-last"),
-        (lambda model: model(torch.rand(3, 40, 50)), r"images\[None\]"),
+        (lambda model: model(torch.rand(5, 40, 50)), r"images\[:, None\]"),
         (lambda model: model(torch.rand(1, 4, 40, 50)), "alpha"),
         (lambda model: model(torch.ones(1, 3, 40, 50, dtype=torch.int64)), "uint8"),
         (lambda model: model.from_preset("object"), "'objects'"),

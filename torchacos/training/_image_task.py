@@ -250,8 +250,8 @@ def _preset_for(settings: dict[str, Any], loss: object) -> Saliency:
     name, parts = settings["model"], settings["learn"]
     if loss in _NEED_NO_MASKS and parts != ["steps"]:
         raise ValueError(
-            f"loss={loss!r} can train only learn=['steps']: a sketch or features would lower it "
-            "by leaving nothing to solve"
+            f"loss={loss!r} can train only learn=['steps']: it would shrink a learned sketch or "
+            "features to zero"
         )
     if "features" in parts and name != "objects":
         raise ValueError(f"only 'objects' has features to learn, not {name!r}")

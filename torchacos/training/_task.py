@@ -17,11 +17,13 @@ from torchmetrics import Metric
 
 from .._compat.scalars import numpy_scalars
 from .._core.checks import check_positive
+from .._solvers.steps import AdmmSteps
 from .._storage.checkpoints import load_weights, plain_values, read_checkpoint
 from .._storage.stored import FORMAT, Stored, is_seeded
 from ._checkpoint_io import DurableCheckpointIO
 
 T = TypeVar("T", bound="Task")
+_LAST_DROP = -1.5  # in the logarithm of τ
 
 
 @contextmanager
@@ -57,6 +59,18 @@ def train_only(model: nn.Module, learn: Sequence[str]) -> None:
         each.requires_grad_(any(is_of(part, name) for part in learn))
 
 
+@torch.no_grad()
+def leave_the_classic_schedule(model: nn.Module) -> None:
+    """Lower the last threshold of untrained steps.
+
+    For the distance from the full solve, the classic schedule lies beside a poor local minimum.
+    """
+    for steps in model.modules():
+        offsets = dict(steps.named_parameters()) if type(steps) is AdmmSteps else {}
+        if offsets and all(each.requires_grad and not each.any() for each in offsets.values()):
+            offsets["threshold"][-1] = _LAST_DROP
+
+
 def warn_of_unused(options: Mapping[str, Any]) -> None:
     """For those arguments of a task that only build a model from its name."""
     given = [name for name, value in options.items() if value is not None]
@@ -89,6 +103,8 @@ class Task(LightningModule):
 
     def on_train_start(self) -> None:
         self._rest_frozen_parts()
+        if self._settings.get("loss") == "converged":
+            leave_the_classic_schedule(self.model)
         for logger in self.loggers:
             logger.log_hyperparams(self._current_settings())
 

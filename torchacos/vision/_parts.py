@@ -212,6 +212,6 @@ def _has_channels_last(grid: Tensor, channels: int | None, size: tuple[int, int]
         is_in_proportion = abs(rows * size[1] - columns * size[0]) <= 1.5 * max(size)
         return is_in_proportion or rows == columns
 
-    _, first, second, third = map(operator.index, grid.shape)
+    first, second, third = map(operator.index, grid.shape[1:])
     fits_channels = channels in (None, third)
     return fits_channels and is_like_image(first, second) and not is_like_image(second, third)

@@ -95,6 +95,7 @@ def attach(
             the first tensor that suits the layer.
 
     Example:
+        >>> import torch
         >>> from torchacos.vision import OutlierAttention
         >>> network = nn.Sequential(nn.Conv2d(3, 16, 3), nn.ReLU(), nn.Conv2d(16, 2, 1))
         >>> layer = attach(network, "1", OutlierAttention(16))
@@ -156,6 +157,7 @@ def valid_places(network: nn.Module, valid: Tensor) -> Iterator[None]:
     tokens (B, N). With gradient checkpointing, call ``backward`` inside too.
 
     Example:
+        >>> import torch
         >>> from torchacos.vision import LowRankFilter
         >>> network = nn.Sequential(nn.Conv2d(3, 16, 4, stride=4))
         >>> layer = attach(network, "0", LowRankFilter(16, rank=2))

@@ -43,21 +43,22 @@ def diagonalise(
     SIZE: tl.constexpr = matrix.shape[0]
     index, sweeps, circle = tl.arange(0, SIZE), 0, rows + rows % 2 - 1
     while (_coupling(matrix, floor) > tolerance) & (sweeps < 30):
+        own = _diagonal(matrix)
         for turn in range(circle):
             partner = _opponents(index, circle, turn)
             across = tl.broadcast_to(partner[None, :], (SIZE, SIZE))
             down = tl.broadcast_to(partner[:, None], (SIZE, SIZE))
             is_paired = (down == index[None, :]) & (down != index[:, None])
-            own = _diagonal(matrix)
             coupling = tl.sum(tl.where(is_paired, matrix, 0.0), 1)
             coupling += tl.gather(coupling, partner, 0)
             coupling = tl.where(tl.abs(coupling) > 0.01 * tolerance * floor, coupling, 0.0)
             difference = tl.gather(own, partner, 0) - own
             upward = (difference > 0) | ((difference == 0) & (index < partner))
             unit = nonzero(tl.abs(difference) + tl.abs(coupling))  # so that no square vanishes
-            difference, coupling = tl.abs(difference) / unit, coupling / unit
-            length = difference + tl.sqrt(difference * difference + coupling * coupling)
-            tangent = tl.where(upward, coupling, -coupling) / nonzero(length)
+            run, rise = tl.abs(difference) / unit, coupling / unit
+            length = run + tl.sqrt(run * run + rise * rise)
+            tangent = tl.where(upward, rise, -rise) / nonzero(length)
+            own -= 0.5 * tangent * coupling
             cosine = 1 / tl.sqrt(1 + tangent * tangent)
             sine = tangent * cosine
             matrix = cosine[:, None] * matrix - sine[:, None] * tl.gather(matrix, down, 0)

@@ -20,7 +20,7 @@ from .eigen import function_of, pulled_back, refined
 
 # How far from diagonal a Gram matrix may be left: in tolerances, and for an exact iteration.
 _CERTIFIED_COUPLING = tl.constexpr(0.3)
-_UNCERTIFIED_COUPLING = tl.constexpr(30.0)
+_UNCERTIFIED_COUPLING = tl.constexpr(1.0)
 _EXACT_COUPLING = tl.constexpr(2e-4)
 _SLOW = tl.constexpr(30)  # iterations, after which a problem feels every one's error
 
