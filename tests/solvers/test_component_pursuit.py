@@ -73,3 +73,16 @@ def test_gradients(options):
     for flat in (torch.zeros(12, 14), torch.ones(12, 14), torch.eye(12)):
         pursuit(flat.requires_grad_()).scores.sum().backward()
         assert all(each.grad.isfinite().all() for each in (flat, *pursuit.parameters()))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_early_stop_is_near_the_optimum_when_the_errors_dwarf_the_noise(seed):
+    torch.manual_seed(seed)
+    errors = (torch.rand(500, 400) < 0.05) * (60 * torch.rand(500, 400) - 30)
+    matrix = torch.randn(500, 6) @ torch.randn(6, 400) + 0.1 * torch.randn(500, 400) + errors
+
+    def objective(**options):
+        low_rank = PrincipalComponentPursuit(**options)(matrix).low_rank.double()
+        return torch.linalg.svdvals(low_rank).sum() + (matrix - low_rank).abs().sum() / 500**0.5
+
+    assert objective() / objective(certify=True, tolerance=2e-4) - 1 < 1.2e-3

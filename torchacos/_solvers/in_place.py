@@ -49,6 +49,7 @@ class InPlaceLayers:
         self.clip = LeadingClip()
         self.lengths: Tensor | float = 0.0  # of L's columns
         self.gaps: list[float] = []
+        self.objectives: list[float] = []
         self.speed = self.objective = self.previous_objective = math.inf
 
     def __call__(self, state: State) -> State:
@@ -67,8 +68,17 @@ class InPlaceLayers:
     def have_settled(self, state: State, fall: float) -> bool:
         """Whether no column lags, and the last layer moved the objective by under this share."""
         self.objective = float(state.objective(ByEntry) * state.unit)
+        self.objectives.append(self.objective)
         change = abs(self.previous_objective - self.objective)
         return change <= fall * self.objective and self.speed < _SAFE_SPEED
+
+    def recent_fall(self) -> float:
+        """The share by which the objective moved in the last quarter of the layers.
+
+        One layer can stall by chance, and a slow tail adds up to many times one layer's fall.
+        """
+        recent = self.objectives[-1 - max(len(self.objectives) // 4, 1) :]
+        return 1 - min(recent) / max(recent) if max(recent) else 0.0
 
     def near_exact_answer(self, state: State) -> bool:
         """Whether L is of low rank and the duality gap keeps halving, as it does without noise."""

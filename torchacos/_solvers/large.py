@@ -1,6 +1,6 @@
 """The exact pursuit by entry, on one large matrix.
 
-On real data, L's objective is within 1e-3 of the optimum after some 15 layers, and a duality gap
+On real data, L's objective is within 1e-3 of the optimum after 15 to 35 layers, and a duality gap
 that proves 1e-4 takes ten times as many. So unless the plan asks to ``certify``, a matrix that has
 no exact answer to find stops once its objective has settled.
 """
@@ -19,7 +19,10 @@ _FIRST_THRESHOLD, _FASTEST_DROP = 0.05, 1.7
 _LEAST_THRESHOLD = 5000  # τ/‖Y‖ in machine epsilons, under which the rounding of Y/τ spoils Z
 _RESIDUALS = 5  # while the objective falls, λτ follows this many median residuals
 _EMPTY_LAYERS = 20  # before an L of zero counts as found
-_SETTLED_FALL, _SETTLED_GAP = 2, 200  # in tolerances
+# A settled objective, in tolerances:
+_SETTLED_FALL = 2  # its change in one layer
+_SETTLED_RECENT_FALL = 4  # its change in the last quarter of the layers
+_SETTLED_GAP = 200  # its distance from a proven bound
 
 
 def solve_large(problem: Problem, plan: Plan) -> Solution:
@@ -44,7 +47,8 @@ def solve_large(problem: Problem, plan: Plan) -> Solution:
             drop = drop.minimum(room).clamp(1, layers.safe_drop(_FASTEST_DROP))
             return state.lower_threshold(drop), done
         bound = layers.objective / (1 + _SETTLED_GAP * plan.tolerance)
-        if may_stop and settled and _optimum_is_above(state, bound):
+        stays_settled = settled and layers.recent_fall() <= _SETTLED_RECENT_FALL * plan.tolerance
+        if may_stop and stays_settled and _optimum_is_above(state, bound):
             return state, ~done
         if count % 2:
             return state, done
