@@ -1,4 +1,4 @@
-"""The head of ``objects-hq``, beside a convolutional head and plain PCA, each trained alike."""
+"""The head of ``objects-hq``, beside a convolutional head that is trained alike, and plain PCA."""
 
 from pathlib import Path
 from typing import Any
@@ -81,7 +81,7 @@ def main(
 ) -> None:
     """Train on ``folder`` by the config. ``out``/pursuit.pt is what the preset ships.
 
-    A head whose file is in ``out`` already is only scored.
+    A head whose file is in ``out`` already is only scored. PCA takes the pursuit's weights.
     """
     config: dict[str, Any] = yaml.safe_load(CONFIG.read_text())
     data = ViewData(**config["data"]["init_args"] | {"train": folder})
@@ -92,7 +92,8 @@ def main(
         task = SaliencyTask(**config["model"]["init_args"])
         with_head(task.model, head)
         task.kept_features = features
-        if not (path := out / f"{head}.pt").exists():
+        path = out / ("pursuit.pt" if head == "pca" else f"{head}.pt")
+        if not path.exists():
             train(task, data, config["trainer"]["max_epochs"], seed=0)
             state = task.model.state_dict()
             torch.save({name: state[name].half() for name in state if name != "_extra_state"}, path)
