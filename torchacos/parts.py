@@ -10,6 +10,7 @@ form can take their place:
 
 from ._columns.sample import ColumnSample
 from ._columns.sketch import Sketch
+from ._core.results import ColumnScores
 from ._core.synthetic import Planted
 from ._detectors.planning import Plan, Settings
 from ._operators.compression import DenseCompression, FastCompression
@@ -21,6 +22,7 @@ from ._tables.neighbours import NeighbourScorer
 __all__ = [
     "AdmmSteps",
     "ColumnSample",
+    "ColumnScores",
     "CompressiveSteps",
     "DenseCompression",
     "EntrySteps",

@@ -8,8 +8,8 @@ import yaml
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from torchacos._detectors.detector import ColumnScores
-from torchacos.parts import Sample, Span
+from torchacos._core.results import ColumnScores
+from torchacos._subspaces.learners import Sample, Span
 from torchacos.training import SaliencyTask, ViewData
 from torchacos.vision import MaskFolder, Saliency
 from torchacos.vision._images import to_float

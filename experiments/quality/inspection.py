@@ -133,7 +133,8 @@ def chosen_without(name: str, found: dict[str, dict]) -> int:
 
 
 def time_command(images: Path, out: Path, backbone: str | None) -> None:
-    from torchacos._cli.inspect import Options, inspect_folders
+    from torchacos._cli.inspect import inspect_folders
+    from torchacos._media.writing.naming import Options
 
     model, marks = Inspector(backbone=backbone), []
     for register in (

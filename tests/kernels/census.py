@@ -14,32 +14,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torchacos import ACOS, SACOS
-from torchacos._examples import EXAMPLES
-from torchacos._kernels import route
+from torchacos._kernels import first_use
 from torchacos.vision import LowRankFilter, OutlierAttention, Saliency
 
-# Every binary of every kernel.
-VARIANTS = (
-    dict.fromkeys(EXAMPLES, (16, 32))
-    | dict.fromkeys(
-        (
-            "distinct_keys",
-            "flag_outliers",
-            "paint",
-            "resample",
-            "spread_by_colour",
-            "dominance",
-            "stretch",
-            "weigh",
-        ),
-        (0,),
-    )
-    | {
-        "gram_eigh": (4, 8, 16, 32, 64),
-        "order_statistic": (16, 1),
-        "solve_lasso": (512, 1024, 2048, 4096),
-    }
-)
 IDLE = {"empty", "empty_like", "new_empty", "empty_strided", "new_empty_strided", "_unsafe_view"}
 WAITING = {"_local_scalar_dense", "nonzero", "_linalg_eigh", "_linalg_check_errors", "equal"}
 
@@ -143,7 +120,7 @@ def census(name, batch):
     with (
         mock.patch.dict(os.environ, TORCHACOS_KERNELS="triton"),
         mock.patch.object(torch.Tensor, "is_cpu", False),
-        mock.patch.object(route, "passes_check", lambda *_: True),
+        mock.patch.object(first_use, "passes_check", lambda *_: True),
         # Zeros would raise flags, which are then read one by one.
         mock.patch.object(torch.Tensor, "__bool__", lambda flag: flag.item() and False),
         allowing_tf32("TF32" in name),

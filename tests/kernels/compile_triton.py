@@ -1,22 +1,28 @@
 """Compiles every binary of the kernels for each card: python -m tests.kernels.compile_triton"""
 
 import os
+import re
+import subprocess
 import sys
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from unittest import mock
+from pathlib import Path
 
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from torchacos._examples import EXAMPLES
-from torchacos._kernels import route
+import torchacos.vision  # noqa: F401  (which binds the kernels on images)
+from torchacos._kernels import first_use
+from torchacos._kernels.first_use import KERNELS
 
-from .census import VARIANTS, allowing_tf32, launches
+from .census import launches
 
 # The most shared memory that a program may have on each, in KB.
 SHARED = {75: 64, 80: 163, 86: 99, 89: 99, 90: 227}
+OCCUPANCY_CARD = 89
+REGISTERS = 65536  # of a multiprocessor
 POINTERS = {
     torch.float32: "*fp32",
     torch.float64: "*fp64",
@@ -28,14 +34,13 @@ POINTERS = {
 
 def binaries(name):
     """What the examples of this kernel launch: {(kernel, types, constants, warps)}."""
-    with (
-        mock.patch.dict(os.environ, TORCHACOS_KERNELS="triton"),
-        mock.patch.object(route, "passes_check", lambda asked, *_: asked == name),
-        allowing_tf32(name == "multiply"),
-        launches() as seen,
-    ):
-        for variant in VARIANTS[name]:
-            EXAMPLES[name](variant, torch.device("cpu"))
+    kernel, _ = KERNELS[name]
+    with launches() as seen:
+        for variant in kernel.variants:
+            for example in kernel.examples(variant):
+                places = kernel.differentiated
+                places = () if any(example[at] is None for at in places) else places
+                first_use.outputs_of(kernel, kernel.run, example, torch.device("cpu"), places)
     return {binary(*launch) for launch in seen}
 
 
@@ -54,6 +59,19 @@ def binary(kernel, arguments, options):
     return kernel, tuple(types), tuple(constants), options["num_warps"]
 
 
+def registers_of(built, card):
+    """Each thread's registers, and the bytes that did not fit in them, as ptxas reports."""
+    with tempfile.TemporaryDirectory() as folder:
+        source = Path(folder, "kernel.ptx")
+        source.write_text(built.asm["ptx"])
+        command = [triton.knobs.nvidia.ptxas.path, "-v", f"--gpu-name=sm_{card}", source.name]
+        report = subprocess.run(
+            command, cwd=folder, capture_output=True, text=True, check=True
+        ).stderr
+    patterns = r"Used (\d+) registers", r"(\d+) bytes spill stores"
+    return [int(re.search(pattern, report)[1]) for pattern in patterns]
+
+
 def check(name, cards):
     most = 0
     for kernel, types, constants, warps in binaries(name):
@@ -68,11 +86,20 @@ def check(name, cards):
                 built.metadata.shared,
             )
             most = max(most, built.metadata.shared)
+            if name == "pursue" and card == OCCUPANCY_CARD:
+                registers, spilled = registers_of(built, card)
+                by_registers = REGISTERS // (registers * 32 * warps)
+                programs = min(by_registers, SHARED[card] * 1024 // built.metadata.shared)
+                print(
+                    f"{kernel.__name__} {constants}: {registers} registers, {spilled} bytes "
+                    f"spilled, {programs} programs on a multiprocessor"
+                )
+                assert kernel.__name__ != "pursue" or programs > 2
     return f"{name}: at most {most / 1024:.0f} KB of shared memory"
 
 
 if __name__ == "__main__":
     wanted = [int(card) for card in sys.argv[1:]] or list(SHARED)
     with ProcessPoolExecutor(min(os.cpu_count(), 4), get_context("spawn")) as pool:
-        for line in pool.map(check, EXAMPLES, [wanted] * len(EXAMPLES)):
+        for line in pool.map(check, KERNELS, [wanted] * len(KERNELS)):
             print(line, flush=True)

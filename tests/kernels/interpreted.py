@@ -8,12 +8,12 @@ import warnings
 import torch
 
 from torchacos import ACOS, SACOS, OutlierPursuit, planted_matrix
-from torchacos._examples import EXAMPLES
-from torchacos._kernels import route
+from torchacos._kernels import first_use
 from torchacos.vision import OutlierAttention
 
-from .census import VARIANTS, allowing_tf32, launches
+from .census import allowing_tf32, launches
 
+CPU = torch.device("cpu")
 NOISY = planted_matrix(7, 37, 2, 3, batch=2, noise=0.05).matrix
 
 
@@ -26,11 +26,16 @@ def both(call):
 
 def each_kernel_passes_its_check():
     os.environ["TORCHACOS_KERNELS"] = "triton"
-    for name in EXAMPLES:
-        with allowing_tf32(name == "multiply"), launches(run=True) as seen:
-            problem = route._find_problem(name, torch.device("cpu"), VARIANTS[name][0])
-        assert seen, f"the example of {name} launches nothing"
-        assert not problem, f"{name} {problem}"
+    for name, (kernel, _) in first_use.KERNELS.items():
+        variant = kernel.variants[0]
+        with allowing_tf32(name == "multiply"):
+            for example in kernel.examples(variant):
+                assert kernel.variant_for(*example) == variant, f"{name} refuses its example"
+            for with_backward in {False, bool(kernel.differentiated)}:
+                with launches(run=True) as seen:
+                    problem = first_use.find_problem(name, CPU, variant, with_backward)
+                assert seen, f"the example of {name} launches nothing"
+                assert not problem, f"{name} {problem}"
 
 
 def gradients(module, data):
@@ -43,9 +48,7 @@ def gradients(module, data):
 
 
 def whole_models_agree():
-    route._verdicts.update(
-        {(name, torch.device("cpu"), each): True for name in VARIANTS for each in VARIANTS[name]}
-    )
+    first_use.passes_check = lambda *_: True
     hard = torch.stack([1e-25 * NOISY[0], 0 * NOISY[0], NOISY[1] / 0])
     fixed = both(lambda: OutlierPursuit(iterations=2)(hard).low_rank * 1e25)
     torch.testing.assert_close(*fixed, atol=1e-3, rtol=0, equal_nan=True)
@@ -70,7 +73,7 @@ def whole_models_agree():
 def checked_after_the_main_thread():
     def work():
         threading.main_thread().join()
-        print(route.passes_check("distinct_keys", torch.device("cpu"), 0))
+        print(first_use.passes_check("distinct_keys", CPU, 0, False))
 
     os.environ["TORCHACOS_KERNELS"] = "triton"
     threading.Thread(target=work).start()

@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchacos import SACOS, OutlierPursuit, planted_matrix
 from torchacos._core import draws
-from torchacos._kernels import cuda, route
+from torchacos._kernels import cuda, first_use
 from torchacos._operators import linear
 from torchacos.vision import OutlierAttention, Saliency, _images
 
@@ -113,8 +113,8 @@ def test_fixed_depth_calls_nothing_that_waits_or_is_not_deterministic(name):
 def test_a_kernel_that_fails_its_check_warns_once_and_falls_back(fault, monkeypatch):
     expected = OutlierPursuit()(MATRIX).scores
     monkeypatch.setenv("TORCHACOS_KERNELS", "triton")
-    monkeypatch.setattr(route, "_verdicts", {})
-    for module in (cuda.solvers, cuda.subspaces):
+    monkeypatch.setattr(first_use, "_verdicts", {})
+    for module in (cuda.solvers, cuda.safeguards):
         monkeypatch.setattr(module, "launch", fault)
     with pytest.warns(RuntimeWarning, match="plain torch takes its place") as caught:
         found = [OutlierPursuit()(MATRIX).scores for _ in range(2)]

@@ -255,15 +255,15 @@ def test_patches_are_those_of_unfold(side, size, dtype):
         whole = functional.pad(grey, (0, -size[1] % side, 0, -size[0] % side), "replicate")
         expected, phi = functional.unfold(whole, side, stride=side), torch.randn(7, side**2)
         given = images / 255 if dtype.is_floating_point else images.to(dtype)
-        torch.testing.assert_close(cpu.grey_patch_grid(given, side).flatten(2), expected)
-        sketch = cpu.sketch_patches(given, phi, side).flatten(2)
+        torch.testing.assert_close(cpu.images.grey_patch_grid(given, side).flatten(2), expected)
+        sketch = cpu.images.sketch_patches(given, phi, side).flatten(2)
         torch.testing.assert_close(sketch, phi @ expected, atol=1e-4, rtol=0)
 
 
 def test_levels_are_the_nearest():
     unit = torch.rand(3, 17, 62)[..., ::2]
     unit[0, 0, :2] = torch.tensor([0.0, 1.0])
-    assert (cpu.to_levels(unit) - 255 * unit).abs().max() <= 0.5001
+    assert (cpu.images.to_levels(unit) - 255 * unit).abs().max() <= 0.5001
 
 
 @pytest.mark.parametrize("shape", [(2, 3, 61, 83), (1, 1, 16, 301), (1, 3, 120, 17)])

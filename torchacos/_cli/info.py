@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from .. import __version__
-from .._kernels import route
+from .._kernels import cuda, first_use
 from .._kernels.cpu import native
 
 
@@ -15,5 +15,5 @@ def run(_: argparse.Namespace) -> int:
     print(f"torchacos {__version__}, torch {torch.__version__}, numpy {np.__version__}")
     print(f"Python {platform.python_version()} on {platform.system()} {platform.machine()}")
     print(f"CPU: {native.describe()}")
-    print(f"GPU: {route.describe()}")
+    print(f"GPU: {first_use.describe(cuda.solvers.pursue)}")
     return 0

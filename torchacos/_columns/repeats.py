@@ -6,17 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core import tuning
 from .._core.draws import device_constants, random_stream
-from .._core.numerics import ROUNDING, column_dots, column_peaks, unit_columns
-from .._kernels import accelerated
+from .._core.numerics import column_dots, column_peaks, unit_columns
+from .._core.tuning import ROUNDING
+from .._kernels import accelerated, cpu, cuda
 from .._operators.linear import product, take_columns
 from .._operators.spectral import gram_matrix
 from .._operators.statistics import median
 from .sample import first_wanted
 
-# Columns have a structure if their squared cosines are this many times those of random ones.
-_COHERENT = 1.4
-_DWARFING, _APART = 30, 1e-3
 # Equal columns' keys can differ by this many roundings, as a product's depend on the position.
 _KEY_ROUNDINGS = 32
 
@@ -48,7 +47,7 @@ def key_tolerance(like: Tensor) -> float:
     return _KEY_ROUNDINGS * torch.finfo(like.dtype).eps
 
 
-@accelerated
+@accelerated(cpu=cpu.matrices.distinct_keys, cuda=cuda.matrices.distinct_keys)
 def distinct_keys(keys: Tensor, tolerance: float) -> Tensor:
     """Sorting by the first key brings repeats together."""
     order = keys[..., 0, :].sort().indices
@@ -62,12 +61,12 @@ def has_structure(sample: Tensor, distinct: Tensor, repeated: Tensor, in_feature
     """Whether the distinct columns are many, and alike in more than the ``repeated`` one."""
     units, repeated = unit_columns(sample.detach()), unit_columns(repeated.detach())
     aside = units - repeated * column_dots(repeated, units).unsqueeze(-2)
-    distinct = distinct & (column_dots(aside, aside) > _APART**2)
+    distinct = distinct & (column_dots(aside, aside) > tuning.MIN_SINE_FROM_REPEAT**2)
     rows, count = int(sample.shape[-2]), distinct.sum(-1, keepdim=True)
     gram = gram_matrix(unit_columns(aside) * distinct.unsqueeze(-2))
     cosines = gram.square().sum((-2, -1))[..., None] - count
     by_chance = count * (count - 1) * (1 / max(rows - 1, 1) + 1 / in_features)
-    return (count > rows // 2) & (cosines > _COHERENT * by_chance)
+    return (count > rows // 2) & (cosines > tuning.MIN_COHERENCE * by_chance)
 
 
 def commonest(sample: Tensor) -> Tensor:
@@ -87,7 +86,7 @@ def drop_repeats(sample: Tensor, distinct: Tensor, in_features: int) -> Tensor:
 def ordinary_repeats(sample: Tensor, distinct: Tensor) -> Tensor:
     """The columns that are neither empty nor far longer than the distinct ones."""
     peaks = column_peaks(sample)
-    return (peaks > 0) & (peaks <= _DWARFING * median(peaks, distinct))
+    return (peaks > 0) & (peaks <= tuning.MAX_REPEAT_SIZE * median(peaks, distinct))
 
 
 def _constant_direction(phi: Tensor, like: Tensor) -> Tensor:
@@ -102,16 +101,16 @@ def padding_columns(sample: Tensor, dropped: Tensor, phi: Tensor) -> Tensor:
     return parallel & (parallel & dropped).any(-1, keepdim=True)
 
 
-@accelerated
+@accelerated(cuda=cuda.safeguards.absorb_padding)
 def absorb_padding(
-    projector: Tensor, rank: Tensor, phi: Tensor, where: Tensor
+    projector: Tensor, rank: Tensor, phi: Tensor, padded: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Add a constant column to some samples' subspaces, so that padding scores zero."""
     direction = _constant_direction(phi, projector)
     outside = (projector * direction.mT).sum(-1, keepdim=True)
     square = column_dots(direction, outside)[..., None]
-    changed = where & (square[..., 0, 0] > ROUNDING / 10)
-    removed = outside * outside.mT / square.clamp_min(ROUNDING / 10)
+    changed = padded & (square[..., 0, 0] > tuning.MIN_PADDING_RESIDUAL)
+    removed = outside * outside.mT / square.clamp_min(tuning.MIN_PADDING_RESIDUAL)
     return projector - changed[..., None, None] * removed, rank + changed
 
 

@@ -6,8 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core import tuning
 from .._core.draws import device_constants
-from .._core.numerics import MAD_TO_DEVIATION, ones_for_zeros, result_dtype, root
+from .._core.numerics import ones_for_zeros, result_dtype, root
+from .._core.tuning import MAD_TO_DEVIATION
 from .._operators.sparse import Sparse
 from .._operators.statistics import dominance, median
 from .._runtime.diagnostics import DataWarning, diagnostic, warn_where
@@ -17,10 +19,6 @@ from .sketch import MaskedMatrix
 
 # A robust scale is at least this share of the standard deviation, for features of few values.
 _LEAST_SCALE = 0.05
-# The share of a column under which the rest is lost to the solver's tolerance. A cut by energy
-# is for photographs, whose offset is often larger and does no harm.
-_DOMINATED, _OFFSET_BY_ENERGY = 0.06, 0.01
-_INSPECTED_COLUMNS = 15
 # With fewer rows, a column's entries are often equal by chance, and it is no padding.
 _FEWEST_ROWS = 8
 
@@ -75,8 +73,8 @@ def fit_standardizer(
 
 @device_constants
 def _places() -> tuple[np.ndarray]:
-    # A stride near the golden ratio spreads the picks over rows and columns of patches alike.
-    return ((np.arange(_INSPECTED_COLUMNS) * 0.618034 + 0.3) % 1,)
+    strides = np.arange(tuning.INSPECTED_COLUMNS) * tuning.INSPECTION_STRIDE
+    return ((tuning.INSPECTION_START + strides) % 1,)
 
 
 def _inspected(sampled: Tensor, counted: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -91,7 +89,7 @@ def _inspected(sampled: Tensor, counted: Tensor | None) -> tuple[Tensor, Tensor]
         picks = torch.searchsorted(ranks, (places.to(ranks.device) * enough).long() + 1)
         sampled = sampled.to(picks.device).expand_as(counted)
     chosen = sampled.gather(-1, picks.clamp_max(total - 1).expand(*sampled.shape[:-1], -1))
-    return chosen, enough[..., 0] >= _INSPECTED_COLUMNS
+    return chosen, enough[..., 0] >= tuning.INSPECTED_COLUMNS
 
 
 @diagnostic
@@ -106,9 +104,9 @@ def warn_if_dominated(
         columns if mask is None else columns.where(mask, torch.nan)
     ).unbind(-1)
     enough = enough.to(varied.device) & (varied > 0)
-    share = _OFFSET_BY_ENERGY if by_energy else _DOMINATED
+    share = tuning.MIN_VARIED_SHARE_BY_ENERGY if by_energy else tuning.MIN_VARIED_SHARE
     warn_where(enough & (varied < share**2 * offset), DataWarning, _OFFSET)
-    warn_where(enough & (usual < _DOMINATED**2 * varied), DataWarning, _SCALE)
+    warn_where(enough & (usual < tuning.MIN_VARIED_SHARE**2 * varied), DataWarning, _SCALE)
 
 
 _OFFSET = "an offset dominates the variation in {}, so outliers may be missed: pass center=True"

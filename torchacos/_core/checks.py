@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime.devices import readable
+from .._runtime.devices import can_look, readable
 
 
 def check_count(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
@@ -151,16 +151,20 @@ def as_observed(
     return Observed(matrix.where(observed, 0), observed)
 
 
-def as_indices(name: str, value: object, count: int, device: torch.device) -> Tensor:
-    """Check a vector of integers below ``count``; on an accelerator they are left unread."""
+def as_indices(
+    name: str, value: object, count: int, device: torch.device, *, batched: bool = False
+) -> Tensor:
+    """Check a vector of integers below ``count``, or a batch of them. A GPU's are left unread."""
     indices = value if isinstance(value, Tensor) else as_tensor(name, np.asarray(value))
     is_integer = not indices.is_floating_point() and indices.dtype != torch.bool
-    if indices.ndim != 1 or len(indices) == 0 or not is_integer:
+    is_batch = batched and indices.ndim > 1
+    if not (is_integer and (indices.ndim == 1 or is_batch) and indices.shape[-1] > 0):
         raise ValueError(
             f"{name} must be a non-empty vector of integers, got {indices.dtype} of shape "
             f"{tuple(indices.shape)}"
         )
-    if indices.is_cpu and readable(indices):
+    can_read = can_look(indices) if is_batch else indices.is_cpu and readable(indices)
+    if can_read and indices.numel() > 0:
         low, high = indices.min().item(), indices.max().item()
         if low < 0 or high >= count:
             raise ValueError(f"{name} must lie in 0..{count - 1}, got values from {low} to {high}")

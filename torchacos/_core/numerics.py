@@ -15,10 +15,17 @@ from .._runtime.devices import (
 )
 from .._runtime.internals import traced_as_constant
 
-# Below this share of the largest, a singular value or residual is float32 rounding.
-ROUNDING = 1e-5
-# The standard deviation of a normal distribution over its median absolute deviation.
-MAD_TO_DEVIATION = 1.4826
+MYRIAD = 10_000
+
+
+def parts_of(count: int, size: int) -> int:
+    """How many parts of at most ``size`` it takes to hold ``count``."""
+    return -(-count // size)
+
+
+def in_myriads(share: float) -> int:
+    """Ranks are found in integers, since float32 cannot count the columns of a large matrix."""
+    return round(share * MYRIAD)
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:

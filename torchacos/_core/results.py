@@ -1,7 +1,7 @@
 """What the modules return. Tensors keep the input's leading batch dimensions, ``...``."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -75,6 +75,22 @@ class Detection:
     def inliers(self) -> Tensor:
         """The columns that are neither outliers nor undecided, (..., n2)."""
         return ~(self.outliers | self.undecided)
+
+
+@public("torchacos.parts")
+class ColumnScores(NamedTuple):
+    """What a detector returns with ``scores_only=True``.
+
+    Attributes:
+        scores, converged, degenerate, objective: as in :class:`~torchacos.Detection`.
+        projector: P⊥, (..., m, m), where SACOS has formed it.
+    """
+
+    scores: Tensor
+    converged: Tensor
+    degenerate: Tensor
+    objective: Tensor
+    projector: Tensor | None = None
 
 
 def as_count(count: int) -> Any:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,8 +20,9 @@ from .._core.checks import (
     check_positive,
 )
 from .._core.draws import fixed_float, random_stream
-from .._core.numerics import MAD_TO_DEVIATION, ROUNDING, without_autocast
-from .._core.results import Detection, as_count
+from .._core.numerics import without_autocast
+from .._core.results import ColumnScores, Detection, as_count
+from .._core.tuning import MAD_TO_DEVIATION, ROUNDING
 from .._operators.compression import (
     COMPRESSIONS,
     Compression,
@@ -49,7 +51,7 @@ from .._solvers.steps import IstaSteps, table_of
 from .._subspaces.distances import Subspace, residuals, undecided_columns
 from .._subspaces.learners import PursuitLearner
 from .._subspaces.threshold import RobustThreshold
-from .detector import ColumnScores, Detector, as_groups, as_weights
+from .detector import Detector, as_groups, as_weights
 
 _OWN_COMPRESSION = ("compression_matrix", "compression_whitener", "compression_orthonormal")
 _DEFAULT_ISTA_LAYERS = 200
@@ -195,26 +197,42 @@ class ACOS(Detector):
         columns: Indices | None = None,
         groups: Indices | None = None,
         weights: Tensor | None = None,
-    ) -> Detection:
+        valid: Tensor | None = None,
+        sketched: bool = False,
+        scores_only: bool = False,
+    ) -> Any:
         """Score the columns of ``matrix``, (..., n1, n2), with the arguments of :class:`SACOS`."""
         if is_fx_proxy(matrix):
-            return as_fx_leaf(self, matrix, mask, columns=columns, groups=groups, weights=weights)
+            options = {"columns": columns, "groups": groups, "weights": weights, "valid": valid}
+            return as_fx_leaf(
+                self, matrix, mask, **options, sketched=sketched, scores_only=scores_only
+            )
         with diagnostics(self.pursuit.adaptive):
-            data = self.accept(matrix, mask)
-            columns, weights = self._for_any_width(data.n2, columns, as_weights(weights, data))
-            phi, sampled = self.first_operators(data.n2, columns)
-            sample = self._apply_sketch(phi, *data.take(sampled)).dense()  # ΦMS
-            subspace = self._learn(sample, data, sampled, weights)  # Outlier Pursuit
-            if data.mask is not None or isinstance(data.matrix, Sparse):
-                sketch = self._apply_sketch(phi, *data).dense()
-                return self.detect_in_sketch(subspace, *sketch, groups=groups)
-            row, compress = self.second_operators(subspace, data.n2)  # φ P⊥ Φ, and A
-            measured = compress(
-                product_by_sample(row[..., None, :], data.matrix)[..., 0, :]
-            )  # φ P⊥ Φ M Aᵀ
-            return self.detect(
-                subspace, measured, data.n2, groups=groups
-            )  # the sparsest c: c Aᵀ = y
+            data = self._accept(matrix, mask, valid, sketched)  # M
+            weights = as_weights(weights, data, trusted=scores_only)
+            phi, sampled, weights = self._operators(data.n2, columns, valid, weights)  # Φ and S
+            sample = data.take(sampled)
+            sample = sample if sketched else self._apply_sketch(phi, *sample).dense()  # ΦMS
+            if scores_only:
+                subspace = self._learn_unscreened(sample, weights)
+            else:
+                subspace = self._learn(
+                    sample, None if sketched else data, sampled, weights
+                )  # step 1
+
+            if sketched or data.mask is not None or isinstance(data.matrix, Sparse):
+                sketch = data if sketched else self._sketch(data, phi)
+                result = self.detect_in_sketch(subspace, *sketch.dense(), groups=groups)
+            else:
+                row, compress = self.second_operators(subspace, data.n2)  # φ P⊥ Φ, and A
+                probed = product_by_sample(row[..., None, :], data.matrix)[..., 0, :]
+                # Step 2: the sparsest c for which c Aᵀ = φ P⊥ Φ M Aᵀ.
+                result = self.detect(subspace, compress(probed), data.n2, groups=groups)
+        if scores_only:
+            return ColumnScores(
+                result.scores, result.converged, result.degenerate, result.objective
+            )
+        return result
 
     def second_operators(self, subspace: Subspace, n2: int) -> tuple[Tensor, Compression]:
         """Step 2 asks for the p numbers ``row @ M @ Aᵀ``. Return the row, (..., n1), and A.
@@ -280,7 +298,7 @@ class ACOS(Detector):
         else:
             final = torch.maximum(10 * rounding, self.penalty * largest)
         final = final.clamp_min(1e-12)  # y may be zero
-        steps = table_of(self.steps, final)
+        steps = None if self.steps is None else table_of(self.steps, final)
         return solve_lasso(
             lasso, final, steps, self.pursuit.max_iterations, self.pursuit.checkpoint
         )
@@ -327,10 +345,6 @@ class ACOS(Detector):
         both = torch.cat([spill, -spill, torch.zeros_like(rounding)], -1)
         level = self.cutoff(both, torch.zeros_like(subspace.exact))
         return torch.cat([rounding, noise, level], -1)
-
-    def _measure(self, subspace: Subspace, sketch: Tensor) -> ColumnScores:
-        found = self.detect_in_sketch(subspace, sketch)
-        return ColumnScores(found.scores, found.converged, found.degenerate, found.objective)
 
     def _count(self, n2: int) -> int:
         if isinstance(self.measurements, float):

@@ -1,7 +1,7 @@
 """What ACOS and SACOS share: their parts, and the steps sketch, sample and learn."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -21,7 +21,7 @@ from .._core.checks import (
     check_learn,
 )
 from .._core.numerics import result_dtype
-from .._core.results import Detection
+from .._core.results import ColumnScores, Detection
 from .._operators.linear import Matrix, take_columns
 from .._operators.scaling import product_by_sample
 from .._operators.sparse import as_sparse
@@ -31,7 +31,7 @@ from .._runtime.tracing import size, varies
 from .._solvers.pursuit import OutlierPursuit
 from .._storage.stored import Stored, stored_indices, to_bits
 from .._subspaces.distances import Subspace
-from .._subspaces.learners import Learner, Sample, Span
+from .._subspaces.learners import Learner
 from .._subspaces.residuals import residuals_of, threshold_of, tolerance_floor
 from .._subspaces.screening import Screen, learn_from, refill_sample
 from .._subspaces.threshold import Threshold
@@ -39,14 +39,6 @@ from .scorer import Scorer, make_scorer
 
 _POOLED_COLUMNS = 2000  # whole columns, which give each feature's centre and scale
 Source = Tensor | np.ndarray | Iterable[Tensor | np.ndarray]
-
-
-class ColumnScores(NamedTuple):
-    scores: Tensor
-    converged: Tensor
-    degenerate: Tensor
-    objective: Tensor
-    projector: Tensor | None = None
 
 
 def _setting(part: str, name: str) -> Any:
@@ -149,7 +141,7 @@ class Detector(Stored):
         """
         with diagnostics(self.pursuit.adaptive):
             measured = self._accept_sketch("sample", sample, observed)
-            return learn_from(measured, self._span, self._screen(), weights)
+            return learn_from(measured, self.learner, self.pursuit, self._screen(), weights)
 
     def measure(
         self,
@@ -158,38 +150,20 @@ class Detector(Stored):
         valid: Tensor | None = None,
         weights: Tensor | None = None,
     ) -> ColumnScores:
-        """The scores alone, from the whole sketch ΦM, (..., m, n2), as maps and layers need them.
+        """Short for a call with ``sketched=True`` and ``scores_only=True``."""
+        call = self if self._has_our_forward else self._run  # another may not take those
+        options = {"columns": columns, "valid": valid, "weights": weights}
+        return call(sketch, **options, sketched=True, scores_only=True)
 
-        Every column counts, even a repeated one, unless ``valid``, (..., n2), leaves it out.
-        """
-        with diagnostics(self.pursuit.adaptive):
-            sampled, weights = self.sample_among(sketch, columns, valid, weights)
-            sketch = sketch if valid is None else sketch * valid.unsqueeze(-2)
-            return self.measure_sample(sketch, sampled, weights)
+    @property
+    def _has_our_forward(self) -> bool:
+        return type(self).forward.__module__.startswith("torchacos.")
 
     def sample_among(
-        self,
-        matrix: Tensor,
-        columns: Indices | None = None,
-        valid: Tensor | None = None,
-        weights: Tensor | None = None,
+        self, n2: int, columns: Indices | None = None, valid: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        """The indices S among the ``valid`` columns, (n,) or (..., n), and their weights."""
-        if valid is None:
-            columns, weights = self._for_any_width(matrix.shape[-1], columns, weights)
-        sampled = self._sampled(matrix.shape[-1], columns)
-        if valid is not None:
-            if columns is None and self.column_bits is None:
-                sampled = first_wanted(valid, sampled.shape[0], self.seed)
-            weights = valid if weights is None else weights * valid
-        return sampled, weights_of(sampled, weights)
-
-    def measure_sample(
-        self, sketch: Tensor, sampled: Tensor, weights: Tensor | None
-    ) -> ColumnScores:
-        """:meth:`measure`, for what :meth:`sample_among` gives."""
-        sample = Observed(take_columns(sketch, sampled), None)
-        return self._measure(learn_from(sample, self._span, None, weights), sketch)
+        """The indices S that a call would take, (n,) or (..., n), and their weights."""
+        return self._operators(n2, columns, valid, None)[1:]
 
     @torch.no_grad()
     def stream(
@@ -212,14 +186,15 @@ class Detector(Stored):
         """
         if isinstance(source, np.ma.MaskedArray):
             return self(source)
-        whole, phi = self.center or self.scale or hasattr(source, "shape"), self.sketcher().phi()
+        whole = self.center or self.scale or hasattr(source, "shape")
+        phi = self.sketcher().phi()
         reading = in_chunks(source, phi, chunk_columns, progress, sketched=not whole)
         with reading as chunks, diagnostics(self.pursuit.adaptive):
             data = self._standardize(chunks) if whole else None
-            sketch, sampled = (
-                (chunks, self._sampled(chunks.n2, None)) if data is None else self._sketch(data)
-            )
-            return self._detect(self._learn(sketch.take(sampled), data, sampled), sketch)
+            phi, sampled = self.first_operators(chunks.n2)
+            sketch = chunks if data is None else self._sketch(data, phi)
+            subspace = self._learn(sketch.take(sampled), data, sampled)
+            return self._detect(subspace, sketch)
 
     @torch.no_grad()
     def fit(
@@ -254,7 +229,9 @@ class Detector(Stored):
         standardizer = fit_standardizer(*pool, center=self.center, scale=self.scale)
         data = data.map(standardizer) if self.center or self.scale else data
         with diagnostics(self.pursuit.adaptive):
-            sketch, sampled = self._sketch(data)
+            phi, sampled = self.first_operators(data.n2)
+            sketch = self._sketch(data, phi)
+            sampled = self._refilled(sampled, sketch, None)
             subspace = self._learn(sketch.take(sampled), data, sampled)
             threshold = threshold_of(subspace, residuals_of(subspace, sketch), self.cutoff)
         pool = standardizer(MaskedMatrix(*pool)).dense() if self.center or self.scale else pool
@@ -269,19 +246,19 @@ class Detector(Stored):
             return data
         return data.map(fit_standardizer(*self._pool(data), center=self.center, scale=self.scale))
 
-    def _sketch(self, data: Columns, columns: Indices | None = None) -> tuple[Columns, Tensor]:
-        """ΦM, and the indices S of the sample."""
-        phi, sampled = self.first_operators(data.n2, columns)
-        sketch = data.map(lambda part: self._apply_sketch(phi, *part))
-        capped = is_capped(self.sampler)
-        if (
-            capped
-            and columns is None
-            and self.column_bits is None
-            and isinstance(sketch, MaskedMatrix)
+    def _sketch(self, data: Columns, phi: Tensor) -> Columns:
+        """ΦM."""
+        return data.map(lambda part: self._apply_sketch(phi, *part))
+
+    def _refilled(
+        self, sampled: Tensor, sketch: MaskedMatrix | Chunks, columns: Indices | None
+    ) -> Tensor:
+        """A safeguard: a sample of limited size is not spent on empty and repeated columns."""
+        if not (
+            is_capped(self.sampler) and self._draws(columns) and isinstance(sketch, MaskedMatrix)
         ):
-            sampled = refill_sample(sampled, sketch.dense().matrix, self._screen(), self.seed)
-        return sketch, sampled
+            return sampled
+        return refill_sample(sampled, sketch.dense().matrix, self._screen(), self.seed)
 
     def _learn(
         self,
@@ -290,47 +267,80 @@ class Detector(Stored):
         sampled: Tensor,
         weights: Tensor | None = None,
     ) -> Subspace:
-        """The subspace of ΦMS. ``data`` is M, which is looked at for a warning."""
+        """The subspace of ΦMS, with the safeguards. ``data`` is M, which may earn a warning."""
         if weights is None:  # a subclass's learn_subspace may take none
             subspace = self.learn_subspace(*sample)
         else:
-            subspace = self.learn_subspace(*sample, weights_of(sampled, weights))
+            subspace = self.learn_subspace(*sample, weights)
         if data is not None and not (self.center and self.scale):
             warn_if_dominated(data, sampled, subspace.counted, self.energy is not None)
         return subspace
+
+    def _learn_unscreened(self, sample: Observed, weights: Tensor | None) -> Subspace:
+        """The subspace of ΦMS as in the paper, where every sampled column counts."""
+        return learn_from(sample, self.learner, self.pursuit, None, weights)
+
+    def _run(self, matrix: Tensor, **options: Any) -> Any:
+        """``forward`` as we wrote it, whatever a subclass has put in its place."""
+        ours = (kind for kind in type(self).__mro__ if kind.__module__ == "torchacos")
+        return vars(next(ours))["forward"](self, matrix, **options)
 
     def _detect(
         self, subspace: Subspace, sketch: MaskedMatrix | Chunks, groups: Indices | None = None
     ) -> Detection:
         raise NotImplementedError
 
-    def _measure(self, subspace: Subspace, sketch: Tensor) -> ColumnScores:
-        raise NotImplementedError
+    def _accept(
+        self, matrix: Matrix, mask: Tensor | None, valid: Tensor | None, sketched: bool
+    ) -> MaskedMatrix:
+        """M, or with ``sketched`` ΦM, with zeros for the columns that are not ``valid``."""
+        data = (
+            MaskedMatrix(*self._accept_sketch("sketch", cast(Tensor, matrix), mask))
+            if sketched
+            else self.accept(matrix, mask)
+        )
+        if valid is None:
+            return data
+        matrix, mask = data.dense()
+        check_by_column("valid", valid, matrix.shape)
+        return MaskedMatrix(matrix * valid.unsqueeze(-2), mask)
 
     def _apply_sketch(self, phi: Tensor, matrix: Matrix, mask: Tensor | None) -> MaskedMatrix:
-        return MaskedMatrix(
-            product_by_sample(phi, matrix), None if mask is None else self.sketcher().observed(mask)
-        )
+        observed = None if mask is None else self.sketcher().observed(mask)
+        return MaskedMatrix(product_by_sample(phi, matrix), observed)
+
+    def _draws(self, columns: Indices | None) -> bool:
+        """Whether the sample is the sampler's to choose."""
+        return columns is None and self.column_bits is None
 
     def _sampled(self, n2: int, columns: Indices | None) -> Tensor:
-        n2, device = size(n2), self.sketch.device
+        n2 = size(n2)
+        device = self.sketch.device
         if not varies(n2):
             check_count("n2", n2)
-        if columns is None and self.column_bits is None:
+        if self._draws(columns):
             return self.sampler(n2, self.seed, device)
-        return as_indices("columns", self.columns if columns is None else columns, n2, device)
+        given = self.columns if columns is None else columns
+        return as_indices("columns", given, n2, device, batched=True)
 
-    def _for_any_width(
-        self, n2: int, columns: Indices | None, weights: Tensor | None
-    ) -> tuple[Indices | None, Tensor | None]:
-        """No compiled graph can foresee the size of a sample by rate, so it gets spare columns."""
-        is_drawn = columns is None and self.column_bits is None
-        if not (is_drawn and varies(n2) and type(self.sampler) is ColumnSample):
-            return columns, weights
-        if self.sampler.count is not None:
-            return columns, weights
-        columns, drawn = self.sampler.with_spares(n2, self.seed, self.sketch.device)
-        return columns, drawn if weights is None else weights * drawn
+    def _operators(
+        self, n2: int, columns: Indices | None, valid: Tensor | None, weights: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Φ, the indices S among the ``valid`` columns, (n,) or (..., n), and their weights."""
+        by_rate = type(self.sampler) is ColumnSample and self.sampler.count is None
+        if valid is None and by_rate and self._draws(columns) and varies(n2):
+            # No compiled graph can foresee the size of a sample by rate, so it gets spare columns.
+            columns, drawn = self.sampler.with_spares(n2, self.seed, self.sketch.device)
+            weights = drawn if weights is None else weights * drawn
+        phi, sampled = self.first_operators(n2, columns)
+        if valid is not None:
+            sampled = (
+                first_wanted(valid, sampled.shape[0], self.seed)
+                if self._draws(columns)
+                else sampled
+            )
+            weights = valid if weights is None else weights * valid
+        return phi, sampled, weights_of(sampled, weights)
 
     def _pool(self, data: MaskedMatrix | Chunks) -> Observed:
         count = max(min(_POOLED_COLUMNS, MOST_CHUNK_ENTRIES // self.in_features), 1)
@@ -340,9 +350,6 @@ class Detector(Stored):
         return Screen(
             self.sketch if self.row_bits is None else self.sketcher().phi(), self.energy is not None
         )
-
-    def _span(self, sample: Sample) -> Span:
-        return self.learner(self.pursuit, sample)
 
     def _floor(self, subspace: Subspace) -> Tensor:
         return torch.where(subspace.exact, *self._floors())
@@ -372,17 +379,24 @@ def as_groups(groups: Indices | None, n2: int, device: torch.device) -> Tensor |
     return labels
 
 
-def as_weights(weights: Tensor | None, data: MaskedMatrix) -> Tensor | None:
+def check_by_column(name: str, values: Tensor, shape: Sequence[int]) -> tuple[int, ...]:
+    """Check for a value for each column of a matrix of this shape, and return their full shape."""
+    full = (*shape[:-2], shape[-1])
+    if values.shape not in (full, full[-1:]):
+        raise ValueError(
+            f"expected {name} of shape {full} or {full[-1:]}, one for each column, "
+            f"got {tuple(values.shape)}"
+        )
+    return full
+
+
+def as_weights(weights: Tensor | None, data: MaskedMatrix, *, trusted: bool) -> Tensor | None:
     """Check for a weight for each column. Their values are read only where that is free."""
     if weights is None:
         return None
-    weights, shape = as_tensor("weights", weights), (*data.matrix.shape[:-2], data.n2)
-    if weights.shape not in (shape, shape[-1:]):
-        raise ValueError(
-            f"expected weights of shape {shape} or {shape[-1:]}, one for each column, "
-            f"got {tuple(weights.shape)}"
-        )
-    if can_look(weights) and not ((weights >= 0) & (weights < torch.inf)).all():
+    weights = as_tensor("weights", weights)
+    shape = check_by_column("weights", weights, data.matrix.shape)
+    if not trusted and can_look(weights) and not ((weights >= 0) & (weights < torch.inf)).all():
         raise ValueError("weights must be finite and not negative: give 0 to leave a column out")
     is_usable = weights.is_floating_point() or weights.dtype == torch.bool
     return (weights if is_usable else weights.float()).expand(shape)

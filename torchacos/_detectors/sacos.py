@@ -1,6 +1,8 @@
 """SACOS: Algorithm 2 of Li and Haupt."""
 
+import functools
 from collections.abc import Sequence
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -9,13 +11,13 @@ from .._columns.chunks import Chunks
 from .._columns.repeats import key_tolerance, key_weights
 from .._columns.sample import ColumnSample, Indices, is_capped, split_columns
 from .._columns.sketch import MaskedMatrix, Sketch
-from .._core.checks import Observed, as_matrix, check_learn
-from .._core.results import Detection, as_count
-from .._kernels import accelerated
+from .._core.checks import check_learn
+from .._core.results import ColumnScores, Detection, as_count
+from .._kernels import cpu
 from .._runtime.diagnostics import diagnostics
 from .._runtime.naming import public
-from .._runtime.tracing import as_fx_leaf, is_fx_proxy, may_vary
-from .._solvers.admm import Plan
+from .._runtime.tracing import as_fx_leaf, is_fx_proxy
+from .._solvers.penalties import ByColumn
 from .._solvers.pursuit import OutlierPursuit
 from .._subspaces.distances import Subspace
 from .._subspaces.learners import PursuitLearner
@@ -23,9 +25,10 @@ from .._subspaces.residuals import (
     finite_distances,
     outliers_of,
     residuals_of,
+    tolerance_floor,
 )
 from .._subspaces.threshold import RobustThreshold
-from .detector import ColumnScores, Detector, as_groups, as_weights
+from .detector import Detector, as_groups, as_weights
 
 
 @public()
@@ -125,29 +128,54 @@ class SACOS(Detector):
         columns: Indices | None = None,
         groups: Indices | None = None,
         weights: Tensor | None = None,
-    ) -> Detection:
+        valid: Tensor | None = None,
+        sketched: bool = False,
+        scores_only: bool = False,
+    ) -> Any:
         """Score the columns of ``matrix``, (..., n1, n2): dense, sparse or a masked array.
 
         Args:
             mask: boolean, true where ``matrix`` is observed. It needs ``sketch="rows"``.
-            columns: the indices that step 1 sees, in place of the module's own choice.
+            columns: the indices that step 1 sees, (n,) or (..., n), in place of its own choice.
             groups: a label below n2 for each column, (n2,). A group shares one score.
             weights: how much each column counts in step 1, (..., n2), such as the probability that
                 it is an inlier. They are differentiable, and every column still gets a score.
+            valid: boolean, (..., n2). The other columns are padding: they are not sampled, and
+                score 0.
+            sketched: ``matrix`` is ΦM already, (..., m, n2).
+            scores_only: leave out the screening of repeated columns, the warnings about the data
+                and the flags, as maps and layers do.
+
+        Returns:
+            A :class:`Detection`, or with ``scores_only`` a :class:`~torchacos.parts.ColumnScores`.
         """
         if is_fx_proxy(matrix):
-            return as_fx_leaf(self, matrix, mask, columns=columns, groups=groups, weights=weights)
-        is_plain = mask is None and groups is None and weights is None
-        if is_plain and (found := self._fused(matrix, columns)):
-            return found
+            options = {"columns": columns, "groups": groups, "weights": weights, "valid": valid}
+            return as_fx_leaf(
+                self, matrix, mask, **options, sketched=sketched, scores_only=scores_only
+            )
         with diagnostics(self.pursuit.adaptive):
-            data = self.accept(matrix, mask)
-            columns, weights = self._for_any_width(data.n2, columns, as_weights(weights, data))
-            sketch, sampled = self._sketch(data, columns)  # Y = ΦM, and S
+            data = self._accept(matrix, mask, valid, sketched)  # M
+            weights = as_weights(weights, data, trusted=scores_only)
+            phi, sampled, weights = self._operators(data.n2, columns, valid, weights)  # Φ and S
+            if self._fits_one_kernel(data, weights, groups, sketched, scores_only):
+                result = self._in_one_kernel(
+                    data.dense().matrix, None if sketched else phi, sampled
+                )
+                if result is not None:
+                    return result
+
+            sketch = data if sketched else self._sketch(data, phi)  # Y = ΦM
+            if scores_only:
+                subspace = self._learn_unscreened(sketch.take(sampled), weights)
+                return self._measure(subspace, sketch, groups)
+            if weights is None:  # or else they say which columns count
+                sampled = self._refilled(sampled, sketch, columns)
+            inspected = None if sketched else data
             subspace = self._learn(
-                sketch.take(sampled), data, sampled, weights
-            )  # Outlier Pursuit on YS
-            return self.detect(subspace, *sketch.dense(), groups=groups)  # ‖P⊥ Yᵢ‖
+                sketch.take(sampled), inspected, sampled, weights
+            )  # step 1, on YS
+            return self.detect(subspace, *sketch.dense(), groups=groups)  # step 2: ‖P⊥ Yᵢ‖
 
     def detect(
         self,
@@ -161,21 +189,6 @@ class SACOS(Detector):
         with diagnostics(self.pursuit.adaptive):
             checked = MaskedMatrix(*self._accept_sketch("sketch", sketch, observed))
             return self._detect(subspace, checked, groups)
-
-    def measure(
-        self,
-        sketch: Tensor,
-        columns: Indices | None = None,
-        valid: Tensor | None = None,
-        weights: Tensor | None = None,
-    ) -> ColumnScores:
-        if (
-            valid is None
-            and weights is None
-            and (found := self._fused(sketch, columns, sketched=True))
-        ):
-            return ColumnScores(found.scores, found.converged, found.degenerate, found.objective)
-        return super().measure(sketch, columns, valid, weights)
 
     def _detect(
         self, subspace: Subspace, sketch: MaskedMatrix | Chunks, groups: Indices | None = None
@@ -194,64 +207,86 @@ class SACOS(Detector):
             measurements=as_count(self.sketch_size * sketch.n2),
         )
 
-    def _measure(self, subspace: Subspace, sketch: Tensor) -> ColumnScores:
-        scores = finite_distances(subspace.projector, Observed(sketch, None)).scores
-        return ColumnScores(
-            scores, subspace.converged, subspace.degenerate, subspace.objective, subspace.projector
-        )
+    def _measure(
+        self, subspace: Subspace, sketch: MaskedMatrix, groups: Indices | None
+    ) -> ColumnScores:
+        dense = sketch.dense()
+        if groups is None and dense.mask is None:
+            scores = finite_distances(subspace.projector, dense).scores
+        else:
+            scores = self._detect(subspace, sketch, groups).scores
+        status = subspace.converged, subspace.degenerate, subspace.objective
+        return ColumnScores(scores, *status, subspace.projector)
 
-    def _fused(
-        self, matrix: Tensor, columns: Indices | None, *, sketched: bool = False
-    ) -> Detection | None:
-        """All the steps as one operator, for the paper's recipe with no part replaced."""
-        learner = self.learner
-        if (
-            type(learner) is not PursuitLearner
-            or learner.energy is None
-            or learner.trim
-            or may_vary()
-        ):
-            return None
-        if type(self.pursuit) is not OutlierPursuit:
-            return None
-        stock = type(self) is SACOS and type(self.cutoff) is RobustThreshold
-        plain = not (self.center or self.scale or is_capped(self.sampler))
-        if (
-            type(matrix) is not Tensor
-            or not (sketched or (stock and plain))
-            or not matrix.is_floating_point()
-        ):
-            return None
-        n2 = as_matrix(matrix, self.sketch_size if sketched else self.in_features).shape[-1]
-        settings = self.pursuit.lam or 0, learner.energy, 0 if sketched else self.threshold
-        found = sacos_by_energy(
-            matrix,
-            None if sketched else self.sketcher().phi(),
-            self._sampled(n2, columns),
-            key_weights(matrix, self.sketch_size),
-            self.pursuit.plan(matrix),
-            (*settings, self._floors()[1], key_tolerance(matrix)),
+    def _fits_one_kernel(
+        self,
+        data: MaskedMatrix,
+        weights: Tensor | None,
+        groups: Indices | None,
+        sketched: bool,
+        scores_only: bool,
+    ) -> bool:
+        """Whether this is the paper's recipe with no part replaced, which one CPU kernel does.
+
+        The kernel takes M with all the safeguards, or a sketch with none.
+        """
+        if torch.compiler.is_compiling() or sketched != scores_only:
+            return False
+        is_plain_call = data.mask is None and weights is None and groups is None
+        is_plain_data = type(data.matrix) is Tensor and data.matrix.is_floating_point()
+        is_ours = (
+            _is_unchanged(self, SACOS)
+            and _is_unchanged(self.pursuit, OutlierPursuit)
+            and _is_unchanged(self.learner, PursuitLearner)
+            and _is_unchanged(self.cutoff, RobustThreshold)
         )
-        if found is None:
+        if not (is_plain_call and is_plain_data and is_ours):
+            return False
+        learner = cast(PursuitLearner, self.learner)
+        cuts_by_energy = (
+            learner.energy is not None and learner.ridge is None and learner.rank is None
+        )
+        needs_more = learner.trim or (
+            not sketched and (self.center or self.scale or is_capped(self.sampler))
+        )
+        is_usual_solver = self.pursuit.penalty is ByColumn and self.pursuit.spectral == "eigh"
+        return cuts_by_energy and is_usual_solver and not needs_more
+
+    def _in_one_kernel(
+        self, matrix: Tensor, phi: Tensor | None, sampled: Tensor
+    ) -> Detection | ColumnScores | None:
+        """On one image, the separate steps cost ten times the mathematics."""
+        plan = self.pursuit.plan(matrix)
+        result = cpu.solvers.sacos_by_energy(
+            matrix,
+            phi,
+            sampled,
+            key_weights(matrix, self.sketch_size),
+            plan.steps,
+            lam=self.pursuit.lam,
+            energy=self.energy,
+            deviations=self.threshold,
+            tolerance=plan.tolerance,
+            limit=plan.limit,
+            tolerance_floor=tolerance_floor(plan.tolerance, self.sketch_size),
+            key_tolerance=key_tolerance(matrix),
+        )
+        if result is None:
             return None
-        scores, outliers, rank, converged, degenerate, objective = found
-        undecided, count = torch.zeros_like(outliers), self.sketch_size * n2
+        scores, outliers, rank, converged, degenerate, objective = result
+        if phi is None:
+            return ColumnScores(scores, converged, degenerate, objective)
+        undecided = torch.zeros_like(outliers)
+        count = self.sketch_size * matrix.shape[-1]
         return Detection(scores, outliers, undecided, rank, converged, degenerate, objective, count)
 
 
-@accelerated
-def sacos_by_energy(
-    matrix: Tensor,
-    phi: Tensor | None,
-    sampled: Tensor,
-    key_weights: Tensor,
-    plan: Plan,
-    settings: Sequence[float],
-) -> tuple[Tensor, ...] | None:
-    """Scores, outliers, rank, converged, degenerate and objective, if a kernel has them.
+def _is_unchanged(part: object, kind: Any) -> bool:
+    """Whether it is of exactly this class, and has no method replaced on itself."""
+    return type(part) is kind and _public_methods(kind).isdisjoint(vars(part))
 
-    On one image, the separate steps cost ten times the mathematics. They are its plain torch.
-    Without Φ, ``matrix`` is the sketch and no column is flagged. The ``settings`` are λ or 0, the
-    energy, the threshold's deviations, the tolerance floor, and the tolerance of the keys.
-    """
-    return None
+
+@functools.cache
+def _public_methods(kind: type) -> frozenset[str]:
+    names = (name for name in dir(kind) if not name.startswith("_"))
+    return frozenset(name for name in names if callable(getattr(kind, name)))

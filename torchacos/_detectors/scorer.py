@@ -6,8 +6,9 @@ from torch import Tensor
 from .._columns.sketch import MaskedMatrix, Sketch, as_masked
 from .._columns.standardize import Standardizer
 from .._core.checks import Observed, as_tensor
-from .._core.numerics import ROUNDING, column_peaks, ones_for_zeros, widen, without_autocast
+from .._core.numerics import column_peaks, ones_for_zeros, widen, without_autocast
 from .._core.results import Detection, as_count
+from .._core.tuning import ROUNDING
 from .._operators.linear import product
 from .._operators.polynomials import identity_like, trace
 from .._operators.scaling import sample_peak

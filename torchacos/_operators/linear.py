@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._core.numerics import products_are_lossy, result_dtype, to_working, without_autocast
-from .._kernels import accelerated
+from .._kernels import accelerated, cpu, cuda
 from .sparse import Sparse
 
 Matrix = Tensor | Sparse
@@ -17,7 +17,7 @@ def product(left: Tensor, right: Matrix) -> Tensor:
     return right.premultiplied(left) if isinstance(right, Sparse) else multiply(left, right)
 
 
-@accelerated
+@accelerated(cpu=cpu.matrices.multiply, cuda=cuda.matrices.multiply)
 def multiply(left: Tensor, right: Tensor) -> Tensor:
     if (
         products_are_lossy(right.device.type)

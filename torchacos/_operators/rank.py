@@ -3,13 +3,12 @@
 import torch
 from torch import Tensor
 
-from .._core.numerics import ROUNDING, flatten_batch, ones_for_zeros
+from .._core import tuning
+from .._core.numerics import flatten_batch, ones_for_zeros
+from .._core.tuning import ROUNDING
 from .._runtime.devices import can_look, lacks_linalg
 from .polynomials import identity_like, matrix_sign, trace
 from .spectral import Spectrum, gram_matrix
-
-# Singular values this far apart belong to different things, such as signal and noise.
-_GAP = 2.0
 
 
 def rank_by_energy(spectrum: Spectrum, energy: float) -> Tensor:
@@ -35,7 +34,7 @@ def rank_above_noise(spectrum: Spectrum, noise: Tensor, tolerance: float) -> Ten
     rounding = max(ROUNDING**2, 4 * torch.finfo(values.dtype).eps)
     error = max(tolerance**2, rounding) * values[..., :1]
     padded = values + error + noise
-    gaps = padded[..., :-1] > _GAP**2 * padded[..., 1:]
+    gaps = padded[..., :-1] > tuning.MIN_SINGULAR_GAP**2 * padded[..., 1:]
     places = torch.arange(1, values.shape[-1], device=gaps.device)
     last = torch.nn.functional.pad(gaps * places, (1, 0)).amax(-1)
     return torch.where(last > 0, last, (values > error).sum(-1))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core.numerics import column_peaks, result_dtype
-from .._kernels import accelerated
+from .._kernels import accelerated, cuda
 from .._runtime.devices import needs_gradient, surely_none
 from .._runtime.diagnostics import require_finite
 from .linear import Matrix, product
@@ -35,7 +35,7 @@ def rescale(matrix: Tensor) -> Rescaled:
     return Rescaled(scaled, peak, spoilt)
 
 
-@accelerated
+@accelerated(cuda=cuda.safeguards.divide_by_peak)
 def divide_by_peak(matrix: Tensor) -> tuple[Tensor, Tensor]:
     peak = sample_peak(matrix)
     divisor = peak[..., None, None]

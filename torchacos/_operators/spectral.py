@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._core import tuning
 from .._core.numerics import flatten_batch
-from .._kernels import accelerated
+from .._kernels import accelerated, cpu, cuda
 from .._kernels.registry import SECOND_DERIVATIVE
 from .._runtime.devices import (
     is_for_onnx,
@@ -49,7 +50,7 @@ def gram_matrix(matrix: Tensor) -> Tensor:
     return _times(tall.mT, tall)
 
 
-@accelerated
+@accelerated(cpu=cpu.matrices.gram_eigh, cuda=cuda.solvers.gram_eigh)
 def gram_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The eigenvalues (B, m) and eigenvectors (B, m, m) of X Xᵀ, for a detached X."""
     load_linalg(matrix)
@@ -171,7 +172,7 @@ def complement_projector(spectrum: Spectrum, rank: Tensor) -> Tensor:
     def slopes() -> Tensor:
         gaps = values[..., None] - values[..., None, :]
         # A cut between equal eigenvalues has no derivative; zero is the symmetric choice.
-        apart = 1e-13 if values.dtype == torch.float64 else 1e-6
+        apart = tuning.DISTINCT_EIGENVALUES if values.dtype == torch.float64 else 1e-6
         distinct = gaps.abs() > apart * values[..., -1:, None]
         return distinct * (dropped[..., None] - dropped[..., None, :]) / gaps.where(distinct, 1.0)
 

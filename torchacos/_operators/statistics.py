@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from .._core.draws import sized_constants
-from .._core.numerics import MAD_TO_DEVIATION, ones_for_zeros
-from .._kernels import accelerated
+from .._core.numerics import MYRIAD, in_myriads, ones_for_zeros
+from .._core.tuning import MAD_TO_DEVIATION
+from .._kernels import accelerated, cpu, cuda
 from .._runtime.tracing import size
 
 _THINNED_ENTRIES = 20_000
@@ -24,13 +25,11 @@ def quantile(values: Tensor, share: float, where: Tensor | None = None) -> Tenso
     return order_statistic(values if where is None else values.where(where, torch.nan), share)
 
 
-@accelerated
+@accelerated(cpu=cpu.matrices.order_statistic, cuda=cuda.matrices.order_statistic)
 def order_statistic(values: Tensor, share: float) -> Tensor:
     missing = values.isnan()
     count = (~missing).sum(-1, keepdim=True)
-    # In integers, since float32 cannot count the columns of a large matrix.
-    numerator = round(share * 10_000)
-    rank = ((count * numerator + 9_999) // 10_000 - 1).clamp_min(0)
+    rank = ((count * in_myriads(share) + (MYRIAD - 1)) // MYRIAD - 1).clamp_min(0)
     ordered = values.where(~missing, torch.inf).sort(-1).values
     return ordered.gather(-1, rank).where(count > 0, torch.nan)
 
@@ -96,7 +95,7 @@ def typical_size(matrix: Tensor, observed: Tensor | None, share: float = 0.5) ->
     return quantile(thinned(matrix).abs(), share, seen).nan_to_num(0)[..., None]
 
 
-@accelerated
+@accelerated(cuda=cuda.safeguards.dominance)
 def dominance(columns: Tensor) -> Tensor:
     """The energy of the offset, of the variation, and of that at the usual spread, (..., 3)."""
     centre = median(columns)

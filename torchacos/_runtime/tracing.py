@@ -51,5 +51,7 @@ def as_fx_leaf(module: nn.Module, first: Any, *rest: Any, **options: Any) -> Any
             f"{type(module).__name__} is a leaf for torch.fx, so it cannot be the root: trace a "
             "module that holds it, such as nn.Sequential"
         )
-    given = {name: value for name, value in options.items() if value is not None}
+    given = {
+        name: value for name, value in options.items() if value is not None and value is not False
+    }
     return first.tracer.create_proxy("call_module", path, (first, *rest), given)

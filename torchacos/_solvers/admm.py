@@ -19,15 +19,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.draws import fixed_float
 from .._core.numerics import ones_for_zeros, root
-from .._kernels import accelerated
+from .._core.tuning import ABSENT_LOW_RANK, ADMM_REVIEW_PERIOD
+from .._kernels import accelerated, cpu
 from .._operators.prox import clip_singular_values
 from .iterate import run_layers, run_until_done
-from .penalties import Gap, Penalty, huber, stable_gap
-
-# With no singular value above τ, L is zero but for the rounding of X − Z, whose square is less.
-_ABSENT = 1e-10
+from .penalties import ByColumn, ByEntry, Gap, Penalty, huber, stable_gap
 
 
 class Problem(NamedTuple):
@@ -47,10 +44,9 @@ class Plan(NamedTuple):
     checkpoint: bool = False
     certify: bool = True  # see `large.py`
 
-    def settings(self) -> list[float]:
-        """The numbers, in the order in which kernels read them."""
-        numbers = self.penalty.by_entry, self.tolerance, self.limit, *self.penalty.tuning
-        return [fixed_float(float(number)) for number in numbers]
+    @property
+    def suits_kernels(self) -> bool:
+        return self.spectral == "eigh" and self.penalty.has_kernels
 
 
 class Solution(NamedTuple):
@@ -71,6 +67,12 @@ class State(NamedTuple):
     def lower_threshold(self, factor: Tensor) -> "State":
         return self._replace(
             data=self.data * factor, low_rank=self.low_rank * factor, unit=self.unit / factor
+        )
+
+    def having_reached(self, low_rank: Tensor, multiplier: Tensor, drop: Tensor) -> "State":
+        """The state after iterations that ran elsewhere, in which τ fell by ``drop``."""
+        return State(
+            self.data * drop, self.observed, self.lam, low_rank, multiplier, self.unit / drop
         )
 
     def softness(self) -> Tensor | None:
@@ -141,7 +143,7 @@ def finish(state: State, penalty: Penalty, converged: Tensor | float) -> Solutio
     if not isinstance(converged, Tensor):
         converged = within(gap_of(state, penalty), converged)
     low_rank, unit, objective = state.low_rank, state.unit, state.objective(penalty)
-    present = low_rank.detach().square().sum((1, 2), keepdim=True) > _ABSENT
+    present = low_rank.detach().square().sum((1, 2), keepdim=True) > ABSENT_LOW_RANK
     return Solution(low_rank * (unit * present), objective * unit[:, 0, 0], converged)
 
 
@@ -150,33 +152,51 @@ def threshold_drops(thresholds: Tensor) -> Tensor:
 
 
 def solve_unrolled(problem: Problem, plan: Plan, steps: Tensor) -> Solution:
-    """Run one layer for each (τ/‖Y‖, factor on λ, α) in ``steps``."""
-    thresholds, weights, relaxations = steps.unbind(1)
-    data, observed, lam, _, _, unit, _ = start(problem, plan.penalty, thresholds[0])
-    rows = threshold_drops(thresholds), lam[:, 0] * weights, relaxations
-    parts = unroll(data, observed, torch.stack(torch.broadcast_tensors(*rows), 2), plan)
-    drop = thresholds[0] / thresholds[-1]
-    return finish(
-        State(data * drop, observed, lam, *parts, unit / drop), plan.penalty, plan.tolerance
-    )
+    """Run one iteration for each (τ/‖Y‖, factor on λ, α) in ``steps``."""
+    thresholds, lam_factors, relaxations = steps.unbind(1)
+    first = start(problem, plan.penalty, thresholds[0])
+    schedule = _schedule(threshold_drops(thresholds), first.lam[:, 0] * lam_factors, relaxations)
+    inputs = first.data, first.observed, schedule
+    if plan.suits_kernels:
+        low_rank, multiplier = unroll(*inputs, plan.penalty.by_entry, plan.checkpoint)
+    else:
+        low_rank, multiplier = _unroll(*inputs, plan.penalty, plan.spectral, plan.checkpoint)
+    last = first.having_reached(low_rank, multiplier, thresholds[0] / thresholds[-1])
+    return finish(last, plan.penalty, plan.tolerance)
 
 
-@accelerated
+def _schedule(drops: Tensor, lam: Tensor, relaxations: Tensor) -> Tensor:
+    return torch.stack(torch.broadcast_tensors(drops, lam, relaxations), 2)
+
+
+@accelerated(cpu=cpu.solvers.unroll)
 def unroll(
-    data: Tensor, observed: Tensor | None, schedule: Tensor, plan: Plan
+    data: Tensor, observed: Tensor | None, schedule: Tensor, by_entry: bool, checkpoint: bool
 ) -> tuple[Tensor, Tensor]:
-    """From Y/τ to L/τ and Z. ``schedule``, (B, layers, 3), is how far τ drops, λ and α."""
-    zeros, ones = torch.zeros_like(data), torch.ones_like(data[:, :1, :1])
-    first = State(data, observed, ones, zeros if plan.penalty.by_entry else data, zeros, ones)
+    """From Y/τ to L/τ and Z. ``schedule``, (B, iterations, 3), is how far τ drops, λ and α."""
+    return _unroll(data, observed, schedule, ByEntry if by_entry else ByColumn, "eigh", checkpoint)
+
+
+def _unroll(
+    data: Tensor,
+    observed: Tensor | None,
+    schedule: Tensor,
+    penalty: Penalty,
+    spectral: str,
+    checkpoint: bool,
+) -> tuple[Tensor, Tensor]:
+    zeros = torch.zeros_like(data)
+    ones = torch.ones_like(data[:, :1, :1])
+    first = State(data, observed, ones, zeros if penalty.by_entry else data, zeros, ones)
 
     def clip(matrix: Tensor) -> Tensor:
-        return clip_singular_values(matrix, plan.spectral)
+        return clip_singular_values(matrix, spectral)
 
-    def layer(state: State, drop: Tensor, lam: Tensor, relaxation: Tensor) -> State:
-        return advance(state.lower_threshold(drop), plan.penalty, clip, lam, relaxation)
+    def iteration(state: State, drop: Tensor, lam: Tensor, relaxation: Tensor) -> State:
+        return advance(state.lower_threshold(drop), penalty, clip, lam, relaxation)
 
     rows = schedule.permute(2, 1, 0)[..., None, None].unbind()
-    last = run_layers(layer, first, rows, checkpoint=plan.checkpoint)
+    last = run_layers(iteration, first, rows, checkpoint=checkpoint)
     return last.low_rank, last.multiplier
 
 
@@ -202,18 +222,22 @@ def solve_to_tolerance(problem: Problem, plan: Plan) -> Solution:
         return state.lower_threshold(drop), within(found, plan.tolerance)
 
     first = start(problem, penalty, penalty.tuning.first_threshold)
-    if replayed := replay(problem, first.data, plan):
-        low_rank, multiplier, drop, converged = replayed
-        state = first.lower_threshold(drop)._replace(low_rank=low_rank, multiplier=multiplier)
-    else:
-        state, converged = run_until_done(layer, review, first, period=2, limit=plan.limit)
+    state, converged = _replayed(problem, plan, first) or run_until_done(
+        layer, review, first, period=ADMM_REVIEW_PERIOD, limit=plan.limit
+    )
     return finish(state, penalty, converged)
 
 
-@accelerated
-def replay(problem: Problem, start: Tensor, plan: Plan) -> tuple[Tensor, ...] | None:
-    """A differentiable solve to tolerance from ``start``, Y/τ, if a kernel has one.
-
-    It gives L/τ, Z, how far τ has dropped, and who converged. Its plain torch is the loop above.
-    """
-    return None
+def _replayed(problem: Problem, plan: Plan, first: State) -> tuple[State, Tensor] | None:
+    """For gradients on a CPU: a kernel solves, and the iterations that it took are unrolled."""
+    if not plan.suits_kernels:
+        return None
+    by_entry = plan.penalty.by_entry
+    solved = cpu.solvers.threshold_drops(*problem, by_entry, plan.tolerance, plan.limit)
+    if solved is None:
+        return None
+    drops, converged = solved
+    schedule = _schedule(drops, first.lam[:, 0], drops.new_full((), plan.penalty.tuning.relaxation))
+    low_rank, multiplier = unroll(first.data, first.observed, schedule, by_entry, False)
+    whole_drop = drops.where(drops > 0, 1).prod(1).view(-1, 1, 1)
+    return first.having_reached(low_rank, multiplier, whole_drop), converged

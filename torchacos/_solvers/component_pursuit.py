@@ -11,7 +11,6 @@ from torch import Tensor
 from .._core.checks import as_observed, check_count, check_flag, check_positive
 from .._core.draws import random_stream, sized_constants
 from .._core.numerics import (
-    ROUNDING,
     column_norms,
     largest_sizes,
     ones_for_zeros,
@@ -20,6 +19,7 @@ from .._core.numerics import (
     without_autocast,
 )
 from .._core.results import EntryDecomposition
+from .._core.tuning import ROUNDING
 from .._operators.embedding import embedded
 from .._operators.linear import product, take_columns
 from .._operators.rank import count_above, rank_above_noise
@@ -278,7 +278,7 @@ class PrincipalComponentPursuit(Pursuit):
 
     def _whole(self, data: Tensor, mask: Tensor | None, peak: Tensor, solver: Any) -> _Split:
         if self.noise is None:
-            found = self.solve(data, mask, solver=solver)
+            found = self._solve_by(solver, data, mask)
             return _Split(*found, count_above(found.low_rank, 3 * self.tolerance))
         if data.shape[-2] > data.shape[-1]:
             turned = self._whole(

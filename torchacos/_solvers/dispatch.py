@@ -1,17 +1,17 @@
 """Solving a batch of a pursuit's problems: whole, in chunks, or one large matrix at a time."""
 
-import math
 from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
-from .._core.numerics import to_working
-from .._kernels import accelerated
+from .._core.numerics import parts_of, to_working
+from .._kernels import accelerated, cpu, cuda
 from .._operators.linear import product
 from .._runtime.devices import can_look, is_remote, lacks_linalg, needs_gradient
 from .admm import Plan, Problem, Solution, solve_to_tolerance, solve_unrolled
 from .large import solve_large
+from .penalties import ByColumn, ByEntry
 from .stable import solve_large_stable, solve_stable
 
 # Plain torch solves samples in chunks of about this many entries, which a CPU's cache holds.
@@ -24,9 +24,13 @@ def solve(problem: Problem, plan: Plan) -> Solution:
         basis, square = torch.linalg.qr(problem.data)
         found = solve(problem._replace(data=square), plan)
         return found._replace(low_rank=product(basis, found.low_rank))
-    if not _is_large(problem.data, plan):
-        return Solution(*pursue(problem, plan))
-    return Solution(*_one_by_one(problem, lambda single, _: solve_large(single, plan)))
+    if _is_large(problem.data, plan):
+        return Solution(*_one_by_one(problem, lambda single, _: solve_large(single, plan)))
+    if not plan.suits_kernels:
+        return _in_chunks(problem, plan)
+    data, observed, lam = problem
+    numbers = plan.penalty.by_entry, plan.tolerance, plan.limit, plan.checkpoint
+    return Solution(*pursue(data, observed, lam, plan.steps, *numbers))
 
 
 def solve_with_noise(problem: Problem, plan: Plan, sigma: Tensor | None) -> tuple[Solution, Tensor]:
@@ -58,8 +62,23 @@ def _one_by_one(
     return [part.to(data.dtype) if part.is_floating_point() else part for part in joined]
 
 
-@accelerated
-def pursue(problem: Problem, plan: Plan) -> tuple[Tensor, ...]:
+@accelerated(cpu=cpu.solvers.pursue, cuda=cuda.solvers.pursue)
+def pursue(
+    data: Tensor,
+    observed: Tensor | None,
+    lam: Tensor,
+    steps: Tensor | None,
+    by_entry: bool,
+    tolerance: float,
+    limit: int,
+    checkpoint: bool,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A :class:`Solution`, from the fields of a :class:`Problem` and a :class:`Plan`."""
+    plan = Plan(ByEntry if by_entry else ByColumn, steps, tolerance, limit, checkpoint=checkpoint)
+    return _in_chunks(Problem(data, observed, lam), plan)
+
+
+def _in_chunks(problem: Problem, plan: Plan) -> Solution:
     def solved(chunk: Problem) -> Solution:
         working = to_working(chunk.data)
         chunk = Problem(working, chunk.observed, chunk.lam.to(working))
@@ -70,7 +89,7 @@ def pursue(problem: Problem, plan: Plan) -> tuple[Tensor, ...]:
         return Solution(low_rank.to(data.dtype), objective.to(data.dtype), converged)
 
     data = problem.data
-    count = min(-(-data.numel() // _CHUNK_ENTRIES), len(data)) if can_look(data) else 1
+    count = min(parts_of(data.numel(), _CHUNK_ENTRIES), len(data)) if can_look(data) else 1
     return solved(problem) if count <= 1 else _joined(list(map(solved, _chunks(problem, count))))
 
 
@@ -84,14 +103,12 @@ def _is_tall(problem: Problem, plan: Plan) -> bool:
 
 def _is_large(data: Tensor, plan: Plan) -> bool:
     """Whether to solve by entry a matrix at a time, looking at the values on the way."""
-    if not plan.penalty.by_entry or plan.steps is not None or plan.spectral != "eigh":
+    if not (plan.penalty.by_entry and plan.steps is None and plan.suits_kernels):
         return False
-    if not plan.penalty.has_kernels:  # nor has it the iterations that work in place
-        return False
-    large = (
-        min(data.shape[1:]) >= _LEADING_SIDE or math.prod(data.shape[1:]) >= _CHUNK_ENTRIES
-    ) and len(data) > 0
-    return large and not (is_remote(data) or lacks_linalg(data) or needs_gradient(data))
+    batch, rows, columns = data.shape
+    is_large = min(rows, columns) >= _LEADING_SIDE or rows * columns >= _CHUNK_ENTRIES
+    may_look = not (is_remote(data) or lacks_linalg(data) or needs_gradient(data))
+    return is_large and batch > 0 and may_look
 
 
 def _chunks(problem: Problem, count: int) -> Iterator[Problem]:

@@ -8,22 +8,18 @@ One layer, with step s and momentum β, is
 The penalty t falls from layer to layer to its final value: a small one from the start stalls.
 """
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._core import tuning
 from .._core.numerics import to_working
-from .._kernels import accelerated
+from .._kernels import accelerated, cpu, cuda
 from .._operators.compression import Compression, DenseCompression, converted
+from .._operators.polynomials import identity_like
 from .._operators.prox import magnitudes, shrink_entries
 from .iterate import run_layers, run_until_done
-
-# The last move bounds how far the optimality conditions are from holding, as a share of t.
-_TOLERANCE = 0.02
-_UNROLLED_TOLERANCE = 0.1
-# The penalty halves once the move is under this share of it.
-_SETTLED = 0.3
 
 
 class Lasso(NamedTuple):
@@ -32,16 +28,6 @@ class Lasso(NamedTuple):
     compression: Compression
     target: Tensor  # y, (B, p)
     groups: Tensor | None
-
-    def dense_matrix(self) -> Tensor | None:
-        """Q, if it is an array and there are no groups."""
-        dense = isinstance(self.compression, DenseCompression) and self.groups is None
-        return cast(DenseCompression, self.compression).orthonormal if dense else None
-
-    @staticmethod
-    def settings(limit: int) -> list[float]:
-        """The numbers, in the order in which the CPU's kernel reads them."""
-        return [float(limit), _TOLERANCE, _UNROLLED_TOLERANCE, _SETTLED]
 
     def largest_penalty(self) -> Tensor:
         """The t from which the solution is zero, (B, 1)."""
@@ -82,11 +68,34 @@ def _last_move(state: _State) -> Tensor:
     return ((solution - point).abs() - rounding).amax(-1, keepdim=True)
 
 
-@accelerated
 def solve_lasso(
     lasso: Lasso, final: Tensor, steps: Tensor | None, limit: int, checkpoint: bool
 ) -> tuple[Tensor, Tensor]:
     """x, (B, n2), and whether it converged: by ``steps``, or if that is ``None`` to tolerance."""
+    if isinstance(lasso.compression, DenseCompression) and lasso.groups is None:
+        return _solve_dense(
+            lasso.target, final, lasso.compression.orthonormal, steps, limit, checkpoint
+        )
+    return _solve(lasso, final, steps, limit, checkpoint)
+
+
+@accelerated(cpu=cpu.solvers.solve_lasso, cuda=cuda.solvers.solve_lasso)
+def _solve_dense(
+    target: Tensor,
+    final: Tensor,
+    matrix: Tensor,
+    steps: Tensor | None,
+    limit: int,
+    checkpoint: bool,
+) -> tuple[Tensor, Tensor]:
+    """``matrix`` is Q, which needs no whitening."""
+    compression = DenseCompression(matrix, identity_like(matrix[:, : matrix.shape[0]]), matrix)
+    return _solve(Lasso(compression, target, None), final, steps, limit, checkpoint)
+
+
+def _solve(
+    lasso: Lasso, final: Tensor, steps: Tensor | None, limit: int, checkpoint: bool
+) -> tuple[Tensor, Tensor]:
     target = to_working(lasso.target)
     working = Lasso(converted(lasso.compression, target), target, lasso.groups)
     if steps is None:
@@ -108,7 +117,10 @@ def _unrolled(
         return _layer(lasso, state, size, penalty, momentum)._replace(penalty=penalty)
 
     state = run_layers(layer, _start(lasso, largest, final), schedule, checkpoint=checkpoint)
-    settled = _last_move(state) / sizes[-1] + state.penalty - final <= _UNROLLED_TOLERANCE * final
+    settled = (
+        _last_move(state) / sizes[-1] + state.penalty - final
+        <= tuning.ISTA_UNROLLED_TOLERANCE * final
+    )
     return state.solution, settled[:, 0]
 
 
@@ -116,19 +128,25 @@ def _to_tolerance(lasso: Lasso, final: Tensor, limit: int) -> tuple[Tensor, Tens
     """Run each sample until it is optimal for its ``final`` penalty."""
 
     def layer(state: _State) -> _State:
-        return _layer(lasso, state, 1.0, state.penalty, state.age / (state.age + 3))
+        return _layer(
+            lasso, state, 1.0, state.penalty, state.age / (state.age + tuning.ISTA_MOMENTUM_DELAY)
+        )
 
     def review(state: _State, count: int) -> tuple[_State, Tensor]:
         move = _last_move(state)
-        done = (state.penalty <= state.final) & (move <= _TOLERANCE * state.final)
-        lower = torch.maximum(state.penalty / 2, state.final)
+        done = (state.penalty <= state.final) & (move <= tuning.ISTA_TOLERANCE * state.final)
+        lower = torch.maximum(tuning.ISTA_PENALTY_FALL * state.penalty, state.final)
         # O'Donoghue and Candès restart the momentum when it points uphill.
         slope = (state.point - state.solution) * (state.solution - state.previous)
         return state._replace(
-            penalty=torch.where(move <= _SETTLED * state.penalty, lower, state.penalty),
+            penalty=torch.where(
+                move <= tuning.ISTA_SETTLED_MOVE * state.penalty, lower, state.penalty
+            ),
             age=state.age * (slope.sum(-1, keepdim=True) <= 0),
         ), done[:, 0]
 
-    first = torch.maximum(lasso.largest_penalty() / 4, final)
-    state, done = run_until_done(layer, review, _start(lasso, first, final), period=4, limit=limit)
+    first = torch.maximum(tuning.ISTA_FIRST_PENALTY * lasso.largest_penalty(), final)
+    state, done = run_until_done(
+        layer, review, _start(lasso, first, final), period=tuning.ISTA_REVIEW_PERIOD, limit=limit
+    )
     return state.solution, done

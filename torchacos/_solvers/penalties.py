@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._core.numerics import column_dots, column_norms, root
+from .._core.tuning import BY_COLUMN, BY_ENTRY
 from .._operators.embedding import squared_moduli
 from .._operators.prox import clip_factors
 from .._operators.spectral import gram_matrix
@@ -22,19 +23,6 @@ class Gap(NamedTuple):
     objective: Tensor
     gap: Tensor
     closable: Tensor  # the share of the gap that a smaller τ would close
-
-
-class Tuning(NamedTuple):
-    """How τ moves when a solver runs to tolerance."""
-
-    first_threshold: float  # τ/‖Y‖
-    relaxation: float
-    # Every second layer τ may move by `jump`, whose logarithm fades over about `fade` layers,
-    jump: float
-    fade: float
-    # to keep the closable share between these two.
-    low: float
-    high: float
 
 
 def _growth(removed: Tensor, by_entry: bool = False) -> Tensor:
@@ -50,7 +38,7 @@ class ByColumn:
 
     by_entry = False
     has_kernels = True
-    tuning = Tuning(0.045, 1.6, 1.5, 30, 1 / 3, 2 / 3)
+    tuning = BY_COLUMN
 
     @staticmethod
     def clip(rest: Tensor, lam: Tensor | float) -> Tensor:
@@ -83,7 +71,7 @@ class ByEntry:
 
     by_entry = True
     has_kernels = True
-    tuning = Tuning(0.03, 1.6, 1.5, 30, 0.06, 0.2)
+    tuning = BY_ENTRY
 
     @staticmethod
     def clip(rest: Tensor, lam: Tensor) -> Tensor:

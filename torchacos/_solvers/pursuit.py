@@ -19,6 +19,7 @@ from .._core.numerics import (
     without_autocast,
 )
 from .._core.results import Decomposition
+from .._core.tuning import MAX_DEFAULT_LAM
 from .._operators.embedding import embedded, embedded_mask, extracted
 from .._operators.scaling import rescale, scaled_back
 from .._operators.spectral import ROUTES
@@ -37,9 +38,6 @@ from .admm import Plan, Problem, Solution
 from .penalties import ByColumn, ByModulus, Penalty
 from .stepper import Stepper
 from .steps import AdmmSteps, table_of
-
-# From λ = 1 on, no column is an outlier.
-_LARGEST_DEFAULT_LAM = 0.75
 
 
 class Pursuit(Stored):
@@ -104,7 +102,7 @@ class Pursuit(Stored):
         """``solver`` is the module ``dispatch``, or a :class:`Stepper`."""
         if matrix.is_complex():
             return self._complex_decomposition(matrix, mask, solver)
-        split = self.split if solver is dispatch else partial(self.solve, solver=solver)
+        split = self.split if solver is dispatch else partial(self._solve_by, solver)
         return self._split_by(split, matrix, mask)
 
     def _split_by(
@@ -157,24 +155,23 @@ class Pursuit(Stored):
 
     def plan(self, like: Tensor) -> Plan:
         """The settings, with the steps in the dtype and on the device of ``like``."""
-        steps = table_of(self.steps, like)
+        steps = None if self.steps is None else table_of(self.steps, like)
         return Plan(
             self.penalty, steps, self.tolerance, self.max_iterations, self.spectral, self.checkpoint
         )
 
-    def solve(
-        self,
-        data: Tensor,
-        mask: Tensor | None,
-        count: Tensor | None = None,
-        *,
-        solver: Any = dispatch,
-    ) -> Solution:
+    def solve(self, data: Tensor, mask: Tensor | None, count: Tensor | None = None) -> Solution:
         """Solve for finite data (..., n1, n2) of moderate size, zero where it is not observed.
 
         ``count`` (...,) is how many columns are real, if the others are zeros that fill it up.
         """
         problem = self._problem(data, mask, count)
+        return self._reported(dispatch.solve(problem, self.plan(problem.data)), data.shape)
+
+    def _solve_by(self, solver: Any, data: Tensor, mask: Tensor | None) -> Solution:
+        if solver is dispatch:
+            return self.solve(data, mask)
+        problem = self._problem(data, mask)
         return self._reported(solver.solve(problem, self.plan(problem.data)), data.shape)
 
     def _problem(
@@ -258,4 +255,4 @@ class OutlierPursuit(Pursuit):
         Such unit columns have a spectral norm near √(columns / rows), and are all outliers once λ
         times that is under 1.
         """
-        return (columns / rows).rsqrt().clamp_max(_LARGEST_DEFAULT_LAM)
+        return (columns / rows).rsqrt().clamp_max(MAX_DEFAULT_LAM)

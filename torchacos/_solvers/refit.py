@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._core.numerics import MAD_TO_DEVIATION, ROUNDING, root
+from .._core.numerics import root
+from .._core.tuning import MAD_TO_DEVIATION, ROUNDING
 from .._operators.linear import product
 from .._operators.regression import least_squares, robust_weights, trusted
 from .._operators.spectral import Spectrum, complement_projector

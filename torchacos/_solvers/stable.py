@@ -11,7 +11,8 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from .._core.numerics import MAD_TO_DEVIATION, ROUNDING, ones_for_zeros
+from .._core.numerics import ones_for_zeros
+from .._core.tuning import MAD_TO_DEVIATION, ROUNDING
 from .._operators.prox import clip_singular_values
 from .._operators.statistics import median, thinned, thinned_live
 from .._runtime.devices import surely_none

@@ -131,10 +131,8 @@ class IstaSteps(_Steps):
         return _ista_schedule(like.device, like.dtype, self.depth)[0]
 
 
-def table_of(steps: nn.Module | None, like: Tensor) -> Tensor | None:
+def table_of(steps: nn.Module, like: Tensor) -> Tensor:
     """What ``steps(like)`` gives, as one tensor (depth, 3) that must not be written to."""
-    if steps is None:
-        return None
     if isinstance(steps, _Steps) and type(steps).forward is _Steps.forward:
         return steps.table(like)
     return torch.stack(steps(like), 1)

@@ -7,41 +7,52 @@ finds that direction as the sparsest vector in the row space of the whitened sam
 import torch
 from torch import Tensor
 
-from .._core.numerics import ROUNDING, column_dots, ones_for_zeros, unit_columns
-from .._kernels import accelerated
+from .._core import tuning
+from .._core.numerics import column_dots, ones_for_zeros, unit_columns
+from .._core.tuning import ROUNDING
+from .._kernels import accelerated, cpu, cuda
 from .._operators.linear import product, take_columns
 from .._operators.spectral import decompose
 from .._operators.statistics import quantile
 
-_STARTS, _ROUNDS = 48, 12
-# Along any direction, 60% of whitened normal data lie within 0.84 of zero. Here they lie within:
-_MAJORITY, _UNUSED = 0.6, 0.15
-_COLUMNS_PER_DIRECTION = 6
 
-
-@accelerated
+@accelerated(cpu=cpu.matrices.clustered_outliers, cuda=cuda.safeguards.clustered_outliers)
 @torch.no_grad()
 def clustered_outliers(sample: Tensor, projector: Tensor, rank: Tensor) -> Tensor:
     """The columns (..., n) that alone hold up some direction of the subspace."""
     units = unit_columns(sample)
-    inside = units - product(projector, units)
-    real = column_dots(units, units) > 0
-    count, rows = real.sum(-1, keepdim=True), sample.shape[-2]
-    _, values, vectors = decompose(inside)
-    leading = torch.arange(rows, 0, -1, device=rank.device) <= rank[..., None]
-    leading = leading & (values > ROUNDING**2 * values[..., -1:])
-    gains = leading * (count / ones_for_zeros(values)).sqrt()
-    white = product((vectors * gains.unsqueeze(-2)).mT, inside)
+    is_present = column_dots(units, units) > 0
+    count = is_present.sum(-1, keepdim=True)
+    white = _whitened(units - product(projector, units), rank, count)
 
-    order = column_dots(white, white).sort(descending=True).indices
-    spread = torch.linspace(0, 0.9, _STARTS, device=order.device).square()  # mostly the longest
-    directions = take_columns(white, order.gather(-1, (spread * count).long()))
-    for _ in range(_ROUNDS):
+    directions = _long_columns(white, count)
+    for _ in range(tuning.CLUSTER_ROUNDS):
         along = product(unit_columns(directions).mT, white)
         directions = product(white, (along - along.clamp(-1, 1)).mT)
-    along = product(unit_columns(directions).mT, white).abs()
-    usual = quantile(along, _MAJORITY, real.unsqueeze(-2))
-    least, best = usual.where(along.amax(-1, keepdim=True) > 1, torch.inf).min(-2)
-    along = take_columns(along.mT, best)[..., 0]
-    found = (least < _UNUSED) & (count >= _COLUMNS_PER_DIRECTION * rank[..., None])
-    return found & (along > (5 * least).clamp_min(0.2))
+
+    sizes = product(unit_columns(directions).mT, white).abs()
+    majority = quantile(sizes, tuning.CLUSTER_MAJORITY, is_present.unsqueeze(-2))
+    has_far_columns = sizes.amax(-1, keepdim=True) > 1
+    least, best = majority.where(has_far_columns, torch.inf).min(-2)
+    is_unused = least < tuning.UNUSED_DIRECTION
+    has_enough_columns = count >= tuning.MIN_COLUMNS_PER_DIRECTION * rank[..., None]
+    far = (tuning.CLUSTER_MULTIPLE * least).clamp_min(tuning.MIN_CLUSTER_COORDINATE)
+    return is_unused & has_enough_columns & (take_columns(sizes.mT, best)[..., 0] > far)
+
+
+def _whitened(inside: Tensor, rank: Tensor, count: Tensor) -> Tensor:
+    """The ``count`` columns with unit variance in each of the ``rank`` leading directions."""
+    _, values, vectors = decompose(inside)
+    is_leading = torch.arange(inside.shape[-2], 0, -1, device=rank.device) <= rank[..., None]
+    is_leading = is_leading & (values > ROUNDING**2 * values[..., -1:])
+    gains = is_leading * (count / ones_for_zeros(values)).sqrt()
+    return product((vectors * gains.unsqueeze(-2)).mT, inside)
+
+
+def _long_columns(white: Tensor, count: Tensor) -> Tensor:
+    """The directions to start from: columns of all lengths, but mostly the longest."""
+    by_length = column_dots(white, white).sort(descending=True).indices
+    roots = torch.linspace(
+        0, tuning.CLUSTER_START_SPREAD, tuning.CLUSTER_STARTS, device=white.device
+    )
+    return take_columns(white, by_length.gather(-1, (roots.square() * count).long()))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core.numerics import column_norms, column_peaks, widen, without_autocast
 from .._core.results import register_result
-from .._kernels import accelerated
+from .._kernels import accelerated, cpu, cuda
 from .._operators.linear import product
 from .._operators.polynomials import identity_like
 from .._operators.spectral import solve_definite
@@ -58,7 +58,7 @@ def distances(projector: Tensor, sketch: Tensor, observed: Tensor | None) -> Dis
     return Distances(*column_distances(projector, sketch, observed))
 
 
-@accelerated
+@accelerated(cpu=cpu.matrices.column_distances, cuda=cuda.matrices.column_distances)
 def column_distances(
     projector: Tensor, sketch: Tensor, observed: Tensor | None
 ) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._core.checks import check_count, check_flag, check_positive
 from .._core.draws import device_constants
 from .._core.numerics import column_dots, ones_for_zeros, root
-from .._kernels import accelerated
+from .._kernels import accelerated, cuda
 from .._operators.prox import clip_factors
 from .._operators.statistics import median
 from .._runtime.devices import surely_none
@@ -20,9 +20,10 @@ from .._runtime.naming import public
 from .._solvers.pursuit import OutlierPursuit
 from .clustered import clustered_outliers
 from .exact import exact_span
-from .spans import Cut, span_of
+from .spans import span_of
 
-_LONGEST_COLUMN = 30.0
+_LONGEST_COLUMN = 30.0  # times the median length
+_SOLVED_SINE = 5  # times the tolerance: what the solver may leave of an exact inlier
 _TRIMMING_ROUNDS = 4
 
 
@@ -124,15 +125,20 @@ class PursuitLearner:
         count = None if kept is None else kept.sum(-1, dtype=data.dtype)
         low_rank, objective, converged = solver.solve(data, observed, count)
         filled = data if observed is None else data.where(observed, low_rank)
-        cut = Cut(self.energy, self.ridge, solver.tolerance, solver.spectral, self.rank)
-        projector, rank = span_of(low_rank, filled if self.ridge is None else data, kept, cut)
-        exact, unexplained = torch.zeros_like(converged), objective
+        cut = self.energy, self.ridge, self.rank, solver.tolerance, solver.spectral
+        projector, rank = span_of(low_rank, filled if self.ridge is None else data, kept, *cut)
+        exact = torch.zeros_like(converged)
+        unexplained = objective
         if self.keeps_whole_span and solver.adaptive and observed is None:
-            projector, rank, exact = exact_span(data, kept, projector, rank, cut)
+            least_sine = _SOLVED_SINE * solver.tolerance
+            projector, rank, exact = exact_span(
+                data, kept, projector, rank, least_sine, solver.spectral
+            )
             unexplained = objective * ~exact
-        # Empty, or full. A ridge keeps some of every direction, and so never fills the sketch.
-        extreme = (rank % data.shape[-2] if self.ridge is None else rank) == 0
-        degenerate = extreme.logical_and(unexplained)
+        is_extreme = rank == 0
+        if self.ridge is None:  # a ridge never fills the sketch
+            is_extreme = is_extreme | (rank == data.shape[-2])
+        degenerate = is_extreme.logical_and(unexplained)
         return Span(projector, rank, exact, converged, degenerate, objective), filled
 
 
@@ -144,7 +150,7 @@ def _columns_needed(rows: int) -> tuple[np.ndarray, np.ndarray]:
     return spanning, np.where(3 * ranks < 2 * rows, spanning, 4 * ranks)
 
 
-@accelerated
+@accelerated(cuda=cuda.safeguards.clip_long_columns)
 def clip_long_columns(sample: Tensor, longest: float) -> Tensor:
     """Shorten columns that dwarf the rest, which would hide the rest below the tolerance.
 

@@ -9,11 +9,12 @@ from .._columns.chunks import Chunks
 from .._columns.repeats import column_keys, distinct_by, distinct_columns
 from .._columns.sketch import MaskedMatrix
 from .._core.checks import Observed
-from .._core.numerics import ROUNDING, ones_for_zeros
-from .._kernels import accelerated
+from .._core.numerics import ones_for_zeros
+from .._core.tuning import ROUNDING
+from .._kernels import accelerated, cuda
 from .._operators.prox import magnitudes
 from .._operators.scaling import sample_peak
-from .._runtime.devices import needs_gradient
+from .._runtime.devices import needs_gradient, surely_none
 from .._runtime.diagnostics import require_finite
 from .distances import Distances, Subspace, distances, undecided_columns
 from .threshold import RobustThreshold, Threshold
@@ -41,7 +42,7 @@ def finite_distances(projector: Tensor, sketch: Observed) -> Distances:
     spoilt = None
     if needs_gradient(projector, matrix):  # 0 × NaN would reach the weights that samples share
         spoilt = sample_peak(matrix).isnan()[..., None]
-        matrix = matrix.masked_fill(spoilt[..., None], 0)
+        matrix = matrix if surely_none(spoilt) else matrix.masked_fill(spoilt[..., None], 0)
     scores, peaks = distances(projector, matrix, observed)
     peaks = peaks if spoilt is None else peaks.masked_fill(spoilt, torch.nan)
     require_finite(spoilt := peaks.amax(-1).isnan())
@@ -65,43 +66,65 @@ def _distinct_sample(subspace: Subspace) -> Tensor | None:
     return None if subspace.counted is None else distinct_columns(subspace.sample)
 
 
-def threshold_of(subspace: Subspace, found: Residuals, cutoff: Threshold) -> Tensor:
+def threshold_of(subspace: Subspace, residuals: Residuals, cutoff: Threshold) -> Tensor:
     """The threshold, (..., 1), from the scores of the distinct columns."""
-    return _threshold(subspace, found, _distinct_sample(subspace), cutoff)
+    scores, _, undecided, distinct = residuals
+    counted = _counted(scores, undecided, distinct, _distinct_sample(subspace), subspace.counted)
+    return cutoff(counted, subspace.exact)
 
 
-def _threshold(
-    subspace: Subspace, found: Residuals, sampled: Tensor | None, cutoff: Threshold
+def _counted(
+    scores: Tensor,
+    undecided: Tensor,
+    distinct: Tensor,
+    sampled_distinct: Tensor | None,
+    counted: Tensor | None,
 ) -> Tensor:
-    counts = found.distinct
-    if subspace.counted is not None and sampled is not None:
-        # Where a flat background is the inliers, all columns count.
-        counts = counts | (subspace.counted.sum(-1) > 2 * sampled.sum(-1))[..., None]
-    return cutoff(found.scores.detach().where(counts & ~found.undecided, torch.nan), subspace.exact)
+    """The scores, with NaN for those that take no part in the threshold."""
+    counts = distinct
+    if counted is not None and sampled_distinct is not None:
+        is_flat_background = counted.sum(-1) > 2 * sampled_distinct.sum(-1)
+        counts = counts | is_flat_background[..., None]
+    return scores.detach().where(counts & ~undecided, torch.nan)
 
 
 def outliers_of(
-    subspace: Subspace, found: Residuals, cutoff: Threshold, floors: tuple[float, float]
+    subspace: Subspace, residuals: Residuals, cutoff: Threshold, floors: tuple[float, float]
 ) -> Tensor:
     """The columns above both the threshold and the tolerance floor."""
-    rule = cutoff.deviations if type(cutoff) is RobustThreshold else cutoff
-    return flag_outliers(subspace, found, _distinct_sample(subspace), rule, floors)
-
-
-@accelerated
-def flag_outliers(
-    subspace: Subspace,
-    found: Residuals,
-    sampled: Tensor | None,
-    rule: Threshold | float,
-    floors: tuple[float, float],
-) -> Tensor:
-    """A ``rule`` that is a number stands for :class:`RobustThreshold`."""
-    threshold = _threshold(
-        subspace, found, sampled, rule if callable(rule) else RobustThreshold(rule)
+    scores, peaks, undecided, distinct = residuals
+    if type(cutoff) is not RobustThreshold:
+        threshold = threshold_of(subspace, residuals, cutoff)
+        return _above(scores, peaks, undecided, threshold, torch.where(subspace.exact, *floors))
+    sample = _distinct_sample(subspace), subspace.counted, subspace.exact
+    return flag_outliers(
+        scores.detach(), peaks, undecided, distinct, *sample, cutoff.deviations, *floors
     )
-    floor = torch.where(subspace.exact, *floors)[..., None] * found.peaks
-    return (found.scores.detach() > threshold.maximum(floor)) & ~found.undecided
+
+
+@accelerated(cuda=cuda.matrices.flag_outliers)
+def flag_outliers(
+    scores: Tensor,
+    peaks: Tensor,
+    undecided: Tensor,
+    distinct: Tensor,
+    sampled_distinct: Tensor | None,
+    counted: Tensor | None,
+    exact: Tensor,
+    deviations: float,
+    exact_floor: float,
+    floor: float,
+) -> Tensor:
+    """:func:`outliers_of` for a :class:`RobustThreshold` of so many ``deviations``."""
+    counted_scores = _counted(scores, undecided, distinct, sampled_distinct, counted)
+    threshold = RobustThreshold(deviations)(counted_scores, exact)
+    return _above(scores, peaks, undecided, threshold, torch.where(exact, exact_floor, floor))
+
+
+def _above(
+    scores: Tensor, peaks: Tensor, undecided: Tensor, threshold: Tensor, floor: Tensor
+) -> Tensor:
+    return (scores.detach() > threshold.maximum(floor[..., None] * peaks)) & ~undecided
 
 
 def tolerance_floor(tolerance: float, rows: int) -> float:

@@ -1,6 +1,5 @@
 """Step 1 around its learner: scaling the sample, and leaving out the columns that say nothing."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -9,13 +8,14 @@ from torch import Tensor
 from .._columns import repeats
 from .._core.checks import Observed
 from .._core.numerics import result_dtype, without_autocast
-from .._kernels import accelerated
+from .._kernels import accelerated, cuda
 from .._operators.linear import take_columns
 from .._operators.scaling import rescale, scaled_back
 from .._runtime.devices import surely_all, surely_none
 from .._runtime.diagnostics import RankWarning, diagnostic, warn_where
+from .._solvers.pursuit import OutlierPursuit
 from .distances import Subspace
-from .learners import Sample, Span
+from .learners import Learner, Sample
 
 
 class Screen(NamedTuple):
@@ -27,7 +27,8 @@ class Screen(NamedTuple):
 
 def learn_from(
     sample: Observed,
-    learner: Callable[[Sample], Span],
+    learner: Learner,
+    pursuit: OutlierPursuit,
     screen: Screen | None,
     weights: Tensor | None = None,
 ) -> Subspace:
@@ -40,7 +41,7 @@ def learn_from(
         data, peak, spoilt = rescale(matrix.to(result_dtype(matrix)))
         counted = kept = padded = None
         if screen is not None and not surely_all(distinct := repeats.distinct_columns(data)):
-            counted, kept, padded = screen_columns(data, distinct, screen)
+            counted, kept, padded = screen_columns(data, distinct, *screen)
         if weights is not None:
             present = (weights > 0).expand_as(data[..., 0, :])
             counted = present if counted is None else counted & present
@@ -49,7 +50,7 @@ def learn_from(
             data, weighted_peak, _ = rescale(data * weights.to(data).unsqueeze(-2))
             peak, spoilt = peak * weighted_peak, spoilt | weighted_peak.isnan()
         given = Sample(data, observed, None, screen is not None)
-        span = learner(given if kept is None else given.keeping(kept))
+        span = learner(pursuit, given if kept is None else given.keeping(kept))
         projector, rank = span.projector, span.rank
         if screen is not None and padded is not None and not surely_none(padded):
             projector, rank = repeats.absorb_padding(projector, rank, screen.phi, padded)
@@ -61,15 +62,15 @@ def learn_from(
     return Subspace(projector, rank, *status, objective, matrix, observed, counted)
 
 
-@accelerated
+@accelerated(cuda=cuda.safeguards.screen_columns)
 def screen_columns(
-    sample: Tensor, distinct: Tensor, screen: Screen
+    sample: Tensor, distinct: Tensor, phi: Tensor, by_energy: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The columns that count in statistics, those that the learner gets, and who has padding."""
-    kept = counted = distinct | ~repeats.drop_repeats(sample, distinct, screen.phi.shape[1])
-    if screen.by_energy:
+    kept = counted = distinct | ~repeats.drop_repeats(sample, distinct, phi.shape[1])
+    if by_energy:
         kept = counted | repeats.ordinary_repeats(sample, distinct)
-    padding = repeats.padding_columns(sample, ~kept, screen.phi)
+    padding = repeats.padding_columns(sample, ~kept, phi)
     return counted, kept & ~padding, padding.any(-1)
 
 

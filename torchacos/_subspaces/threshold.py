@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from .._core.checks import check_positive
-from .._core.numerics import MAD_TO_DEVIATION
+from .._core.tuning import MAD_TO_DEVIATION
 from .._operators.statistics import median
 from .._runtime.naming import public
 

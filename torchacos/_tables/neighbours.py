@@ -15,7 +15,7 @@ from .._columns.sketch import Sketch, as_masked
 from .._core.numerics import column_norms, ones_for_zeros, result_dtype, root
 from .._core.results import Detection
 from .._detectors.scorer import Scorer, fit_back_projection
-from .._kernels import accelerated
+from .._kernels import accelerated, cpu
 from .._operators.linear import product
 from .._operators.statistics import median, quantile
 from .._runtime.naming import public
@@ -99,7 +99,7 @@ def _reach(points: Tensor, anchors: Tensor, share: float = _NEAR) -> Tensor:
     return root(squares)
 
 
-@accelerated
+@accelerated(cpu=cpu.matrices.reach_of_rows)
 def reach_of_rows(
     rows: Tensor, centre: Tensor, gain: Tensor, whitener: Tensor, anchors: Tensor, share: float
 ) -> Tensor:

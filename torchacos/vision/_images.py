@@ -13,8 +13,9 @@ from torch.nn import functional
 
 from .._core.checks import as_tensor
 from .._core.draws import device_constants
-from .._core.numerics import largest_sizes, ones_for_zeros, result_dtype, without_autocast
-from .._kernels import accelerated
+from .._core.numerics import largest_sizes, ones_for_zeros, parts_of, result_dtype, without_autocast
+from .._core.tuning import BLUE_LUMA, BLUR_REACH, FLAT_RANGE, GREEN_LUMA, RED_LUMA
+from .._kernels import accelerated, cpu, cuda
 from .._runtime.devices import can_look, is_recorded
 from .._runtime.diagnostics import diagnostics, require_finite
 from .._runtime.tracing import fixed
@@ -93,14 +94,14 @@ def size_of(images: Tensor) -> tuple[int, int]:
 
 def size_over(size: tuple[int, int], factor: int) -> tuple[int, int]:
     """A size over ``factor``, rounded up."""
-    return -(-size[0] // factor), -(-size[1] // factor)
+    return parts_of(size[0], factor), parts_of(size[1], factor)
 
 
 def to_grey(images: Tensor) -> Tensor:
     if images.shape[-3] == 1:
         return images
     red, green, blue = images.split(1, -3)
-    return (0.299 * red).add_(green, alpha=0.587).add_(blue, alpha=0.114)  # ITU-R BT.601
+    return (RED_LUMA * red).add_(green, alpha=GREEN_LUMA).add_(blue, alpha=BLUE_LUMA)
 
 
 @device_constants
@@ -121,7 +122,7 @@ def resize(images: Tensor, size: Sequence[int]) -> Tensor:
     return interpolate(images, height, width)
 
 
-@accelerated
+@accelerated(cpu=cpu.images.interpolate, cuda=cuda.images.interpolate)
 def interpolate(images: Tensor, height: int, width: int) -> Tensor:
     """Bilinear, and antialiased where it shrinks."""
     grows = height >= size_of(images)[0] and width >= size_of(images)[1]
@@ -130,7 +131,7 @@ def interpolate(images: Tensor, height: int, width: int) -> Tensor:
     return shrink_by_products(images, height, width)
 
 
-@accelerated
+@accelerated(cpu=cpu.images.shrunk)
 def shrunk(images: Tensor, size: tuple[int, int]) -> Tensor:
     """``resize(to_float(images), size)``, with no float copy of large uint8 images."""
     return resize(to_float(images), size)
@@ -175,10 +176,10 @@ class Range(NamedTuple):
 def range_of(values: Tensor) -> Range:
     """Of each of (B, C, H, W)."""
     low, high = values.amin((1, 2, 3), keepdim=True), values.amax((1, 2, 3), keepdim=True)
-    return Range(low, high - low, ~(high - low <= 1e-4 * high.abs()))
+    return Range(low, high - low, ~(high - low <= FLAT_RANGE * high.abs()))
 
 
-@accelerated
+@accelerated(cuda=cuda.images.stretch)
 def stretch(values: Tensor) -> Tensor:
     """Spread each of (B, C, H, W) over [0, 1]. A flat one gives zeros, not its rounding errors."""
     return range_of(values).stretch(values)
@@ -186,14 +187,15 @@ def stretch(values: Tensor) -> Tensor:
 
 @device_constants
 def _blurring(side: int, sigma: float) -> tuple[np.ndarray]:
-    reach, weights = math.ceil(2.5 * sigma), np.zeros((side, side))
+    reach = math.ceil(BLUR_REACH * sigma)
+    weights = np.zeros((side, side))
     for offset in range(-reach, reach + 1):
         sources = (np.arange(side) + offset).clip(0, side - 1)
         weights[np.arange(side), sources] += math.exp(-0.5 * (offset / sigma) ** 2)
     return (weights / weights.sum(1, keepdims=True),)
 
 
-@accelerated
+@accelerated(cpu=cpu.images.blur, cuda=cuda.images.blur)
 def blur(values: Tensor, sigma: float) -> Tensor:
     """A Gaussian blur of (B, C, H, W) that repeats the edges."""
     return _mixed(

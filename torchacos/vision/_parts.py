@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils.rnn import pad_sequence
 
+from .._core.results import ColumnScores
 from .._detectors.acos import ACOS
-from .._detectors.detector import ColumnScores, Detector
+from .._detectors.detector import Detector
 from .._detectors.sacos import SACOS
 from .._operators.linear import product
-from .._runtime.diagnostics import diagnostics
 from ._images import resize
 
 
@@ -118,7 +118,8 @@ class _OnSketches:
 
     def score_each(self, problems: Sequence[Columns]) -> list[ColumnScores]:
         # ACOS compresses each width by a matrix of its own.
-        if len(problems) == 1 or type(self.detector).measure is not SACOS.measure:
+        is_sacos = isinstance(self.detector, SACOS) and type(self.detector).measure is SACOS.measure
+        if len(problems) == 1 or not is_sacos:
             return [self.score(*problem) for problem in problems]
         return self._padded(problems)
 
@@ -128,15 +129,15 @@ class _OnSketches:
         columns: list[Tensor] = []
         samples: list[Tensor] = []
         for sketch, given, valid in problems:
-            sampled, kept = self.detector.sample_among(sketch, given, valid)
+            sampled, kept = self.detector.sample_among(sketch.shape[2], given, valid)
             if valid is not None and kept is not None:
                 sketch, sampled = sketch * valid[:, None], torch.where(kept, sampled, width)
             columns += sketch.mT.unbind()
             samples += sampled.expand(len(sketch), -1).unbind()
         sketches = functional.pad(pad_sequence(columns, batch_first=True).mT, (0, 1))
         sampled = pad_sequence(samples, batch_first=True, padding_value=width)
-        with diagnostics(self.adaptive):
-            whole = self.detector.measure_sample(sketches, sampled, sampled < width)
+        is_real = torch.arange(width + 1, device=sampled.device) < width
+        whole = self.score(sketches, sampled, None, is_real)
         counts = [len(problem.sketch) for problem in problems]
         parts = zip(problems, *(field.split(counts) for field in whole[:4]), strict=True)
         return [

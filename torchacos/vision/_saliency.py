@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .._core.checks import check_count, check_positive
 from .._core.numerics import without_autocast
-from .._detectors.detector import ColumnScores
+from .._core.results import ColumnScores
 from .._runtime.naming import public
 from .._runtime.tracing import as_fx_leaf, is_fx_proxy
 from .._storage.checkpoints import load_weights, read_checkpoint

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
-from .._core.numerics import ROUNDING, largest_sizes, ones_for_zeros, without_autocast
-from .._detectors.detector import ColumnScores, Detector
+from .._core.numerics import largest_sizes, ones_for_zeros, without_autocast
+from .._core.results import ColumnScores
+from .._core.tuning import ROUNDING
+from .._detectors.detector import Detector
 from .._operators.linear import product, take_columns
 from .._operators.statistics import median
 from .._runtime.diagnostics import diagnostics
@@ -79,7 +81,7 @@ class Scoring:
             sketch = (
                 sketch if features.are_sketched else product(self.detector.sketcher().phi(), sketch)
             )
-            sampled, _ = self.detector.sample_among(sketch, self._border(grid, None))
+            sampled, _ = self.detector.sample_among(sketch.shape[2], self._border(grid, None))
             samples.append(take_columns(sketch, sampled))
         return samples
 

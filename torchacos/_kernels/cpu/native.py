@@ -3,21 +3,24 @@
 import ctypes
 import functools
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
+from ..._core import tuning
 from ..._runtime.devices import SWITCH, is_recorded, kernel_setting, widest_float
-from ..._runtime.internals import traced_as_constant
+from ..._runtime.internals import is_fake, traced_as_constant
 from ..registry import is_ordinary
 
 _MOST_BITS = {"narrow": 128, "256": 256}  # by setting
 _DIMENSIONS = 4
 _MISSING = (0,) * (1 + 2 * _DIMENSIONS)
 _FLOATS = (torch.float32, torch.float64)
+_NAMED_NUMBER = struct.Struct("32sd")  # as in runtime.h
+_OUT_OF_MEMORY = 1
 _DTYPES = {
     "bool": torch.bool,
     "byte": torch.uint8,
@@ -43,9 +46,11 @@ def library() -> Library:
         loaded = ctypes.PyDLL(spec.origin)
     except OSError as error:
         return Library(None, 0, f"they do not load: {error}")
+    if not hasattr(loaded, "torchacos_vector_width"):  # the mark of today's way of calling them
+        return Library(None, 0, "they were built from older source: reinstall")
     text, integer = ctypes.c_char_p, ctypes.c_int
-    loaded.torchacos_run.argtypes = text, integer, text, text, integer, text
-    return Library(loaded.torchacos_run, loaded.torchacos_vector_bits())
+    loaded.torchacos_run.argtypes = text, integer, text, text, text, integer, text
+    return Library(loaded.torchacos_run, loaded.torchacos_vector_width())
 
 
 @functools.cache
@@ -55,6 +60,17 @@ def _host() -> bytes:
     return struct.pack(
         "3P", *(ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p).value for name in names)
     )
+
+
+def _packed(numbers: Mapping[str, float]) -> bytes:
+    entries = [_NAMED_NUMBER.pack(name.encode(), value) for name, value in numbers.items()]
+    return b"".join(entries) + _NAMED_NUMBER.pack(b"", 0)
+
+
+@functools.cache
+def tuned_constants() -> bytes:
+    numbers = vars(tuning).items()
+    return _packed({name: value for name, value in numbers if isinstance(value, int | float)})
 
 
 def vector_bits() -> int:
@@ -91,57 +107,71 @@ _Layout = tuple[torch.Size, torch.dtype, bool] | None
 
 
 @functools.lru_cache(maxsize=1024)
-def _check_layouts(name: str, signature: str, layouts: tuple[_Layout, ...]) -> None:
+def _check_layouts(name: str, forms: str, layouts: tuple[_Layout, ...]) -> None:
     first = layouts[0]
     assert first is not None
+    _, first_dtype, _ = first
     sizes: dict[str, int] = {}
-    for wanted, layout in zip(signature.split(), layouts, strict=True):
-        if layout is None and wanted.endswith("?"):
+    for form, layout in zip(forms.replace("->", "").split(), layouts, strict=True):
+        if layout is None and form.endswith("?"):
             continue
-        names, _, kind = wanted.rstrip("?!").partition(":")
-        shape, dtype, contiguous = layout or ((), None, False)
-        fits = len(shape) == len(names.split(",")) and dtype == _DTYPES.get(kind, first[1])
-        for letter, size in zip(names.split(","), shape, strict=False):
+        letters, _, dtype_name = form.rstrip("?!").partition(":")
+        shape, dtype, is_contiguous = layout or ((), None, False)
+        fits = dtype == _DTYPES.get(dtype_name, first_dtype)
+        fits &= len(shape) == len(letters.split(","))
+        fits &= is_contiguous or "!" not in form
+        for letter, size in zip(letters.split(","), shape, strict=False):
             expected = int(letter) if letter.isdigit() else sizes.setdefault(letter, size)
             fits &= size == expected > 0 and (letter != "rgb" or size in (1, 3))
-        if not fits or (wanted.endswith("!") and not contiguous):
+        if not fits:
             raise ValueError(
-                f"the kernel {name} takes tensors of the forms {signature}, and got {dtype} of "
-                f"shape {tuple(shape)} for {wanted}: check the shapes of the input"
+                f"the kernel {name} takes tensors of the forms {forms}, and got {dtype} of "
+                f"shape {tuple(shape)} for {form}: check the shapes of the input"
             )
 
 
-def run(name: str, signature: str, tensors: Sequence[Tensor | None], *numbers: float) -> None:
-    """Run the kernel of this name for the first tensor's dtype. Outputs come last.
+def run(
+    name: str,
+    forms: str,
+    inputs: Sequence[Tensor | None],
+    outputs: Sequence[Tensor | None],
+    **numbers: float,
+) -> None:
+    """Run the kernel of this name for the first input's dtype, unless there is nothing to fill.
 
-    Here tensors become pointers, so each is checked against its word of the ``signature``:
-    sizes such as ``b,m,3``, where equal letters are equal sizes and ``rgb`` is 1 or 3; then
-    ``:double`` or the like if its dtype is not the first's, ``!`` if it must be contiguous, and
-    ``?`` if it may be ``None``.
+    Here tensors become pointers, so each is checked against its word of ``forms``: sizes such as
+    ``b,m,3``, where equal letters are equal sizes and ``rgb`` is 1 or 3; then ``:double`` or the
+    like if its dtype is not the first's, ``!`` if it must be contiguous, and ``?`` if it may be
+    ``None``. The kernel asks for the ``numbers`` by name, as for the constants of ``tuning``.
     """
+    first = cast(Tensor, inputs[0])
+    if first.is_meta or is_fake(first) or cast(Tensor, outputs[0]).numel() == 0:
+        return
     fields: list[int] = []
     layouts: list[_Layout] = []
-    for tensor in tensors:
+    for tensor in (*inputs, *outputs):
         if tensor is None:
             fields += _MISSING
             layouts.append(None)
             continue
         if not tensor.is_cpu:
             raise ValueError(f"the kernel {name} got a tensor on {tensor.device}: use one device")
-        shape, rest = tensor.shape, _DIMENSIONS - tensor.ndim
-        fields += tensor.data_ptr(), *shape, *(1,) * rest, *tensor.stride(), *(0,) * rest
+        shape = tensor.shape
+        unused = _DIMENSIONS - len(shape)
+        fields += tensor.data_ptr(), *shape, *(1,) * unused, *tensor.stride(), *(0,) * unused
         layouts.append((shape, tensor.dtype, tensor.is_contiguous()))
-    _check_layouts(name, signature, tuple(layouts))
-    kernel = f"{name}.{str(getattr(tensors[0], 'dtype', '')).removeprefix('torch.')}"
+    _check_layouts(name, forms, tuple(layouts))
+    kernel = f"{name}.{str(first.dtype).removeprefix('torch.')}"
     status = library().run(
         kernel.encode(),
         vector_bits(),
         struct.pack(f"{len(fields)}q", *fields),
-        struct.pack(f"{len(numbers)}d", *numbers),
+        _packed(numbers),
+        tuned_constants(),
         torch.get_num_threads(),
         _host(),
     )
-    if status == 1:
+    if status == _OUT_OF_MEMORY:
         raise MemoryError(f"the kernel {name} ran out of memory: pass a smaller batch")
     if status:
         raise RuntimeError(f"there is no kernel {kernel}: reinstall torchacos")

@@ -1,115 +1,163 @@
 """The CPU's solvers. Each keeps a sample in one core's cache from start to end."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
-
 import torch
 from torch import Tensor
 
+from ..._core import tuning
+from ..._core.draws import fixed_float
 from ..._core.numerics import flatten_batch
 from ..._runtime.devices import can_look, needs_gradient
-from ..registry import fresh, new_solution, operator, register_backward
+from ..registry import fresh, new_flags, new_row, new_solution, operator, register_backward
 from .matrices import MOST_ROWS
 from .native import run, supports
 
-if TYPE_CHECKING:
-    from ..._solvers.admm import Plan, Problem
-    from ..._solvers.ista import Lasso
-
-# The kernel's Gram matrix is always of the rows, which is wasteful for a tall matrix.
-_ALWAYS_FEW_ROWS = 32
-# Past these, a sample leaves the cache, and separate steps share it among threads.
-_MOST_FUSED_ROWS, _MOST_FUSED_COLUMNS = 32, 20_000
-
-_FEWEST_LASSOS = 4  # Fewer gain nothing from sharing each read of Q.
-
-_PURSUE = "b,m,n b,m,n? b k,3? b,m,n b b:bool"
+_ALWAYS_FEW_ROWS = 32  # past which the Gram matrix of the rows is wasteful for a tall matrix
+_MOST_FUSED_ROWS = 32  # as `MOST_JACOBI_ROWS`
+_MOST_FUSED_COLUMNS = 20_000  # past which separate steps share a sample among the threads
+_FEWEST_LASSOS = 4  # fewer gain nothing from sharing each read of Q
+_SACOS_RESULTS = 5  # as `Sacos::Result`
 
 
-def _fits(data: Tensor, plan: "Plan") -> bool:
+def _fits(data: Tensor) -> bool:
     rows, columns = data.shape[1:]
-    is_known = plan.spectral == "eigh" and plan.penalty.has_kernels
-    return is_known and rows <= min(MOST_ROWS, max(2 * columns, _ALWAYS_FEW_ROWS))
+    return rows <= min(MOST_ROWS, max(2 * columns, _ALWAYS_FEW_ROWS))
 
 
-@operator(
-    "pursue(Tensor data, Tensor? observed, Tensor lam, Tensor? schedule, float[] settings)"
-    " -> (Tensor, Tensor, Tensor)",
-    new_solution,
-    shared=[3],
-)
-def _pursue(*arguments: Any) -> None:
-    run("pursue", _PURSUE + " 1?", [*arguments[:4], *arguments[5:], None], *arguments[4])
+def _admm_numbers(by_entry: bool, tolerance: float, limit: int) -> dict[str, float]:
+    own = tuning.BY_ENTRY if by_entry else tuning.BY_COLUMN
+    return {"by_entry": by_entry, "tolerance": tolerance, "limit": limit, **own._asdict()}
 
 
-def pursue(problem: "Problem", plan: "Plan") -> tuple[Tensor, ...] | None:
-    data, observed, lam = problem
-    if not (supports(data, plan.steps) and _fits(data, plan)):
+def _solve(
+    inputs: list[Tensor | None], data: Tensor, drops: Tensor | None, numbers: dict[str, float]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """``drops``, (B, limit), receives the factor by which τ fell before each iteration."""
+    solution = new_solution(data)
+    forms = "b,m,n b,m,n? b k,3? -> b,m,n b b:bool b,limit!?"
+    run("pursue", forms, inputs, [*solution, drops], **numbers)
+    return solution
+
+
+@operator("pursue", shared=["steps"])
+def _pursue(
+    data: Tensor,
+    observed: Tensor | None,
+    lam: Tensor,
+    steps: Tensor | None,
+    by_entry: bool,
+    tolerance: float,
+    limit: int,
+) -> tuple[Tensor, Tensor, Tensor]:
+    numbers = _admm_numbers(by_entry, tolerance, limit)
+    return _solve([data, observed, lam, steps], data, None, numbers)
+
+
+def pursue(
+    data: Tensor,
+    observed: Tensor | None,
+    lam: Tensor,
+    steps: Tensor | None,
+    by_entry: bool,
+    tolerance: float,
+    limit: int,
+    checkpoint: bool,
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    if not (supports(data, steps) and _fits(data)):
         return None
-    return _pursue(data, observed, lam[:, 0, 0], plan.steps, plan.settings())
+    return _pursue(data, observed, lam[:, 0, 0], steps, by_entry, fixed_float(tolerance), limit)
 
 
-@operator(
-    "unroll(Tensor data, Tensor? observed, Tensor schedule, bool by_entry) -> (Tensor, Tensor)",
-    lambda data, *_: (fresh(data), fresh(data)),
+@operator("unroll")
+def _unroll(
+    data: Tensor, observed: Tensor | None, schedule: Tensor, by_entry: bool
+) -> tuple[Tensor, Tensor]:
+    outputs = fresh(data), fresh(data)
+    forms = "b,m,n b,m,n? b,k,3 -> b,m,n b,m,n"
+    run("unroll", forms, [data, observed, schedule], outputs, by_entry=by_entry)
+    return outputs
+
+
+@operator("unroll_backward")
+def _unroll_backward(
+    data: Tensor,
+    observed: Tensor | None,
+    schedule: Tensor,
+    of_low_rank: Tensor,
+    of_multiplier: Tensor,
+    by_entry: bool,
+) -> tuple[Tensor, Tensor]:
+    """It runs the iterations again, so that the forward pass keeps nothing but their input."""
+    inputs = data, observed, schedule, of_low_rank, of_multiplier
+    gradients = fresh(data), fresh(schedule)
+    forms = "b,m,n b,m,n? b,k,3 b,m,n b,m,n -> b,m,n b,k,3"
+    run("unroll_backward", forms, inputs, gradients, by_entry=by_entry)
+    return gradients
+
+
+register_backward(
+    _unroll,
+    _unroll_backward,
+    outputs=["low_rank", "multiplier"],
+    differentiated=["data", "schedule"],
 )
-def _unroll(*arguments: Any) -> None:
-    tensors = [*arguments[:3], *arguments[4:]]
-    run("unroll", "b,m,n b,m,n? b,k,3 b,m,n b,m,n", tensors, arguments[3])
-
-
-@operator(
-    "unroll_backward(Tensor of_low_rank, Tensor of_multiplier, Tensor data, Tensor? observed,"
-    " Tensor schedule, bool by_entry) -> (Tensor, Tensor)",
-    lambda _, __, data, ___, schedule, by_entry: (fresh(data), fresh(schedule)),
-)
-def _unroll_backward(*arguments: Any) -> None:
-    tensors = [*arguments[2:5], *arguments[:2], *arguments[6:]]
-    run("unroll_backward", "b,m,n b,m,n? b,k,3 b,m,n b,m,n b,m,n b,k,3", tensors, arguments[5])
-
-
-register_backward(_unroll, _unroll_backward, differentiated=(0, 2))
 
 
 def unroll(
-    data: Tensor, observed: Tensor | None, schedule: Tensor, plan: "Plan"
+    data: Tensor, observed: Tensor | None, schedule: Tensor, by_entry: bool, checkpoint: bool
 ) -> tuple[Tensor, Tensor] | None:
-    """The backward pass runs the layers again, so nothing is kept but their input."""
-    if not (supports(data, schedule, differentiable=True) and _fits(data, plan)):
+    if not (supports(data, schedule, differentiable=True) and _fits(data)):
         return None
-    return _unroll(data, observed, schedule, plan.penalty.by_entry)
+    return _unroll(data, observed, schedule, by_entry)
 
 
-def replay(problem: "Problem", start: Tensor, plan: "Plan") -> tuple[Tensor, ...] | None:
-    """Solves without gradients, and then unrolls the layers that each sample took."""
-    data, observed, lam = problem
-    wanted = needs_gradient(data) and supports(data, differentiable=True)
-    if not (wanted and _fits(data, plan) and data.numel()):
+def threshold_drops(
+    data: Tensor, observed: Tensor | None, lam: Tensor, by_entry: bool, tolerance: float, limit: int
+) -> tuple[Tensor, Tensor] | None:
+    """How τ falls in a solve to tolerance, (B, iterations), and who converges.
+
+    A sample's drops are zero after its last iteration, which :func:`unroll` then takes for its end.
+    """
+    is_wanted = needs_gradient(data) and supports(data, differentiable=True)
+    if not (is_wanted and _fits(data) and data.numel()):
         return None
-    drops, (*unused, converged) = data.new_zeros(len(data), plan.limit), new_solution(data)
-    tensors = data, observed, lam[:, 0, 0], None, *unused, converged, drops
-    run("pursue", f"{_PURSUE} b,{plan.limit}!", tensors, *plan.settings())
-    drops = drops[:, : int(drops.count_nonzero(1).max())]
-    rows = drops, lam[:, 0].expand_as(drops), torch.full_like(drops, plan.penalty.tuning.relaxation)
-    parts = _unroll(start, observed, torch.stack(rows, 2), plan.penalty.by_entry)
-    return *parts, drops.where(drops > 0, 1).prod(1).view(-1, 1, 1), converged
+    drops = data.new_zeros(len(data), limit)
+    numbers = _admm_numbers(by_entry, tolerance, limit)
+    _, _, converged = _solve([data, observed, lam[:, 0, 0], None], data, drops, numbers)
+    return drops[:, : int(drops.count_nonzero(1).max())], converged
 
 
-def _new_detection(matrix: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor]:
-    scores = matrix.new_empty(matrix.shape[0], matrix.shape[2])
-    return scores, torch.empty_like(scores, dtype=torch.bool), matrix.new_empty(matrix.shape[0], 5)
-
-
-@operator(
-    "sacos(Tensor matrix, Tensor? phi, Tensor sampled, Tensor weights, Tensor? schedule,"
-    " float[] settings) -> (Tensor, Tensor, Tensor)",
-    _new_detection,
-    shared=[1, 2, 3, 4],
-)
-def _sacos(*arguments: Any) -> None:
-    first = "b,m,n 1?" if arguments[1] is None else "b,d,n 1,m,d"
-    tensors = [*arguments[:5], *arguments[6:]]
-    run("sacos", first + " s:long 2,m k,3? b,n b,n:bool b,5", tensors, *arguments[5])
+@operator("sacos", shared=["phi", "sampled", "key_weights", "steps"])
+def _sacos(
+    matrix: Tensor,
+    phi: Tensor | None,
+    sampled: Tensor,
+    key_weights: Tensor,
+    steps: Tensor | None,
+    lam: float,
+    energy: float,
+    deviations: float,
+    tolerance: float,
+    limit: int,
+    tolerance_floor: float,
+    key_tolerance: float,
+) -> tuple[Tensor, Tensor, Tensor]:
+    scores = new_row(matrix)
+    results = matrix.new_empty(matrix.shape[0], _SACOS_RESULTS)
+    outputs = scores, new_flags(scores, *scores.shape), results
+    matrices = "b,m,n 1?" if phi is None else "b,d,n 1,m,d"
+    run(
+        "sacos",
+        f"{matrices} s:long 2,m k,3? -> b,n b,n:bool b,r",
+        [matrix, phi, sampled, key_weights, steps],
+        outputs,
+        lam=lam,
+        energy=energy,
+        deviations=deviations,
+        tolerance_floor=tolerance_floor,
+        key_tolerance=key_tolerance,
+        **_admm_numbers(False, tolerance, limit),
+    )
+    return outputs
 
 
 def sacos_by_energy(
@@ -117,47 +165,68 @@ def sacos_by_energy(
     phi: Tensor | None,
     sampled: Tensor,
     key_weights: Tensor,
-    plan: "Plan",
-    settings: Sequence[float],
-) -> tuple[Tensor, ...] | None:
+    steps: Tensor | None,
+    *,
+    lam: float | None,
+    energy: float,
+    deviations: float,
+    tolerance: float,
+    limit: int,
+    tolerance_floor: float,
+    key_tolerance: float,
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor] | None:
+    """All of SACOS: scores, outliers, rank, converged, degenerate and objective.
+
+    Without Φ, ``matrix`` is the sketch, and there is no screening and no flag. It also refuses a
+    batch in which some sample calls for a warning, or for more than the kernel does.
+    """
     *batch, _, columns = matrix.shape
-    small = key_weights.shape[1] <= _MOST_FUSED_ROWS and columns <= _MOST_FUSED_COLUMNS
-    ordinary = plan.spectral == "eigh" and sampled.ndim == 1 and sampled.dtype == torch.int64
-    if not (small and ordinary and can_look(matrix) and supports(matrix, phi, plan.steps)):
+    is_small = key_weights.shape[1] <= _MOST_FUSED_ROWS and columns <= _MOST_FUSED_COLUMNS
+    is_one_sample = sampled.ndim == 1 and sampled.dtype == torch.int64
+    if not (is_small and is_one_sample and can_look(matrix) and supports(matrix, phi, steps)):
         return None
-    phi = None if phi is None else phi.to(matrix.dtype)[None]
     scores, outliers, results = _sacos(
-        flatten_batch(matrix), phi, sampled, key_weights, plan.steps, [*settings, *plan.settings()]
+        flatten_batch(matrix),
+        None if phi is None else phi.to(matrix.dtype)[None],
+        sampled,
+        key_weights,
+        steps,
+        lam or 0.0,
+        energy,
+        deviations,
+        tolerance,
+        limit,
+        tolerance_floor,
+        key_tolerance,
     )
-    rank, converged, degenerate, objective, usual = results.view(*batch, 5).unbind(-1)
-    if not usual.all():  # some sample calls for a warning, or for more than the kernel does
+    results = results.view(*batch, _SACOS_RESULTS)
+    rank, converged, degenerate, objective, is_handled = results.unbind(-1)
+    if not is_handled.all():
         return None
     status = rank.long(), converged.bool(), degenerate.bool(), objective
     return scores.view(*batch, columns), outliers.view(*batch, columns), *status
 
 
-@operator(
-    "lasso(Tensor target, Tensor final, Tensor matrix, Tensor? steps, float[] settings)"
-    " -> (Tensor, Tensor)",
-    lambda target, _, matrix, *rest: (
-        target.new_empty(target.shape[0], matrix.shape[1]),
-        target.new_empty(target.shape[0], dtype=torch.bool),
-    ),
-    shared=[2, 3],
-)
-def _lasso(*arguments: Any) -> None:
-    run("lasso", "b,p b,1 p,n k,3? b,n b:bool", [*arguments[:4], *arguments[5:]], *arguments[4])
+@operator("lasso", shared=["matrix", "steps"])
+def _lasso(
+    target: Tensor, final: Tensor, matrix: Tensor, steps: Tensor | None, limit: int
+) -> tuple[Tensor, Tensor]:
+    batch = target.shape[0]
+    outputs = target.new_empty(batch, matrix.shape[1]), new_flags(target, batch)
+    forms = "b,p b,1 p,n k,3? -> b,n b:bool"
+    run("lasso", forms, [target, final, matrix, steps], outputs, limit=limit)
+    return outputs
 
 
 def solve_lasso(
-    lasso: "Lasso", final: Tensor, steps: Tensor | None, limit: int, checkpoint: bool
+    target: Tensor,
+    final: Tensor,
+    matrix: Tensor,
+    steps: Tensor | None,
+    limit: int,
+    checkpoint: bool,
 ) -> tuple[Tensor, Tensor] | None:
-    matrix, target = lasso.dense_matrix(), lasso.target
-    if (
-        matrix is None
-        or not supports(target, final, matrix, steps)
-        or target.shape[0] < _FEWEST_LASSOS
-    ):
+    if not supports(target, final, matrix, steps) or target.shape[0] < _FEWEST_LASSOS:
         return None
     steps = None if steps is None else steps.to(target)
-    return _lasso(target, final.to(target), matrix.to(target), steps, lasso.settings(limit))
+    return _lasso(target, final.to(target), matrix.to(target), steps, limit)

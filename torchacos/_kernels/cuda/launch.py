@@ -1,28 +1,48 @@
-"""Launching a Triton program, and deciding whether one can take a call."""
+"""Declaring a Triton kernel, deciding whether it can take a call, and launching its programs."""
 
 import operator
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import nullcontext
 from importlib import import_module
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from ..._core.draws import fixed_float
-from ..._runtime.devices import needs_gradient
-from .. import route
+from ..._runtime.internals import is_fake
+from .. import first_use
+from ..first_use import Arguments, GpuKernel
 from ..registry import is_ordinary
 
-WIDTH, PIXELS = 64, 512  # as in `programs`
-# One program takes a whole sample, which must be small for that to pay.
-MOST_ROWS = 32
+STRIP_COLUMNS = 64
+RUN_PIXELS = 512
+MOST_ROWS = 32  # of a sample that one program takes whole
 MOST_COLUMNS = 2**17  # the paper's sample of a photograph of 65 megapixels
+BLOCK_SIZES = (16, 32)  # 16 is the least side of Triton's products
+ONE_BINARY = (0,)
 _MOST_ENTRIES = 2**31 - 2**20  # offsets are 32-bit integers
 
 
-def block_size(rows: int, least: int = 16) -> int:
-    """A power of two. 16 is the least side of Triton's products."""
+def gpu_kernel(
+    variant_for: Callable[..., Any],
+    examples: Callable[[Any], list[Arguments]],
+    *,
+    variants: Sequence[Any] = BLOCK_SIZES,
+    differentiated: Sequence[int] = (),
+    invariants: Callable[..., Sequence[Tensor]] | None = None,
+) -> Callable[[Callable[..., Any]], GpuKernel]:
+    """Declare the decorated function, with the fields of :class:`GpuKernel`."""
+
+    def declare(run: Callable[..., Any]) -> GpuKernel:
+        name = run.__name__
+        return GpuKernel(name, run, variant_for, variants, examples, differentiated, invariants)
+
+    return declare
+
+
+def block_size(rows: int, least: int = BLOCK_SIZES[0]) -> int:
+    """The power of two that holds them."""
     return max(1 << (operator.index(rows) - 1).bit_length(), least)
 
 
@@ -32,53 +52,42 @@ def takes(
     dtypes: Collection[torch.dtype] = (torch.float32,),
     differentiable: bool = False,
 ) -> bool:
-    if not (first.dtype in dtypes and route.uses_triton(first.device)):
+    if not (first.dtype in dtypes and first_use.uses_triton(first.device)):
         return False
-    return 0 < first.numel() < _MOST_ENTRIES and is_ordinary(
-        first, *rest, differentiable=differentiable
-    )
+    fits = 0 < first.numel() < _MOST_ENTRIES
+    return fits and is_ordinary(first, *rest, differentiable=differentiable)
 
 
-def takes_samples(
-    name: str, matrix: Tensor, *rest: Tensor | None, differentiable: bool = False
-) -> bool:
-    """Whether this kernel, which has a program for each small (m, n), can be used."""
+def block_for(matrix: Tensor, *rest: Tensor | None, differentiable: bool = False) -> int | None:
+    """The variant of a kernel that has a program for each small (m, n), if it can be used."""
     if not takes(matrix, *rest, differentiable=differentiable):
-        return False
-    small = matrix.shape[-2] <= MOST_ROWS and matrix.shape[-1] <= MOST_COLUMNS
-    return small and route.passes_check(
-        with_gradient(name, matrix, *rest), matrix.device, block_size(matrix.shape[-2])
-    )
+        return None
+    rows, columns = matrix.shape[-2:]
+    return block_size(rows) if rows <= MOST_ROWS and columns <= MOST_COLUMNS else None
 
 
-def with_gradient(name: str, *inputs: Tensor | None) -> str:
-    """The name of the check that this call needs. Inference compiles no backward kernel."""
-    return f"{name}_backward" if needs_gradient(*inputs) else name
+def new_square_scratch(matrix: Tensor, size: int | None = None) -> Tensor:
+    """The memory through which the eigensolver's threads exchange rows, for each sample."""
+    size = size or block_size(matrix.shape[1])
+    return matrix.new_empty(matrix.shape[0], 2, size, size)
 
 
 def launch(
     name: str, programs: int, *arguments: Tensor | float, warps: int = 4, strided: bool = False
 ) -> None:
     """Run ``module.program``. The outputs among its arguments are contiguous already."""
+    first = cast(Tensor, arguments[0])
+    if first.is_meta or is_fake(first) or programs == 0:
+        return
     module, function = name.split(".")
     kernel = vars(import_module(f".programs.{module}", __package__))[function]
-    given = [
-        each.contiguous() if isinstance(each, Tensor) and not strided else each
-        for each in arguments
-    ]
-    device = cast(Tensor, given[0]).device
+    if not strided:
+        arguments = tuple(x.contiguous() if isinstance(x, Tensor) else x for x in arguments)
     # Triton launches on the current device, whichever holds the tensors.
-    with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
-        kernel[(programs,)](*given, num_warps=warps)
+    with torch.cuda.device(first.device) if first.device.type == "cuda" else nullcontext():
+        kernel[(programs,)](*arguments, num_warps=warps)
 
 
-def unflattened(batch: Sequence[int], *outputs: Tensor) -> tuple[Tensor, ...]:
-    return tuple(each.view((*batch, *each.shape[1:])) for each in outputs)
-
-
-def flags(like: Tensor, *shape: int) -> Tensor:
-    return like.new_empty(shape, dtype=torch.bool)
-
-
-def as_floats(*numbers: float | None) -> list[float]:
-    return [fixed_float(float(number or 0)) for number in numbers]
+def as_float(number: float | None) -> float:
+    """Kernels take 0 for ``None``."""
+    return fixed_float(float(number or 0))

@@ -13,7 +13,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from ..._kernels import accelerated
+from ..._kernels import accelerated, cpu
 from ...vision._images import to_float
 from .provenance import png_chunk
 
@@ -51,7 +51,7 @@ def encode_png(pixels: np.ndarray, metadata: bytes = b"") -> bytes:
     return start + metadata + png_chunk(b"IDAT", packed) + png_chunk(b"IEND", b"")
 
 
-@accelerated
+@accelerated(cpu=cpu.images.to_levels)
 def to_levels(unit: Tensor) -> Tensor:
     return torch.add(0.5, unit, alpha=255).to(torch.uint8)
 

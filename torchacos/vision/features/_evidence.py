@@ -9,9 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ..._core import tuning
 from ..._core.draws import device_constants
 from ..._core.numerics import root
-from ..._kernels import accelerated
+from ..._kernels import accelerated, cpu, cuda
 from ..._operators.linear import product
 from ..._operators.statistics import median
 from ..._runtime.naming import public
@@ -28,32 +29,40 @@ from .._images import (
 )
 from ._surface import brightness, polished
 
-_FLOOR = 0.002  # of a usual size, in log brightness
-_LINE_REACH, _DIRECTIONS, _VALLEY_REACH = 4, 8, 4
 _MARK_CELL = 7  # pixels
-CUES, _HIDDEN = 19, 40
+CUES = 19
+_HIDDEN = 40
 
 
-def _typical(values: Tensor) -> Tensor:
-    return median(values[..., ::3, ::3].abs().flatten(2))[..., None] + _FLOOR
+def _median_size(values: Tensor) -> Tensor:
+    step = tuning.CUE_MEDIAN_STEP
+    return median(values[..., ::step, ::step].abs().flatten(2))[..., None] + tuning.CUE_FLOOR
 
 
 def _relative(values: Tensor) -> Tensor:
-    return values / _typical(values)
+    return values / _median_size(values)
 
 
 def _along(values: Tensor) -> Tensor:
     """The usual value in a place's row or column, which is high on a part's edges and marks."""
-    return median(values[..., ::3, :], dim=2).maximum(median(values[..., ::3]))
+    step = tuning.CUE_MEDIAN_STEP
+    return median(values[..., ::step, :], dim=2).maximum(median(values[..., ::step]))
+
+
+def _polished(values: Tensor) -> Tensor:
+    return polished(values, tuning.CUE_MEDIAN_STEP)
 
 
 @device_constants
 def _line_kernels() -> tuple[np.ndarray]:
-    steps = np.arange(-_LINE_REACH, _LINE_REACH + 1)
-    kernels = np.zeros((_DIRECTIONS, 1, len(steps), len(steps)))
-    for kernel, angle in zip(kernels, np.arange(_DIRECTIONS) * np.pi / _DIRECTIONS, strict=True):
+    steps = np.arange(-tuning.LINE_REACH, tuning.LINE_REACH + 1)
+    kernels = np.zeros((tuning.LINE_DIRECTIONS, 1, len(steps), len(steps)))
+    for kernel, angle in zip(
+        kernels, np.arange(tuning.LINE_DIRECTIONS) * np.pi / tuning.LINE_DIRECTIONS, strict=True
+    ):
         places = (
-            _LINE_REACH + np.round(steps * part(angle)).astype(int) for part in (np.sin, np.cos)
+            tuning.LINE_REACH + np.round(steps * part(angle)).astype(int)
+            for part in (np.sin, np.cos)
         )
         np.add.at(kernel[0], tuple(places), 1 / len(steps))
     return (kernels,)
@@ -62,7 +71,7 @@ def _line_kernels() -> tuple[np.ndarray]:
 def _lines(values: Tensor) -> Tensor:
     """The highest mean along a short line through each place of (B, 1, h, w)."""
     (kernels,) = _line_kernels(values.device, values.dtype)
-    padded = functional.pad(values, (_LINE_REACH,) * 4, "replicate")
+    padded = functional.pad(values, (tuning.LINE_REACH,) * 4, "replicate")
     return _relative(functional.conv2d(padded, kernels).amax(1, keepdim=True)).relu()
 
 
@@ -70,11 +79,11 @@ def _colour_changes(images: Tensor, size: tuple[int, int]) -> Tensor:
     if images.shape[1] == 1:
         return torch.zeros_like(images[..., : size[0], : size[1]])
     small = brightness(resize(images, size_over(size, 2))).log()
-    hues = blur(polished(small[:, ::2] - small[:, 1:2], 3), 0.8).abs().sum(1, keepdim=True)
+    hues = blur(_polished(small[:, ::2] - small[:, 1:2]), 0.8).abs().sum(1, keepdim=True)
     if min(size_of(hues)) > 2:  # a blur averages less noise away at the edge
         hues = functional.pad(hues[..., 1:-1, 1:-1], (1, 1, 1, 1), "replicate")
-    usual = _typical(hues)
-    return resize(hues / (usual + (1.5 * usual).clamp_min(5 * _FLOOR)), size)
+    usual = _median_size(hues)
+    return resize(hues / (usual + (1.5 * usual).clamp_min(5 * tuning.CUE_FLOOR)), size)
 
 
 def _slopes(values: Tensor) -> Tensor:
@@ -91,17 +100,20 @@ def _slopes(values: Tensor) -> Tensor:
 
 def _upright(lead: Tensor) -> Tensor:
     """Near 1 where the tool marks run down the image and 0 where across, (B, 1, 1, 1)."""
-    return (20 * lead.mean((2, 3), True)).sigmoid()
+    return (tuning.UPRIGHT_STEEPNESS * lead.mean((2, 3), True)).sigmoid()
 
 
 def _grain_changes(residual: Tensor) -> Tensor:
     """How the grain's strength and direction change along the tool marks, (B, 2, h, w)."""
-    strengths = _slopes(residual).abs().clamp_max(8)
-    logs = (blur(resize(strengths, size_over(size_of(strengths), 4)), 1.5) + 0.1).log()
+    strengths = _slopes(residual).abs().clamp_max(tuning.MAX_GRAIN_SLOPE)
+    cells = resize(strengths, size_over(size_of(strengths), tuning.GRAIN_CELL))
+    logs = (blur(cells, tuning.GRAIN_BLUR) + tuning.GRAIN_FLOOR).log()
     down, across = logs.split(1, 1)
     both = torch.cat([down + across, down - across], 1)
     usual = torch.lerp(median(both), median(both, dim=2), _upright(across - down))
-    return resize(10 * blur((both - usual).abs(), 1.5), size_of(residual))
+    return resize(
+        tuning.GRAIN_GAIN * blur((both - usual).abs(), tuning.GRAIN_BLUR), size_of(residual)
+    )
 
 
 def _leftover_marks(tones: Tensor, size: tuple[int, int]) -> Tensor:
@@ -134,32 +146,34 @@ def cues(scores: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
 
 def _cues(tones: Tensor, scores: Tensor, broad: Tensor) -> tuple[Tensor, Tensor]:
     half = resize(tones, size_of(scores))
-    surround = blur(half, 6)
-    limit = 2 * _typical(half - surround)  # so that a defect does not darken its own surround
-    surround = surround + blur((half - surround).clamp(-limit, limit), 6)
-    pixels = _relative(blur(tones, 1) - resize(surround, size_of(tones)))
+    surround = blur(half, tuning.SURROUND_BLUR)
+    limit = tuning.SURROUND_LIMIT * _median_size(half - surround)
+    surround = surround + blur((half - surround).clamp(-limit, limit), tuning.SURROUND_BLUR)
+    pixels = _relative(blur(tones, tuning.PIXEL_BLUR) - resize(surround, size_of(tones)))
 
     residual = _relative(half - surround)
-    unmarked, blots = polished(residual, 3), _relative(blur(polished(polished(half, 3), 3), 1))
-    spots, smooth = _relative(blur(unmarked, 1.3)), blur(half, 0.6)
+    unmarked = _polished(residual)
+    blots = _relative(blur(_polished(_polished(half)), tuning.BLOT_BLUR))
+    spots = _relative(blur(unmarked, tuning.SPOT_BLUR))
+    smooth = blur(half, tuning.VALLEY_BLUR)
     both = torch.cat([smooth, -smooth], 1)  # a closing fills valleys, and leaves steps alone
-    valley, ridge = _relative(closed(both, _VALLEY_REACH) - both).split(1, 1)
+    valley, ridge = _relative(closed(both, tuning.VALLEY_REACH) - both).split(1, 1)
     coarse = [
         scores,
-        blur(scores, 8),
+        blur(scores, tuning.WIDE_SCORE_BLUR),
         _along(scores),
         (-spots).relu(),
         spots.relu(),
         (-blots).relu(),
         blots.relu(),
         valley,
-        blur(valley, 3),
+        blur(valley, tuning.WIDE_VALLEY_BLUR),
         _along(valley),
         ridge,
         _lines(valley),
         _lines(-unmarked),
-        _along(blur(residual.abs(), 1)),
-        _relative(root(_slopes(blur(half, 2.5)).square().sum(1, keepdim=True))),
+        _along(blur(residual.abs(), tuning.ROUGHNESS_BLUR)),
+        _relative(root(_slopes(blur(half, tuning.EDGE_BLUR)).square().sum(1, keepdim=True))),
         _grain_changes(residual),
         broad,
     ]
@@ -188,17 +202,17 @@ class PixelEvidence(nn.Module):
         return pixel_evidence(*planes, self.first, self.second, self.midpoint)
 
 
-@accelerated
+@accelerated(cpu=cpu.images.pixel_evidence)
 def pixel_evidence(
     tones: Tensor, scores: Tensor, broad: Tensor, first: Tensor, second: Tensor, midpoint: float
 ) -> Tensor:
     coarse, pixels = _cues(tones, scores, broad)
     terms = weigh(coarse.flatten(2), first, second)
     terms = resize(terms.unflatten(2, size_of(coarse)), size_of(pixels))
-    return midpoint * (log_odds(terms, pixels) / 4).exp()
+    return midpoint * (log_odds(terms, pixels) / tuning.ODDS_ROOT).exp()
 
 
-@accelerated
+@accelerated(cuda=cuda.images.weigh)
 def weigh(cues: Tensor, first: Tensor, second: Tensor) -> Tensor:
     """From cues (B, CUES, n) to the log odds, and its slopes in a pixel's own cue and its size."""
     first, second = first.to(cues), second.to(cues)
@@ -206,9 +220,10 @@ def weigh(cues: Tensor, first: Tensor, second: Tensor) -> Tensor:
     level, slopes = (product(second[:, 1:], hidden) + second[:, :1]).split([1, 2], 1)
     # Where the detector sees nothing at all, as in a flat image, there is no score.
     score = cues[:, :1]
-    return torch.cat([level + score + (score / (score + 0.1) + 1e-20).log(), slopes], 1)
+    odds = score / (score + tuning.SCORE_KNEE) + tuning.MIN_ODDS
+    return torch.cat([level + score + odds.log(), slopes], 1)
 
 
 def log_odds(terms: Tensor, pixels: Tensor) -> Tensor:
     level, slope, bend = terms.split(1, 1)
-    return level.addcmul(slope, pixels).addcmul(bend, pixels.abs()).clamp_max(40)
+    return level.addcmul(slope, pixels).addcmul(bend, pixels.abs()).clamp_max(tuning.MAX_LOG_ODDS)

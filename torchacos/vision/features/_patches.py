@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from ..._core.checks import as_tensor, check_count
 from ..._core.draws import device_constants
-from ..._kernels import accelerated
+from ..._kernels import accelerated, cpu, cuda
 from ..._operators.linear import product
 from ..._runtime.internals import flattened, unflattened
 from ..._runtime.naming import public
@@ -31,13 +31,13 @@ def patch_grid(images: Tensor, size: int) -> Tensor:
     return tiles.permute(0, 1, 3, 5, 2, 4).flatten(1, 3)
 
 
-@accelerated
+@accelerated(cpu=cpu.images.grey_patch_grid)
 def grey_patch_grid(images: Tensor, size: int) -> Tensor:
     """(B, 1 or 3, H, W) of any type of image to floats (B, size², rows, columns)."""
     return patch_grid(to_grey(to_float(images)), size)
 
 
-@accelerated
+@accelerated(cpu=cpu.images.sketch_patches, cuda=cuda.images.sketch_patches)
 def sketch_patches(images: Tensor, phi: Tensor, size: int) -> Tensor:
     """Φ times every grey patch, (B, m, rows, columns)."""
     grid = grey_patch_grid(images, size)

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from ..._core.checks import check_count
 from ..._core.numerics import column_norms, without_autocast
-from ..._detectors.detector import ColumnScores
+from ..._core.results import ColumnScores
 from ..._operators.linear import product
 from ..._runtime.naming import public
 from .._parts import GridDetector

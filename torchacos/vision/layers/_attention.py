@@ -82,7 +82,7 @@ class OutlierAttention(PlaceLayer):
         """Scores (B, 1, n), and residuals (B, m, n) if they are mixed in, over the mean score."""
         matrix, valid = places
         sketch = product(self.detector.sketcher().phi(), matrix)
-        detection = self.detector.measure(sketch, valid=valid)
+        detection = self.detector(sketch, valid=valid, sketched=True, scores_only=True)
         scores = detection.scores[:, None]
         if valid is None:
             mean = scores.mean(2, keepdim=True)
@@ -96,7 +96,8 @@ class OutlierAttention(PlaceLayer):
     def _transform(self, places: Places) -> Tensor:
         matrix, (relative, residuals) = places.matrix, self._relative(places)
         emphasis = (relative - 1).tanh().to(matrix.dtype)
-        result = matrix * (1 + self.gain.to(matrix.dtype)[:, None] * emphasis)
+        gain = self.gain.to(matrix.dtype)[:, None]
+        result = matrix * torch.addcmul(torch.ones_like(gain), gain, emphasis)
         if self.mix is None or residuals is None:
             return result
         clues = torch.cat([residuals * (1 + relative).rsqrt(), relative.log1p()], 1)

@@ -9,7 +9,6 @@ from torch import Tensor
 from ..._columns.sample import first_wanted
 from ..._core.checks import check_count, check_positive
 from ..._core.numerics import column_norms, ones_for_zeros, result_dtype, widen, without_autocast
-from ..._detectors.detector import weights_of
 from ..._detectors.sacos import SACOS
 from ..._operators.linear import product, take_columns
 from ..._operators.polynomials import identity_like
@@ -120,7 +119,7 @@ class LowRankFilter(PlaceLayer):
     def _transform(self, places: Places) -> Tensor:
         matrix = places.matrix.to(result_dtype(places.matrix))
         with without_autocast(matrix.device):
-            sampled, kept = self.detector.sample_among(matrix, valid=places.valid)
+            sampled, kept = self.detector.sample_among(matrix.shape[2], valid=places.valid)
             sample = take_columns(matrix, sampled)
             sketch = rescale(product(self.detector.sketcher().phi(), sample)).matrix
             weights = self._inlier_weights(sketch, kept).unsqueeze(1)
@@ -137,8 +136,8 @@ class LowRankFilter(PlaceLayer):
         shortening = usual_length / lengths.maximum(usual_length) * present
         count = min(size(sketch.shape[2]), _PURSUED_COLUMNS)
         pursued = first_wanted(present, count, self.detector.seed)
-        scores = self.detector.measure_sample(
-            sketch, pursued, weights_of(pursued, shortening)
+        scores = self.detector(
+            sketch, columns=pursued, weights=shortening, sketched=True, scores_only=True
         ).scores
         usual_score = median(scores, present).nan_to_num(0) + _LEAST_SCORE * usual_length
         excess = (scores / (_HALF_WEIGHT * usual_score)).clamp_max(1e4)

@@ -1,48 +1,8 @@
 // The ADMM of `_solvers/admm.py` for one sample at a time, with lanes across its columns.
 
-struct Gap {
-  double objective, gap, closable;  // the last is the part of the gap that a smaller τ would close
-};
-
-// The numbers of `Plan.settings`, and the decisions that a solve to tolerance takes by them.
-struct Settings {
-  bool by_entry;
-  double tolerance;
-  Index limit;
-  double first_threshold, relaxation, jump, fade, low, high;
-
-  explicit Settings(const double* numbers)
-      : by_entry(numbers[0] != 0),
-        tolerance(numbers[1]),
-        limit(numbers[2]),
-        first_threshold(numbers[3]),
-        relaxation(numbers[4]),
-        jump(numbers[5]),
-        fade(numbers[6]),
-        low(numbers[7]),
-        high(numbers[8]) {}
-
-  bool is_within_tolerance(const Gap& gap) const {
-    return gap.gap <= gap.objective * (tolerance / (1 + tolerance));
-  }
-
-  double next_drop(const Gap& gap, Index done) const {
-    const double factor = std::pow(jump, 1 / (1 + done / fade)), share = gap.closable / gap.gap;
-    return share > high ? factor : share < low ? 1 / factor : 1;
-  }
-
-  bool is_certified(Index iteration) const { return iteration % 2 == 0 || iteration == limit; }
-
-  // How far from diagonal an iteration's Gram matrix may be left. Only one that is certified needs
-  // Z's norm to be 1 well within the tolerance. Slow problems feel every iteration's error.
-  double coupling_for(Index iteration) const {
-    constexpr Index SLOW = 30;
-    return iteration > SLOW ? 0 : tolerance * (is_certified(iteration) ? 0.05 : 3);
-  }
-};
-
 template <class T>
 class Admm {
+  const double absent_low_rank;
   Array<double> weighted, combined;
   Array<T> factors, sums;
 
@@ -55,8 +15,8 @@ class Admm {
   RowProducts products;
   double unit = 1, objective = 0, squares = HUGE_VAL;  // τ, and ‖Y/τ‖²
 
-  Admm(Index m, Index n, bool entrywise, bool has_mask)
-      : weighted(m * m),
+  Admm(const Call& call, Index m, Index n, bool entrywise, bool has_mask)
+      : absent_low_rank(call.number("ABSENT_LOW_RANK")), weighted(m * m),
         combined(m * (m + PAD)),
         factors(padded(n)),
         sums(4 * padded(n)),
@@ -70,7 +30,7 @@ class Admm {
         observed(has_mask ? entries : 0),
         low_rank(entries),
         multiplier(entries),
-        mixed(entries + 3 * width),
+        mixed(entries),
         rest(entries),
         clipping(m * m),
         eigen(m),
@@ -153,7 +113,7 @@ class Admm {
 
   void form_gram(double negligible) {
     const bool rough =
-        width <= 1024 && std::numeric_limits<float>::epsilon() * squares < negligible;
+        std::numeric_limits<float>::epsilon() * squares < negligible;
     products(mixed.data(), mixed.data(), width, eigen.matrix.data(), eigen.row, rough);
   }
 
@@ -219,7 +179,7 @@ class Admm {
   // Leaves L in the data's units.
   void finish() {
     T* result = low_rank.data();
-    const T factor = dot(result, result, entries) <= 1e-10 ? 0 : unit;
+    const T factor = dot(result, result, entries) <= absent_low_rank ? 0 : unit;
     for (Index at = 0; at < entries; ++at) result[at] *= factor;
     if (!std::isfinite(objective))  // NaN must not reach the next sample through the padding
       std::memset(data.data(), 0, sizeof(T) * entries);

@@ -6,48 +6,60 @@
 template <class T>
 class Cohort {
   static constexpr Index lanes = Simd<T>::lanes;
-  static constexpr Index MOST_ROWS = 32;          // past which one QL costs less than the sweeps
-  static constexpr Index CACHE_BYTES = 700'000;   // for the members' Y and X
-  static constexpr Index ORTHONORMAL_PERIOD = 4;  // iterations
-  static constexpr double COLD_ERROR = 1e-4;      // of an eigenvalue, for a second first pass
-  static constexpr double ABSENT = 1e-10;         // ‖L/τ‖², under which L is rounding
+  static constexpr Index CACHE_BYTES = 700'000;    // for the members' Y and X
+  static constexpr Index ORTHONORMAL_PERIOD = 4;   // iterations
+  static constexpr double MAX_COLD_ERROR = 1e-4;   // of an eigenvalue, in the first Gram matrix
+
+  // A member that seems to have converged waits for the others. Then all their eigenproblems are
+  // solved closely, and it is certified.
+  enum class Stage { RUNNING, WAITING, POLISHED, DONE };
 
   struct Member {
+    Stage stage;
+    Index iterations;
     T scale;  // of the stored Y, by which it is Y/τ
-    double unit, objective;
-    bool is_cold, is_running, is_converged;
+    double tau;
+    double objective;
+    bool is_converged;
   };
 
-  Array<T> data, mixed, turned, small;
-  Array<double> gram;
+  const double absent_low_rank;
+  Array<T> data;
+  Array<T> mixed;
   Array<Member> members;
   Jacobi<T> jacobi;
+  Array<T> directions;  // those that clipping cuts, as padded rows
+  Array<T> weighted;  // each times the share that is cut off it
+  Array<T> between;
+  // For each lane: the coupling that the next solve may leave, and whether its matrix is new.
   Vector<T> tolerances = {};
-  Index iterations = 0;
+  Vector<T> is_new = {};
 
+  // It overwrites `low_rank`.
   void form_gram(Index member) {
-    const Index row = rows + 3;
-    jacobi.copy_basis(member, small.data());
-    multiply(small.data(), rows, 1, &mixed[member * entries], width, turned.data(), width, rows,
-             rows, width);
-    std::fill_n(gram.data(), row * row, 0);
-    constexpr Index BLOCK = 1024;  // columns, whose sum float32 holds well
-    for (Index first = 0; first < width; first += BLOCK)
-      add_row_products(&turned[first], &turned[first], width, rows, smaller(BLOCK, width - first),
-                       gram.data(), row, true);
-    jacobi.set(member, gram.data(), row);
+    T* const turned = low_rank.data();
+    T* const gram = jacobi.gram_of(member);
+    multiply(jacobi.basis_of(member), jacobi.row, 1, mixture(member), width, turned, width, rows, rows, width);
+    std::fill_n(gram, rows * rows, 0);
+    add_long_row_products<T>({turned, width, rows}, {turned, width, rows}, width, gram, rows, true);
+    is_new[member] = 1;
   }
 
-  // As `duality_gap` by column, after `split`. Whatever the eigensolver left, ⟨Z, L⟩ is at least
-  // ‖L‖*, and ‖Z‖² is at most 1 plus the coupling. So the gap is a true bound.
-  Gap certify(Index member, T lam) {
-    const T *y = &data[member * entries], *x = &mixed[member * entries], *l = low_rank.data();
+  // As `duality_gap` by column, after `split`, if the eigenproblem was solved exactly.
+  Gap duality_gap(Index member, T lam) const {
+    const T* y = &data[member * entries];
+    const T* x = mixture(member);
+    const T* l = low_rank.data();
     const T scale = members[member].scale;
     Gap sums{};
     for (Index j = 0; j < width; j += lanes) {
-      Vector<T> nuclear = {}, dual_squares = {}, residual_squares = {}, along = {};
+      Vector<T> nuclear = {};
+      Vector<T> dual_squares = {};
+      Vector<T> residual_squares = {};
+      Vector<T> along = {};
       for (Index at = j; at < entries; at += width) {
-        const Vector<T> kept = load(l + at), dual = load(x + at) - kept;
+        const Vector<T> kept = load(l + at);
+        const Vector<T> dual = load(x + at) - kept;
         const Vector<T> residual = scale * load(y + at) - kept;
         nuclear += dual * kept;
         dual_squares += dual * dual;
@@ -55,58 +67,107 @@ class Cohort {
         along += dual * residual;
       }
       const Vector<T> factors = shortening(dual_squares, lam);
-      const Vector<T> sparse = lam * root<T>(residual_squares), slack = sparse - factors * along;
+      const Vector<T> sparse = lam * root<T>(residual_squares);
+      const Vector<T> slack = sparse - factors * along;
       sums.objective += total<T>(nuclear + sparse);
       sums.gap += total<T>(nuclear * (1 - factors) + slack);
       sums.closable += lam * lam * total<T>(slack / (sparse + lam * lam));
     }
-    const double growth = std::sqrt(1.0 + jacobi.coupling[member]);
-    sums.gap += (sums.objective - sums.gap) * (1 - 1 / growth);
     return sums;
   }
 
-  static Vector<T> shortening(Vector<T> squares, T lam) {
-    const Vector<T> lengths = root<T>(squares);
-    return lam / (lengths > lam ? lengths : Vector<T>{} + lam);
+  // Whatever the eigensolver left, ⟨Z, L⟩ is at least ‖L‖*, and ‖Z‖² is at most 1 plus the
+  // coupling. So this gap is a true bound.
+  Gap with_coupling(Gap gap, Index member) const {
+    const double growth = std::sqrt(1.0 + jacobi.coupling[member]);
+    gap.gap += (gap.objective - gap.gap) * (1 - 1 / growth);
+    return gap;
+  }
+
+  static Vector<T> shortening(Vector<T> squares, T lam) { return lam / larger(root<T>(squares), filled(lam)); }
+
+  // The first Gram matrix had no eigenbasis to be formed in, so a large one is formed again.
+  bool form_cold_grams_again() {
+    bool is_any_formed = false;
+    for (Index member = 0; member < size; ++member) {
+      if (members[member].stage != Stage::RUNNING || members[member].iterations != 1) continue;
+      double trace = 0;
+      for (Index k = 0; k < rows; ++k) trace += jacobi.eigenvalue(member, k);
+      if (!(std::numeric_limits<T>::epsilon() * trace > MAX_COLD_ERROR)) continue;
+      is_any_formed = true;
+      form_gram(member);
+    }
+    return is_any_formed;
+  }
+
+  void solve_eigenproblems() {
+    jacobi.take_grams(is_new);
+    is_new = Vector<T>{};
+    jacobi.solve(tolerances);
+  }
+
+  void polish_the_waiting(double coupling) {
+    for (Index member = 0; member < size; ++member) {
+      if (members[member].stage != Stage::WAITING) continue;
+      members[member].stage = Stage::POLISHED;
+      tolerances[member] = coupling;
+    }
+  }
+
+  // After `split`: the factor by which τ drops next. It may make the member wait, or end it.
+  T review(Index member, T lam, const Settings& settings, bool is_last) {
+    Member& own = members[member];
+    const Gap gap = duality_gap(member, lam);
+    const bool seems_done = is_last || settings.is_within_tolerance(gap);
+    const bool is_rough = jacobi.coupling[member] > larger(settings.certified_coupling(), EXACT);
+    if (seems_done && is_rough && own.stage == Stage::RUNNING) {
+      own.stage = Stage::WAITING;
+      return 1;
+    }
+    own.objective = gap.objective * own.tau;
+    own.is_converged = settings.is_within_tolerance(with_coupling(gap, member));
+    own.stage = is_last || own.is_converged ? Stage::DONE : Stage::RUNNING;
+    return settings.next_drop(gap, own.iterations);
   }
 
  public:
   static constexpr double EXACT = 8 * std::numeric_limits<T>::epsilon();  // as a coupling
-  const Index rows, width, entries, size;
+  const Index rows;
+  const Index width;  // an odd number of vectors, so that a column does not crowd the cache's sets
+  const Index entries;
+  const Index size;
   Array<T> low_rank;  // L/τ of the member that was split last
 
   static bool suits(Index rows, bool by_entry, bool masked) {
-    return rows <= MOST_ROWS && !by_entry && !masked;
+    return rows <= MOST_JACOBI_ROWS && !by_entry && !masked;
   }
+
+  static Index width_for(Index columns) { return (parts_of(columns, lanes) | 1) * lanes; }
 
   // How many samples to take at once: every thread gets some, and they stay in its cache.
   static Index size_for(const Call& call, Index batch, Index rows, Index columns) {
-    const Index fitting = CACHE_BYTES / (2 * rows * padded(columns) * Index(sizeof(T)));
-    const Index share = (batch + call.threads - 1) / call.threads;
-    const Index most = larger<Index>(smaller(fitting, lanes), 1);
-    const Index groups = larger<Index>((share + most - 1) / most, 1);
-    return larger<Index>((share + groups - 1) / groups, 1);
+    const Index fitting = CACHE_BYTES / (2 * rows * width_for(columns) * Index(sizeof(T)));
+    const Index most = std::clamp<Index>(fitting, 1, lanes);
+    const Index share = larger<Index>(parts_of(batch, call.threads), 1);
+    return parts_of(share, parts_of(share, most));
   }
 
-  Cohort(Index m, Index n, Index count)
-      : data(count * m * padded(n)),
-        mixed(count * m * padded(n)),
-        turned((m + 3) * padded(n)),
-        small(m * m),
-        gram((m + 3) * (m + 3)),
+  Cohort(const Call& call, Index m, Index n, Index count, bool needs_every_vector = false)
+      : absent_low_rank(call.number("ABSENT_LOW_RANK")),
+        data(count * m * width_for(n)),
+        mixed(count * m * width_for(n)),
         members(count),
-        jacobi(m),
+        jacobi(m, needs_every_vector),
+ directions(m * padded(m)), weighted(m * m), between(m * larger(width_for(n), padded(m))),
         rows(m),
-        width(padded(n)),
+        width(width_for(n)),
         entries(m * width),
         size(count),
         low_rank(entries) {}
 
   void clear() {
-    jacobi.restart();
-    iterations = 0;
-    tolerances = Vector<T>{} + T(INFINITY);
-    for (Index member = 0; member < size; ++member) members[member].is_running = false;
+    tolerances = filled<T>(INFINITY);
+    for (Index member = 0; member < size; ++member) members[member].stage = Stage::DONE;
   }
 
   // Zeros, for the caller to fill with a member's Y, in rows of `width`.
@@ -119,66 +180,79 @@ class Cohort {
   void start(Index member, double threshold = 0) {
     T* y = &data[member * entries];
     const double norm = threshold ? std::sqrt(dot(y, y, entries)) : 0;
-    const double unit = threshold ? threshold * (norm > 0 ? norm : 1) : 1;
-    const T factor = 1 / unit;
+    const double tau = threshold ? threshold * (norm > 0 ? norm : 1) : 1;
+    const T factor = 1 / tau;
     for (Index at = 0; at < entries; ++at) y[at] *= factor;
-    std::copy_n(y, entries, &mixed[member * entries]);
-    members[member] = {1, unit, 0, true, true, false};
+    jacobi.restart(member);
+    members[member] = {Stage::RUNNING, 0, 1, tau, 0, false};
   }
 
   // Leaves L/τ in `low_rank`. Z is X less that.
   void split(Index member) {
-    const T* x = &mixed[member * entries];
-    if (members[member].is_cold) {
-      std::copy_n(x, entries, low_rank.data());
+    if (members[member].iterations == 0) {
+      std::copy_n(&data[member * entries], entries, &mixed[member * entries]);
+      std::copy_n(&data[member * entries], entries, low_rank.data());
       return;
     }
-    jacobi.copy_cut(member, small.data());
-    multiply(small.data(), rows, 1, x, width, low_rank.data(), width, rows, rows, width);
+    const Index row = padded(rows);
+    Index rank = 0;
+    for (Index k = 0; k < rows; ++k) {
+      const T value = jacobi.eigenvalue(member, k);
+      if (value <= 1) continue;
+      const T cut = 1 - 1 / std::sqrt(value);
+      const T* const vector = jacobi.basis_of(member) + k * jacobi.row;
+      std::copy_n(vector, rows, &directions[rank * row]);
+      for (Index i = 0; i < rows; ++i) weighted[rank * rows + i] = cut * vector[i];
+      ++rank;
+    }
+    // L = Wᵀ D X, in the order that costs less.
+    if (2 * rank < rows) {
+      multiply(directions.data(), row, 1, mixture(member), width, between.data(), width, rank, rows, width);
+      multiply(weighted.data(), 1, rows, between.data(), width, low_rank.data(), width, rows, rank, width);
+    } else {
+      multiply(weighted.data(), 1, rows, directions.data(), row, between.data(), row, rows, rank, rows);
+      multiply(between.data(), row, 1, mixture(member), width, low_rank.data(), width, rows, rows, width);
+    }
   }
 
   // After `split`: τ drops, and X takes its next value, which `decompose` is to solve.
-  void mix(Index member, T drop, T lam, T relaxation, double tolerance) {
+  void mix(Index member, T drop, T lam, T relaxation, double coupling) {
     Member& own = members[member];
     own.scale *= drop;
-    own.unit /= drop;
-    const T *y = &data[member * entries], *l = low_rank.data(), scale = own.scale;
+    own.tau /= drop;
+    ++own.iterations;
+    const T scale = own.scale;
+    const T* y = &data[member * entries];
     T* x = &mixed[member * entries];
-    Vector<T> rest[MOST_ROWS];
-    for (Index j = 0; j < width; j += lanes) {
+    T* l = low_rank.data();  // which then holds R
+    const Index step = width;
+    const Index end = entries;
+    for (Index j = 0; j < step; j += lanes) {
       Vector<T> squares = {};
-      for (Index i = 0, at = j; i < rows; ++i, at += width) {
-        const Vector<T> dual = load(x + at) - load(l + at), kept = drop * load(l + at);
-        rest[i] = scale * load(y + at) - kept + dual;
-        squares += rest[i] * rest[i];
+      for (Index at = j; at < end; at += step) {
+        const Vector<T> dual = load(x + at) - load(l + at);
+        const Vector<T> kept = drop * load(l + at);
+        const Vector<T> rest = scale * load(y + at) - kept + dual;
+        squares += rest * rest;
+        store(l + at, rest);
         store(x + at, kept + (1 - relaxation) * dual);
       }
       const Vector<T> factors = relaxation * shortening(squares, lam);
-      for (Index i = 0, at = j; i < rows; ++i, at += width)
-        store(x + at, load(x + at) + factors * rest[i]);
+      for (Index at = j; at < end; at += step) store(x + at, load(x + at) + factors * load(l + at));
     }
     form_gram(member);
-    tolerances[member] = tolerance;
+    tolerances[member] = coupling;
   }
 
   // The eigenproblems of all the members that have been mixed.
   void decompose() {
     stop_if_interrupted();
-    jacobi.solve(tolerances);
-    bool is_any_redone = false;
-    for (Index member = 0; member < size; ++member) {
-      if (!members[member].is_running || !std::exchange(members[member].is_cold, false)) continue;
-      // The first Gram matrix had no eigenbasis to be formed in.
-      double trace = 0;
-      for (Index k = 0; k < rows; ++k) trace += jacobi.value(member, k);
-      if (!(std::numeric_limits<T>::epsilon() * trace > COLD_ERROR)) continue;
-      form_gram(member);
-      is_any_redone = true;
-    }
-    if (is_any_redone) jacobi.solve(tolerances);
-    if (iterations++ % ORTHONORMAL_PERIOD == 0) jacobi.orthonormalise();
-    jacobi.form_cuts();
-    tolerances = Vector<T>{} + T(INFINITY);
+    const Vector<T> was_mixed = is_new;
+    solve_eigenproblems();
+    if (form_cold_grams_again()) solve_eigenproblems();
+    for (Index member = 0; member < size; ++member)
+      if (was_mixed[member] && members[member].iterations % ORTHONORMAL_PERIOD == 1) jacobi.orthonormalise(member);
+    tolerances = filled<T>(INFINITY);
   }
 
   // Solves the members that have been started. `finish(member)` is called for each as it ends,
@@ -187,34 +261,33 @@ class Cohort {
   void solve(const View<T>& schedule, const Settings& settings, const Lam& lam_of,
              const Drops& drops, const Finish& finish) {
     const Index limit = schedule ? schedule.size[0] : settings.limit;
-    for (Index done = 0;; ++done) {
+    for (;;) {
       bool is_any_running = false;
+      bool is_any_waiting = false;
       for (Index member = 0; member < size; ++member) {
-        Member& own = members[member];
-        if (!own.is_running) continue;
+        const Member& own = members[member];
+        const Index done = own.iterations;
         const T lam = lam_of(member);
-        T drop = schedule && done && done < limit ? schedule(done - 1, 0) / schedule(done, 0) : 1;
-        split(member);
-        if (done == limit || (!schedule && done && done % 2 == 0)) {
-          const Gap gap = certify(member, lam);
-          own.objective = gap.objective * own.unit;
-          own.is_converged = settings.is_within_tolerance(gap);
-          own.is_running = done < limit && !own.is_converged;
-          if (!own.is_running) {
-            finish(member);
-            continue;
-          }
-          drop = settings.next_drop(gap, done);
+        T drop = 1;
+        if (own.stage == Stage::RUNNING || own.stage == Stage::POLISHED) {
+          split(member);
+          const bool is_reviewed = done == limit || (!schedule && done > 0 && settings.is_reviewed(done));
+          if (is_reviewed) drop = review(member, lam, settings, done == limit);
+          if (own.stage == Stage::DONE) finish(member);
         }
+        is_any_waiting |= own.stage == Stage::WAITING;
+        if (own.stage != Stage::RUNNING) continue;
         is_any_running = true;
         if (schedule) {
-          mix(member, drop, lam * schedule(done, 1), schedule(done, 2), EXACT);
-          continue;
+          if (done > 0) drop = schedule(done - 1, THRESHOLD) / schedule(done, THRESHOLD);
+          mix(member, drop, lam * schedule(done, LAM), schedule(done, RELAXATION), EXACT);
+        } else {
+          if (T* noted = drops(member)) noted[done] = drop;
+          mix(member, drop, lam, settings.relaxation, larger(settings.rough_coupling(done + 1), EXACT));
         }
-        if (T* noted = drops(member)) noted[done] = drop;
-        mix(member, drop, lam, settings.relaxation, larger(settings.coupling_for(done + 1), EXACT));
       }
-      if (!is_any_running) return;
+      if (!is_any_running && !is_any_waiting) return;
+      if (!is_any_running) polish_the_waiting(larger(settings.certified_coupling(), EXACT));
       decompose();
     }
   }
@@ -226,16 +299,15 @@ class Cohort {
   // Brings `low_rank` to the data's units.
   void unscale(Index member) {
     T* l = low_rank.data();
-    const T factor = dot(l, l, entries) <= ABSENT ? 0 : members[member].unit;
+    const T factor = dot(l, l, entries) <= absent_low_rank ? 0 : members[member].tau;
     for (Index at = 0; at < entries; ++at) l[at] *= factor;
   }
 
   // The eigenvalues of X Xᵀ, and its eigenvectors as rows that are `row` apart.
-  void copy_spectrum(Index member, double* values, double* vectors, Index row) {
-    jacobi.copy_basis(member, small.data());
+  void copy_spectrum(Index member, double* values, double* vectors, Index row) const {
     for (Index k = 0; k < rows; ++k) {
-      values[k] = jacobi.value(member, k);
-      std::copy_n(&small[k * rows], rows, vectors + k * row);
+      values[k] = jacobi.eigenvalue(member, k);
+      std::copy_n(jacobi.basis_of(member) + k * jacobi.row, rows, vectors + k * row);
     }
   }
 };

@@ -1,65 +1,19 @@
-// Work on every column of a matrix: its sketch, its distance, its likeness to others.
+// Work on every column of a matrix: its distance from a subspace, and its likeness to others.
 
-constexpr Index STRIP = PAD == 32 ? 224 : 240;  // columns at a time, so that a strip stays in the cache
-inline Index strips(Index columns) { return (columns + STRIP - 1) / STRIP; }
-
-// Matrix `a` of `left` times `taken` columns of matrix `b` of `right`, into padded rows of `width`.
-// `tail` has room for PAD columns.
-template <class T>
-void multiply_columns(const View<T>& left, Index a, const View<T>& right, Index b, Index first,
-                      Index taken, T* tail, T* out, Index width) {
-  constexpr Index DEEP = 20, AHEAD = 4 * PAD;  // few rows at once, whose memory is asked for early
-  const Index rows = left.size[1], depth = left.size[2],
-              whole = right.stride[2] == 1 ? taken / PAD * PAD : 0;
-  for (Index k = 0; k < depth; k += DEEP)
-    for (Index j = 0; j < whole; j += PAD) {
-      const Index deep = smaller(DEEP, depth - k), ahead = j + AHEAD,
-                  next = ahead < whole ? k : k + DEEP;
-      if (next + deep <= depth)
-        for (Index i = 0; i < deep; ++i)
-          __builtin_prefetch(&right(b, next + i, first + ahead % whole));
-      multiply(&left(a, 0, k), left.stride[1], left.stride[2], &right(b, k, first + j),
-               right.stride[1], out + j, width, rows, deep, PAD, k > 0);
-    }
-  for (Index start = whole; start < taken; start += PAD) {
-    for (Index j = 0; j < PAD; ++j)
-      for (Index i = 0; i < depth; ++i)
-        tail[i * PAD + j] = start + j < taken ? right(b, i, first + start + j) : 0;
-    multiply(&left(a), left.stride[1], left.stride[2], tail, PAD, out + start, width, rows, depth,
-             PAD);
-  }
-}
-
-// (1 or B, m, k) times (B, k, n).
-template <class T>
-void product(const Call& call) {
-  const View<T> left(call, 0), right(call, 1), out(call, 2);
-  constexpr Index WIDE = 5 * STRIP;
-  const Index rows = left.size[1], depth = left.size[2], columns = right.size[2];
-  const Index count = (columns + WIDE - 1) / WIDE, width = padded(smaller(columns, WIDE));
-  ask_for_large_pages(out.data, out.size[0] * rows * columns * sizeof(T));
-  in_parallel(call, right.size[0] * count, rows * depth * width / 4, [&](Tasks& tasks) {
-    Array<T> tail(columns % PAD || right.stride[2] != 1 ? depth * PAD : 0), result(rows * width);
-    for (Index task; tasks.next(task);) {
-      const Index b = task / count, first = task % count * WIDE,
-                  taken = smaller(WIDE, columns - first);
-      multiply_columns(left, left.size[0] > 1 ? b : 0, right, b, first, taken, tail.data(),
-                       result.data(), width);
-      out.write(b, result.data(), width, first, taken);
-    }
-  });
-}
+constexpr Index STRIP = PAD == 32 ? 192 : 240;  // columns at a time, so that a strip stays in the cache
 
 // Each column's largest absolute value, or NaN if it is not finite, for rows that are `row` apart.
 template <class T>
-void column_peaks(const T* values, Index rows, Index row, T* peaks, Index taken = -1) {
-  for (Index j = 0; j < (taken < 0 ? row : taken); j += Simd<T>::lanes) {
-    Vector<T> peak = {}, spoilt = {};
+void column_peaks(const T* values, Index rows, Index row, Index columns, T* peaks) {
+  for (Index j = 0; j < columns; j += Simd<T>::lanes) {
+    Vector<T> peak = {};
+    Vector<T> zero_or_nan = {};
     for (Index i = 0; i < rows; ++i) {
-      const Vector<T> x = load(values + i * row + j), size = x > -x ? x : -x;
-      peak = peak > size ? peak : size, spoilt += 0 * x;
+      const Vector<T> x = load(values + i * row + j);
+      peak = larger(peak, larger(x, -x));
+      zero_or_nan += 0 * x;
     }
-    store(peaks + j, peak + spoilt);
+    store(peaks + j, peak + zero_or_nan);
   }
 }
 
@@ -67,40 +21,81 @@ void column_peaks(const T* values, Index rows, Index row, T* peaks, Index taken 
 template <class T>
 class Distances {
   const Index rows;
-  Array<T> scaled, residual, scratch;
+  Array<T> scaled;
+  Array<T> own_peaks;
+  Array<T> scales;
 
  public:
+  // What `measure` leaves: the residuals of the columns over their peaks, and their lengths.
+  Array<T> residuals;
+  Array<T> scaled_lengths;
+
   explicit Distances(Index count)
-      : rows(count), scaled(count * STRIP), residual(count * STRIP), scratch(3 * STRIP) {}
+      : rows(count), scaled(count * STRIP), own_peaks(STRIP), scales(STRIP), residuals(count * STRIP), scaled_lengths(STRIP) {}
+
+  // The projector's entries are `down` and `across` apart. `width` is padded.
+  void measure(const T* projector, Index down, Index across, const T* values, Index row, Index width) {
+    column_peaks(values, rows, row, width, own_peaks.data());
+    for (Index j = 0; j < width; j += Simd<T>::lanes) {
+      const Vector<T> scale = 1 / larger(load(&own_peaks[j]), filled(std::numeric_limits<T>::min()));
+      store(&scales[j], scale);
+      for (Index i = 0; i < rows; ++i) store(&scaled[i * width + j], load(values + i * row + j) * scale);
+    }
+    multiply(projector, down, across, scaled.data(), width, residuals.data(), width, rows, rows, width);
+    column_dots(residuals.data(), residuals.data(), rows, width, scaled_lengths.data());
+    for (Index j = 0; j < width; ++j) scaled_lengths[j] = std::sqrt(scaled_lengths[j]);
+  }
 
   void operator()(const T* projector, Index down, Index across, const T* values, Index row,
                   Index taken, T* lengths, T* peaks) {
-    T* __restrict peak = scratch.data(), * __restrict scale = peak + STRIP, * __restrict sums = scale + STRIP;
-    const Index wide = padded(taken);
-    column_peaks(values, rows, row, peak, wide);
-    for (Index j = 0; j < wide; ++j) scale[j] = 1 / larger(peak[j], std::numeric_limits<T>::min());
-    for (Index i = 0; i < rows; ++i)
-      for (Index j = 0; j < wide; ++j) scaled[i * wide + j] = values[i * row + j] * scale[j];
-    multiply(projector, down, across, scaled.data(), wide, residual.data(), wide, rows, rows, wide);
-    column_dots(residual.data(), residual.data(), rows, wide, sums);
-    for (Index j = 0; j < wide; ++j) sums[j] = std::sqrt(sums[j]) / scale[j];
-    std::copy_n(sums, taken, lengths), std::copy_n(peak, taken, peaks);
+    measure(projector, down, across, values, row, padded(taken));
+    for (Index j = 0; j < taken; ++j) lengths[j] = scaled_lengths[j] / scales[j];
+    std::copy_n(own_peaks.data(), taken, peaks);
   }
 };
 
 template <class T>
 void distances(const Call& call) {
   const View<T> projector(call, 0), sketch(call, 1), lengths(call, 2), peaks(call, 3);
-  const Index rows = sketch.size[1], columns = sketch.size[2], count = strips(columns);
-  in_parallel(call, sketch.size[0] * count, rows * rows * STRIP / 4, [&](Tasks& tasks) {
+  const Index rows = sketch.size[1], columns = sketch.size[2], strips = parts_of(columns, STRIP);
+  in_parallel(call, sketch.size[0] * strips, rows * rows * STRIP / 4, [&](Tasks& tasks) {
     Array<T> strip(rows * STRIP);
     Distances<T> measure(rows);
     for (Index task; tasks.next(task);) {
-      const Index b = task / count, first = task % count * STRIP,
+      const Index b = task / strips, first = task % strips * STRIP,
                   taken = smaller(STRIP, columns - first);
       sketch.read(b, strip.data(), STRIP, first, taken);
       measure(&projector(b), projector.stride[1], projector.stride[2], strip.data(), STRIP, taken,
               &lengths(b, first), &peaks(b, first));
+    }
+  });
+}
+
+// With u the unit residual of a column y, and g its score's gradient: g Pᵀu for y, and g u yᵀ for P.
+template <class T>
+void distances_backward(const Call& call) {
+  const View<T> of_lengths(call, 0), projector(call, 1), sketch(call, 2), of_projector(call, 3), of_sketch(call, 4);
+  const Index rows = sketch.size[1], columns = sketch.size[2];
+  in_parallel(call, sketch.size[0], rows * rows * columns, [&](Tasks& tasks) {
+    Array<T> strip(rows * STRIP), of_strip(rows * STRIP), gains(STRIP);
+    Distances<T> distances(rows);
+    T* const of_residuals = distances.residuals.data();
+    for (Index b; tasks.next(b);) {
+      std::fill_n(&of_projector(b), rows * rows, 0);
+      for (Index first = 0; first < columns; first += STRIP) {
+        const Index taken = smaller(STRIP, columns - first), width = padded(taken);
+        sketch.read(b, strip.data(), STRIP, first, taken);
+        distances.measure(&projector(b), projector.stride[1], projector.stride[2], strip.data(), STRIP, width);
+        for (Index j = 0; j < taken; ++j) {
+          const T length = distances.scaled_lengths[j];
+          gains[j] = length > 0 ? of_lengths(b, first + j) / length : 0;
+        }
+        for (Index i = 0; i < rows; ++i)
+          for (Index j = 0; j < taken; ++j) of_residuals[i * width + j] *= gains[j];
+        multiply(&projector(b), projector.stride[2], projector.stride[1], of_residuals, width, of_strip.data(), STRIP, rows, rows, width);
+        of_sketch.write(b, of_strip.data(), STRIP, first, taken);
+        add_row_products<T>({of_residuals, width, rows}, {strip.data(), STRIP, rows}, taken, &of_projector(b), rows);
+      }
     }
   });
 }
@@ -159,7 +154,7 @@ void distinct(const Call& call) {
   const View<T> keys(call, 0);
   const View<bool> out(call, 1);
   in_parallel(call, keys.size[0], 20 * keys.size[2], [&](Tasks& tasks) {
-    Distinct<T> mark(keys.size[2], call.numbers[0]);
+    Distinct<T> mark(keys.size[2], call.number("tolerance"));
     for (Index b; tasks.next(b);)
       mark(&keys(b, 0), &keys(b, 1), keys.stride[2], keys.size[2], &out(b));
   });

@@ -144,7 +144,7 @@ class Eigen {
         span((count + lanes - 1) / lanes * lanes),
         size(count),
         row((count + 2 * lanes - 1) / (2 * lanes) * 2 * lanes + larger<Index>(lanes, 4)),
-        matrix((count + 3) * row),
+        matrix(count * row),
         values(count),
         vectors(count * row) {}
 

@@ -1,177 +1,205 @@
 // `PixelEvidence` of `vision/features/_evidence.py`, an image at a time, under the same names.
 
-inline float typical(const Plane& values) {
-  Plane work(1, ((values.height + 2) / 3) * ((values.width + 2) / 3));
-  float* to = work.data();
-  for (Index y = 0; y < values.height; y += 3)
-    for (Index x = 0; x < values.width; x += 3) *to++ = std::abs(values.row(y)[x]);
-  return select(work.data(), work.width) + 0.002f;
-}
+class Evidence {
+  // Loops over these are unrolled. `cpu/images.py` refuses a call if `tuning.py` has others.
+  static constexpr int LINE_REACH = 4;
+  static constexpr int VALLEY_REACH = 4;
+  enum Term { LEVEL, TILT, BEND, TERMS };
 
-inline Plane relative(const Plane& values) { return values * (1 / typical(values)); }
+  const Call& call;
+  const Index median_step;
 
-inline Plane positive(const Plane& values) {
-  return mapped([](float x) { return larger(x, 0.f); }, values);
-}
+  Plane blur(const Plane& values, const char* sigma) const { return blurred(call, values, call.number(sigma)); }
 
-inline Plane polished(const Plane& values) {
-  const Plane columns = medians(values, true, 3), none(values.data(), values.height, 1);
-  const Plane first =
-      with_lines([](float x, float column, float) { return x - column; }, values, columns, none);
-  return with_lines([](float x, float, float row) { return x - row; }, first, columns,
-                    medians(first, false, 3));
-}
+  float median_size(const Plane& values) const {
+    Plane sizes(1, parts_of(values.height, median_step) * parts_of(values.width, median_step));
+    float* to = sizes.data();
+    for (Index y = 0; y < values.height; y += median_step)
+      for (Index x = 0; x < values.width; x += median_step) *to++ = std::abs(values.row(y)[x]);
+    return select(sizes.data(), sizes.width) + float(call.number("CUE_FLOOR"));
+  }
 
-inline Plane along(const Plane& values) {
-  const auto higher = [](float, float column, float row) { return larger(column, row); };
-  return with_lines(higher, values, medians(values, true, 3), medians(values, false, 3));
-}
+  Plane relative(const Plane& values) const { return values * (1 / median_size(values)); }
 
-inline Plane valleys(const Plane& values) {
-  return relative(negated_peaks<4>(negated_peaks<4>(values)) - values);
-}
+  static Plane positive(const Plane& values) {
+    return mapped([](float x) { return larger(x, 0.f); }, values);
+  }
 
-inline Plane lines(const Plane& values) {
-  constexpr int REACH = 4, DIRECTIONS = 8;
-  const Plane wide = framed(values, REACH);
-  Plane best = values * 0;
-  for (int turn = 0; turn < DIRECTIONS; ++turn) {
-    const double angle = 3.14159265358979324 * turn / DIRECTIONS;
-    Index offsets[REACH];
-    for (int k = 0; k < REACH; ++k)
-      offsets[k] = std::lround((k + 1) * std::sin(angle)) * wide.width +
-                   std::lround((k + 1) * std::cos(angle));
-    for (Index y = 0; y < values.height; ++y) {
-      const float* __restrict from = wide.row(y + REACH) + REACH;
-      float* __restrict to = best.row(y);
-      INDEPENDENT_ITERATIONS
-      for (Index x = 0; x < values.width; ++x) {
-        float sum = from[x];
-        for (int k = 0; k < REACH; ++k) sum += from[x + offsets[k]] + from[x - offsets[k]];
-        to[x] = turn ? larger(to[x], sum) : sum;
+  Plane polished(const Plane& values) const {
+    const auto less_column = [](float x, float column, float) { return x - column; };
+    const auto less_row = [](float x, float, float row) { return x - row; };
+    const Plane columns = medians(values, true, median_step);
+    const Plane unused_rows(values.data(), values.height, 1);
+    const Plane first = with_lines(less_column, values, columns, unused_rows);
+    return with_lines(less_row, first, columns, medians(first, false, median_step));
+  }
+
+  Plane along(const Plane& values) const {
+    const auto higher = [](float, float column, float row) { return larger(column, row); };
+    return with_lines(higher, values, medians(values, true, median_step), medians(values, false, median_step));
+  }
+
+  Plane valleys(const Plane& values) const {
+    return relative(negated_peaks<VALLEY_REACH>(negated_peaks<VALLEY_REACH>(values)) - values);
+  }
+
+  Plane lines(const Plane& values) const {
+    constexpr double PI = 3.14159265358979324;
+    const int directions = call.number("LINE_DIRECTIONS");
+    const Plane wide = framed(values, LINE_REACH);
+    Plane best = values * 0;
+    for (int turn = 0; turn < directions; ++turn) {
+      const double angle = PI * turn / directions;
+      Index offsets[LINE_REACH];
+      for (int k = 0; k < LINE_REACH; ++k)
+        offsets[k] = std::lround((k + 1) * std::sin(angle)) * wide.width + std::lround((k + 1) * std::cos(angle));
+      for (Index y = 0; y < values.height; ++y) {
+        const float* __restrict from = wide.row(y + LINE_REACH) + LINE_REACH;
+        float* __restrict to = best.row(y);
+        INDEPENDENT_ITERATIONS
+        for (Index x = 0; x < values.width; ++x) {
+          float sum = from[x];
+          for (int k = 0; k < LINE_REACH; ++k) sum += from[x + offsets[k]] + from[x - offsets[k]];
+          to[x] = turn ? larger(to[x], sum) : sum;
+        }
       }
     }
+    return positive(relative(best * (1.f / (2 * LINE_REACH + 1))));
   }
-  return positive(relative(best * (1.f / (2 * REACH + 1))));
-}
 
-inline Plane slope(const Plane& values, bool down) {
-  const Plane wide = framed(values, 1);
-  Plane out(values.height, values.width);
-  for (Index y = 0, step = down ? wide.width : 1; y < values.height; ++y) {
-    const float* __restrict from = wide.row(y + 1) + 1;
-    float* __restrict to = out.row(y);
-    for (Index x = 0; x < values.width; ++x) to[x] = from[x + step] - from[x - step];
-  }
-  return out;
-}
-
-inline void add_grain_changes(const Plane& residual, std::vector<Plane>& cues) {
-  const auto strength = [&](bool down) {
-    const Plane sizes =
-        mapped([](float x) { return smaller(std::abs(x), 8.f); }, slope(residual, down));
-    const Plane small = blurred(resized(sizes, (sizes.height + 3) / 4, (sizes.width + 3) / 4), 1.5);
-    return mapped([](float x) { return logarithm(x + 0.1f); }, small);
-  };
-  const Plane down = strength(true), across = strength(false),
-              both[] = {down - across * -1, down - across};
-  const double lean =
-      -std::accumulate(both[1].data(), both[1].data() + down.area(), 0.0) / down.area();
-  const float upright = 1 / (1 + std::exp(-20 * lean));
-  const auto change = [upright](float x, float column, float row) {
-    return std::abs(x - row - upright * (column - row));
-  };
-  for (const Plane& each : both) {
-    const Plane changes = with_lines(change, each, medians(each, true, 1), medians(each, false, 1));
-    cues.push_back(resized(blurred(changes, 1.5) * 10, residual.height, residual.width));
-  }
-}
-
-inline std::vector<Plane> cues_of(Plane scores, const Plane& half, const Plane& surround) {
-  const Plane residual = relative(half - surround), unmarked = polished(residual),
-              smooth = blurred(half, 0.6);
-  const Plane blots = relative(blurred(polished(polished(half)), 1)),
-              spots = relative(blurred(unmarked, 1.3));
-  const Plane valley = valleys(smooth), broad = blurred(half, 2.5);
-  const auto length = [](float y, float x) { return std::sqrt(y * y + x * x); };
-  Plane first[] = {
-      scores * 1,
-      blurred(scores, 8),
-      along(scores),
-      positive(spots * -1),
-      positive(spots),
-      positive(blots * -1),
-      positive(blots),
-      valley * 1,
-      blurred(valley, 3),
-      along(valley),
-      valleys(smooth * -1),
-      lines(valley),
-      lines(unmarked * -1),
-      along(blurred(magnitude(residual), 1)),
-      relative(mapped(length, slope(broad, true), slope(broad, false))),
-  };
-  std::vector<Plane> cues(std::make_move_iterator(std::begin(first)),
-                          std::make_move_iterator(std::end(first)));
-  add_grain_changes(residual, cues);
-  return cues;
-}
-
-// The log odds, and its two slopes.
-inline void weigh(const std::vector<Plane>& cues, const View<float>& first,
-                  const View<float>& second, const Plane* terms) {
-  const Index count = cues.size(), hidden = first.size[0];
-  Array<float> logs((count + 1) * STRIP), middle((hidden + 1) * STRIP), last(3 * STRIP);
-  std::fill_n(logs.data(), STRIP, 1.f), std::fill_n(middle.data(), STRIP, 1.f);
-  for (Index start = 0; start < cues[0].area(); start += STRIP) {
-    const Index taken = smaller(STRIP, cues[0].area() - start);
-    for (Index k = 0; k < count; ++k) {
-      const float* __restrict from = cues[k].data() + start;
-      float* __restrict to = &logs[(k + 1) * STRIP];
-      for (Index j = 0; j < taken; ++j) to[j] = logarithm(1 + from[j]);
+  static Plane slope(const Plane& values, bool down) {
+    const Plane wide = framed(values, 1);
+    const Index step = down ? wide.width : 1;
+    Plane out(values.height, values.width);
+    for (Index y = 0; y < values.height; ++y) {
+      const float* __restrict from = wide.row(y + 1) + 1;
+      float* __restrict to = out.row(y);
+      for (Index x = 0; x < values.width; ++x) to[x] = from[x + step] - from[x - step];
     }
-    float* __restrict active = &middle[STRIP], * __restrict level = last.data(), * __restrict score = &logs[STRIP];
-    multiply(first.data, first.stride[0], first.stride[1], logs.data(), STRIP, active, STRIP,
-             hidden, count + 1, taken);
-    for (Index at = 0; at < hidden * STRIP; ++at) active[at] = active[at] < 0 ? 0 : active[at];
-    multiply(second.data, second.stride[0], second.stride[1], middle.data(), STRIP, level, STRIP, 3,
-             hidden + 1, taken);
-    for (Index j = 0; j < taken; ++j)
-      level[j] += score[j] + logarithm(score[j] / (score[j] + 0.1f) + 1e-20f);
-    for (Index k = 0; k < 3; ++k) std::copy_n(level + k * STRIP, taken, terms[k].data() + start);
+    return out;
   }
-}
 
-// Log brightness (B, 1, H, W), with the scores and the last cues at half of that size.
+  Plane log_grain(const Plane& residual, bool down) const {
+    const float steepest = call.number("MAX_GRAIN_SLOPE");
+    const float floor = call.number("GRAIN_FLOOR");
+    const Index cell = call.number("GRAIN_CELL");
+    const Plane sizes = mapped([steepest](float x) { return smaller(std::abs(x), steepest); }, slope(residual, down));
+    const Plane cells = resized(sizes, parts_of(sizes.height, cell), parts_of(sizes.width, cell));
+    return mapped([floor](float x) { return logarithm(x + floor); }, blur(cells, "GRAIN_BLUR"));
+  }
+
+  void add_grain_changes(const Plane& residual, std::vector<Plane>& cues) const {
+    const Plane down = log_grain(residual, true);
+    const Plane across = log_grain(residual, false);
+    const Plane strength = down - across * -1;
+    const Plane direction = down - across;
+    const double lean = -std::accumulate(direction.data(), direction.data() + down.area(), 0.0) / down.area();
+    const float upright = 1 / (1 + std::exp(-call.number("UPRIGHT_STEEPNESS") * lean));
+    const auto change = [upright](float x, float column, float row) {
+      return std::abs(x - row - upright * (column - row));
+    };
+    for (const Plane* each : {&strength, &direction}) {
+      const Plane changes = with_lines(change, *each, medians(*each, true, 1), medians(*each, false, 1));
+      cues.push_back(resized(blur(changes, "GRAIN_BLUR") * call.number("GRAIN_GAIN"), residual.height, residual.width));
+    }
+  }
+
+  Plane surround_of(const Plane& half) const {
+    const Plane rough = blur(half, "SURROUND_BLUR");
+    const float limit = call.number("SURROUND_LIMIT") * median_size(half - rough);
+    const auto clipped = [limit](float x, float y) { return smaller(larger(y - x, -limit), limit); };
+    return rough - blur(mapped(clipped, half, rough), "SURROUND_BLUR");
+  }
+
+  std::vector<Plane> cues_of(Plane scores, const Plane& half, const Plane& surround) const {
+    const Plane residual = relative(half - surround);
+    const Plane unmarked = polished(residual);
+    const Plane smooth = blur(half, "VALLEY_BLUR");
+    const Plane blots = relative(blur(polished(polished(half)), "BLOT_BLUR"));
+    const Plane spots = relative(blur(unmarked, "SPOT_BLUR"));
+    const Plane valley = valleys(smooth);
+    const Plane broad = blur(half, "EDGE_BLUR");
+    const auto length = [](float y, float x) { return std::sqrt(y * y + x * x); };
+    Plane first[] = {
+        scores * 1,
+        blur(scores, "WIDE_SCORE_BLUR"),
+        along(scores),
+        positive(spots * -1),
+        positive(spots),
+        positive(blots * -1),
+        positive(blots),
+        valley * 1,
+        blur(valley, "WIDE_VALLEY_BLUR"),
+        along(valley),
+        valleys(smooth * -1),
+        lines(valley),
+        lines(unmarked * -1),
+        along(blur(magnitude(residual), "ROUGHNESS_BLUR")),
+        relative(mapped(length, slope(broad, true), slope(broad, false))),
+    };
+    std::vector<Plane> cues(std::make_move_iterator(std::begin(first)), std::make_move_iterator(std::end(first)));
+    add_grain_changes(residual, cues);
+    return cues;
+  }
+
+  // The log odds, and its two slopes. The first row of a layer's input is 1, for its bias.
+  void weigh(const std::vector<Plane>& cues, const Plane* terms) const {
+    const View<float> first(call, 3), second(call, 4);
+    const float knee = call.number("SCORE_KNEE"), min_odds = call.number("MIN_ODDS");
+    const Index count = cues.size(), hidden = first.size[0];
+    Array<float> logs((count + 1) * STRIP), middle((hidden + 1) * STRIP), last(TERMS * STRIP);
+    std::fill_n(logs.data(), STRIP, 1.f);
+    std::fill_n(middle.data(), STRIP, 1.f);
+    for (Index start = 0; start < cues[0].area(); start += STRIP) {
+      const Index taken = smaller(STRIP, cues[0].area() - start);
+      for (Index k = 0; k < count; ++k) {
+        const float* __restrict from = cues[k].data() + start;
+        float* __restrict to = &logs[(k + 1) * STRIP];
+        for (Index j = 0; j < taken; ++j) to[j] = logarithm(1 + from[j]);
+      }
+      float* __restrict active = &middle[STRIP];
+      float* __restrict level = last.data();
+      const float* __restrict score = &logs[STRIP];
+      multiply(first.data, first.stride[0], first.stride[1], logs.data(), STRIP, active, STRIP, hidden, count + 1, taken);
+      for (Index at = 0; at < hidden * STRIP; ++at) active[at] = active[at] < 0 ? 0 : active[at];
+      multiply(second.data, second.stride[0], second.stride[1], middle.data(), STRIP, level, STRIP, TERMS, hidden + 1, taken);
+      for (Index j = 0; j < taken; ++j) level[j] += score[j] + logarithm(score[j] / (score[j] + knee) + min_odds);
+      for (Index k = 0; k < TERMS; ++k) std::copy_n(level + k * STRIP, taken, terms[k].data() + start);
+    }
+  }
+
+ public:
+  explicit Evidence(const Call& given) : call(given), median_step(call.number("CUE_MEDIAN_STEP")) {}
+
+  // From log brightness (B, 1, H, W), with the scores and the last cues at half of that size.
+  void score(Index b) const {
+    const View<float> logs(call, 0), scores(call, 1), given(call, 2), out(call, 5);
+    const Index height = logs.size[2], width = logs.size[3], rows = scores.size[2], columns = scores.size[3];
+    const Plane tones(&logs(b), height, width);
+    const Plane half = resized(tones, rows, columns);
+    const Plane surround = surround_of(half);
+    const Plane terms[TERMS] = {{rows, columns}, {rows, columns}, {rows, columns}};
+    std::vector<Plane> cues = cues_of({&scores(b), rows, columns}, half, surround);
+    for (Index k = 0; k < given.size[1]; ++k) cues.emplace_back(&given(b, k), rows, columns);
+    weigh(cues, terms);
+
+    const Plane pixels = blur(tones, "PIXEL_BLUR") - resized(surround, height, width);
+    const float midpoint = call.number("midpoint"), gain = 1 / median_size(pixels), max_log_odds = call.number("MAX_LOG_ODDS"), power = 1 / call.number("ODDS_ROOT");
+    const auto score_of = [=](float pixel, float level, float tilt, float bend) {
+      const float size = logarithm(1 + std::abs(pixel) * gain);
+      const float log_odds = level + size * (bend + (pixel < 0 ? -tilt : tilt));
+      const float zero_or_nan = 0 * log_odds;
+      return midpoint * exponential(smaller(log_odds, max_log_odds) * power) + zero_or_nan;
+    };
+    const auto enlarged = [&](Term term) { return resized(terms[term], height, width); };
+    std::copy_n(mapped(score_of, pixels, enlarged(LEVEL), enlarged(TILT), enlarged(BEND)).data(), height * width, &out(b));
+  }
+};
+
 inline void evidence(const Call& call) {
-  const View<float> logs(call, 0), scores(call, 1), given(call, 2), first(call, 3),
-      second(call, 4), out(call, 5);
-  const Index height = logs.size[2], width = logs.size[3], rows = scores.size[2],
-              columns = scores.size[3];
-  const float midpoint = call.numbers[0];
-  in_parallel(call, logs.size[0], 100 * height * width, [&](Tasks& tasks) {
-    for (Index b; tasks.next(b);) {
-      const Plane tones(&logs(b), height, width);
-      const Plane half = resized(tones, rows, columns), rough = blurred(half, 6);
-      const float limit = 2 * typical(half - rough);
-      const auto clipped = [limit](float x, float y) {
-        return smaller(larger(y - x, -limit), limit);
-      };
-      const Plane surround = rough - blurred(mapped(clipped, half, rough), 6);
-      const Plane terms[] = {{rows, columns}, {rows, columns}, {rows, columns}};
-      std::vector<Plane> cues = cues_of({&scores(b), rows, columns}, half, surround);
-      for (Index k = 0; k < given.size[1]; ++k) cues.emplace_back(&given(b, k), rows, columns);
-      weigh(cues, first, second, terms);
-      const Plane pixels = blurred(tones, 1) - resized(surround, height, width);
-      const auto score = [midpoint, gain = 1 / typical(pixels)](float pixel, float level,
-                                                                float tilt, float bend) {
-        const float size = logarithm(1 + std::abs(pixel) * gain),
-                    odds = level + size * (bend + (pixel < 0 ? -tilt : tilt));
-        return midpoint * exponential(smaller(odds, 40.f) / 4) + 0 * odds;
-      };
-      const auto whole = [&](int k) { return resized(terms[k], height, width); };
-      std::copy_n(mapped(score, pixels, whole(0), whole(1), whole(2)).data(), height * width,
-                  &out(b));
-    }
+  const View<float> logs(call, 0);
+  const Evidence evidence(call);
+  in_parallel(call, logs.size[0], 100 * logs.size[2] * logs.size[3], [&](Tasks& tasks) {
+    for (Index b; tasks.next(b);) evidence.score(b);
   });
 }

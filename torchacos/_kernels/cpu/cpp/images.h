@@ -97,8 +97,8 @@ class Blur {
   Array<float> weights, line;
 
  public:
-  Blur(double sigma, Index rows, Index columns)
-      : reach(std::ceil(2.5 * sigma)),
+  Blur(const Call& call, double sigma, Index rows, Index columns)
+      : reach(std::ceil(call.number("BLUR_REACH") * sigma)),
         height(rows),
         width(columns),
         weights(reach + 1),
@@ -132,7 +132,7 @@ class Blur {
 inline void blur(const Call& call) {
   const View<float> in(call, 0), out(call, 1);
   in_parallel(call, in.size[0] * in.size[1], 2 * in.size[2] * in.size[3], [&](Tasks& tasks) {
-    Blur smooth(call.numbers[0], in.size[2], in.size[3]);
+    Blur smooth(call, call.number("sigma"), in.size[2], in.size[3]);
     for (Index task; tasks.next(task);)
       smooth(&in(task / in.size[1], task % in.size[1]), &out(task / in.size[1], task % in.size[1]));
   });

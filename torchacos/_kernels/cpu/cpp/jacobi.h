@@ -1,6 +1,8 @@
 // Small eigenproblems side by side, one to a lane, by Jacobi's method from the last basis.
 // No lane's numbers depend on another's: where a lane is not to turn, its rotation is the identity.
 
+constexpr Index MOST_JACOBI_ROWS = 32;  // past which one QL costs less than the sweeps
+
 template <class T>
 class Jacobi {
   using Lanes = Vector<T>;
@@ -8,154 +10,170 @@ class Jacobi {
   static constexpr int MOST_SWEEPS = 30;
 
   struct Rotation {
-    Index p, q;
-    Lanes sine, half_tangent;  // of the angle, and of half of it
+    Index p;
+    Index q;
+    unsigned turning;  // a bit for each lane
+    Lanes sine;
+    Lanes half_tangent;  // of half the angle
   };
 
   const Index size;
+  const bool needs_every_vector;
+  const Index area;     // of a square, in whole vectors
   Array<Lanes> matrix;  // the upper triangle
-  Array<Lanes> basis;   // as rows
-  Array<Lanes> square, other_square, scales;
+  Array<Lanes> square;
+  Array<Lanes> scales;  // the factors that clip the singular values to 1
+  Array<Lanes> margins;  // how far each eigenvalue is under 1, over the size
   Array<Rotation> rotations;
+  // For each lane by itself: its next matrix, and its eigenvectors as rows of `row`.
+  Array<T> grams;
+  Array<T> bases;
+  Array<T> overlaps;
+  Array<T> old_basis;
 
-  // Rutishauser's form, in which small angles do not wear the lengths away.
+  // Three shears, in which small angles do not wear the lengths away.
   static void turn(Lanes& x, Lanes& y, Lanes sine, Lanes half_tangent) {
-    const Lanes old_x = x, old_y = y;
-    x = old_x - sine * (old_y + half_tangent * old_x);
-    y = old_y + sine * (old_x - half_tangent * old_y);
+    const Lanes sheared = x - half_tangent * y;
+    const Lanes new_y = y + sine * sheared;
+    x = sheared - half_tangent * new_y;
+    y = new_y;
   }
 
   void apply(const Rotation& rotation) {
-    const Index n = size, p = rotation.p, q = rotation.q;
-    const Lanes sine = rotation.sine, half_tangent = rotation.half_tangent;
-    Lanes *const a = matrix.data(), *const v = basis.data();
+    const Index n = size;
+    const Index p = rotation.p;
+    const Index q = rotation.q;
+    const Lanes sine = rotation.sine;
+    const Lanes half_tangent = rotation.half_tangent;
+    Lanes* const a = matrix.data();
     for (Index k = 0; k < p; ++k) turn(a[k * n + p], a[k * n + q], sine, half_tangent);
     for (Index k = p + 1; k < q; ++k) turn(a[p * n + k], a[k * n + q], sine, half_tangent);
     for (Index k = q + 1; k < n; ++k) turn(a[p * n + k], a[q * n + k], sine, half_tangent);
-    for (Index k = 0; k < n; ++k) turn(v[p * n + k], v[q * n + k], sine, half_tangent);
+    const Index length = row;
+    for (unsigned left = rotation.turning; left; left &= left - 1) {
+      const int lane = __builtin_ctz(left);
+      const Lanes own_sine = filled<T>(rotation.sine[lane]);
+      const Lanes own_half_tangent = filled<T>(rotation.half_tangent[lane]);
+      Lanes* const v = reinterpret_cast<Lanes*>(&bases[lane * n * length]);
+      const Index vectors = length / lanes;
+      for (Index k = 0; k < vectors; ++k) turn(v[p * vectors + k], v[q * vectors + k], own_sine, own_half_tangent);
+    }
+  }
+
+  // The square of an entry off the diagonal, once the eigenvalues are clipped to 1. Within the
+  // margins of two that are under 1 it is harmless: all such entries cannot lift one above 1.
+  Lanes squared_coupling(Index p, Index q) const {
+    const Lanes relative = matrix[p * size + q] * scales[p] * scales[q];
+    return relative * relative < margins[p] * margins[q] ? Lanes{} : relative * relative;
   }
 
   // Every pair once, in the rounds of a tournament, so that a round's angles are found together.
   // Pairs whose squared coupling is under `negligible` are left.
   void sweep(Lanes negligible) {
-    const Index players = size + size % 2, circle = players - 1;
-    const Lanes zero = {}, one = zero + 1;
+    const Index players = size + size % 2;
+    const Index circle = players - 1;
+    const Lanes zero = {};
     for (Index round = 0; round < circle; ++round) {
       Index count = 0;
       for (Index table = 0; table < players / 2; ++table) {
-        const Index ahead = round + table, behind = round - table;
-        const Index first = table ? (ahead < circle ? ahead : ahead - circle) : circle;
-        const Index second = behind < 0 ? behind + circle : behind;
-        const Index p = smaller(first, second), q = larger(first, second);
-        if (q == size) continue;
-        Lanes &coupling = matrix[p * size + q], &upper = matrix[p * size + p],
-              &lower = matrix[q * size + q];
-        const Lanes relative = coupling * scales[p] * scales[q];
-        const Lanes wanted = relative * relative > negligible ? one : zero;
-        if (total<T>(wanted) == 0) continue;
-        const Lanes ratio = (lower - upper) / (wanted > 0 ? 2 * coupling : one);
+        const Index ahead = round + table < circle ? round + table : round + table - circle;
+        const Index behind = round < table ? round - table + circle : round - table;
+        const Index opponent = table == 0 ? circle : ahead;
+        const Index p = smaller(opponent, behind);
+        const Index q = larger(opponent, behind);
+        if (q == size) continue;  // who sits this round out
+        Lanes& coupling = matrix[p * size + q];
+        Lanes& upper = matrix[p * size + p];
+        Lanes& lower = matrix[q * size + q];
+        const auto is_wanted = squared_coupling(p, q) > negligible;
+        const unsigned turning = lane_bits(is_wanted);
+        if (!turning) continue;
+        const Lanes ratio = (lower - upper) / (is_wanted ? 2 * coupling : filled<T>(1));
         const Lanes length = root<T>(ratio * ratio + 1);
-        const Lanes tangent = wanted > 0 ? 1 / (ratio < 0 ? ratio - length : ratio + length) : zero;
+        const Lanes tangent = is_wanted ? 1 / (ratio < 0 ? ratio - length : ratio + length) : zero;
         const Lanes secant = root<T>(tangent * tangent + 1);
         upper -= tangent * coupling;
         lower += tangent * coupling;
-        coupling = wanted > 0 ? zero : coupling;
-        rotations[count++] = {p, q, tangent / secant, tangent / (1 + secant)};
+        coupling = is_wanted ? zero : coupling;
+        rotations[count++] = {p, q, turning, tangent / secant, tangent / (1 + secant)};
       }
       for (Index at = 0; at < count; ++at) apply(rotations[at]);
     }
   }
 
-  // The sum of the squares off the diagonal, once the eigenvalues are clipped to 1.
+  // Of the whole matrix.
   Lanes squared_coupling() {
-    const Lanes one = Lanes{} + 1;
+    const T share = needs_every_vector ? 0 : T(1) / size;
     for (Index p = 0; p < size; ++p) {
       const Lanes value = matrix[p * size + p];
-      scales[p] = 1 / root<T>(value > 1 ? value : one);
+      scales[p] = 1 / root<T>(larger(value, filled<T>(1)));
+      margins[p] = share * larger(1 - value, Lanes{});
     }
     Lanes sum = {};
-    for (Index p = 0; p < size; ++p)
-      for (Index q = p + 1; q < size; ++q) {
-        const Lanes relative = matrix[p * size + q] * scales[p] * scales[q];
-        sum += relative * relative;
-      }
+    for (Index p = 0; p < size; ++p) {
+      Lanes row_sum = {};
+      for (Index q = p + 1; q < size; ++q) row_sum += squared_coupling(p, q);
+      sum += row_sum;
+    }
     return 2 * sum;
   }
 
-  void copy_lane(const Lanes* from, Index lane, T* to) const {
-    const T* values = reinterpret_cast<const T*>(from) + lane;
-    for (Index at = 0; at < size * size; ++at) to[at] = values[at * lanes];
-  }
-
  public:
+  const Index row;
   Lanes coupling = {};  // what `solve` left: the Frobenius norm off the clipped diagonal
 
-  explicit Jacobi(Index count)
+  // Without `whole`, only the eigenvectors whose values are above 1 are found.
+  Jacobi(Index count, bool whole)
       : size(count),
-        matrix(count * count),
-        basis(count * count),
-        square(count * count),
-        other_square(count * count),
+        needs_every_vector(whole),
+        area(rounded_up(count * count, lanes)),
+        matrix(area),
+        square(area),
         scales(count),
-        rotations(count) {}
+        margins(count),
+        rotations(count),
+        grams(lanes * area),
+        bases(lanes * count * rounded_up(count, lanes)), overlaps(count * count), old_basis(count * rounded_up(count, lanes)), row(rounded_up(count, lanes)) {}
 
-  void restart() {
-    for (Index at = 0; at < size * size; ++at) {
-      matrix[at] = Lanes{};
-      basis[at] = Lanes{} + T(at % (size + 1) == 0);
-    }
+  void restart(Index lane) {
+    T* const basis = &bases[lane * size * row];
+    std::fill_n(basis, size * row, 0);
+    for (Index k = 0; k < size; ++k) basis[k * row + k] = 1;
   }
 
-  // A lane's matrix in its present basis, from the lower triangle of rows that are `row` apart.
-  void set(Index lane, const double* gram, Index row) {
-    T* const values = reinterpret_cast<T*>(matrix.data()) + lane;
-    for (Index q = 0; q < size; ++q)
-      for (Index p = 0; p <= q; ++p) values[(p * size + q) * lanes] = gram[q * row + p];
+  T* gram_of(Index lane) { return &grams[lane * area]; }  // `size` rows of `size`
+  const T* basis_of(Index lane) const { return &bases[lane * size * row]; }
+  T eigenvalue(Index lane, Index k) const { return matrix[k * size + k][lane]; }
+
+  // Takes the lower triangles of `gram_of` for the lanes where `is_new` is not zero.
+  void take_grams(Lanes is_new) {
+    for (Index at = 0; at < area; at += lanes)
+      transpose_square(&grams[at], area, reinterpret_cast<T*>(&square[at]), lanes);
+    for (Index p = 0; p < size; ++p)
+      for (Index q = p; q < size; ++q)
+        matrix[p * size + q] = is_new != 0 ? square[q * size + p] : matrix[p * size + q];
   }
 
   // Sweeps each lane until its coupling is within its tolerance.
   void solve(Lanes tolerance) {
-    const Lanes allowed = tolerance * tolerance, never = Lanes{} + T(INFINITY);
+    const Lanes allowed = tolerance * tolerance;
     Lanes squares = squared_coupling();
-    for (int count = 0; count < MOST_SWEEPS; ++count) {
-      if (total<T>(squares > allowed ? Lanes{} + 1 : Lanes{}) == 0) break;
-      sweep(squares > allowed ? allowed / T(size * size) : never);
+    for (int count = 0; count < MOST_SWEEPS && lane_bits(squares > allowed); ++count) {
+      sweep(squares > allowed ? allowed / T(size * size) : filled<T>(INFINITY));
       squares = squared_coupling();
     }
     coupling = root<T>(squares);
   }
 
-  // A Newton–Schulz step, which keeps the basis orthonormal through any number of solves.
-  void orthonormalise() {
-    for (Index i = 0; i < size; ++i)
-      for (Index j = 0; j <= i; ++j) {
-        Lanes overlap = Lanes{} - T(i == j);
-        for (Index k = 0; k < size; ++k) overlap += basis[i * size + k] * basis[j * size + k];
-        square[i * size + j] = square[j * size + i] = overlap / 2;
-      }
-    for (Index i = 0; i < size; ++i)
-      for (Index j = 0; j < size; ++j) {
-        Lanes excess = {};
-        for (Index k = 0; k < size; ++k) excess += square[i * size + k] * basis[k * size + j];
-        other_square[i * size + j] = basis[i * size + j] - excess;
-      }
-    std::copy_n(other_square.data(), size * size, basis.data());
+  // A Newton–Schulz step, which keeps a basis orthonormal through any number of solves.
+  void orthonormalise(Index lane) {
+    T* const basis = &bases[lane * size * row];
+    std::copy_n(basis, size * row, old_basis.data());
+    std::fill_n(overlaps.data(), size * size, 0);
+    add_row_products<T>({basis, row, size}, {basis, row, size}, row, overlaps.data(), size);
+    for (Index k = 0; k < size; ++k) overlaps[k * size + k] -= 1;
+    for (Index at = 0; at < size * size; ++at) overlaps[at] /= -2;
+    multiply(overlaps.data(), size, 1, old_basis.data(), row, basis, row, size, size, row);
+    for (Index at = 0; at < size * row; ++at) basis[at] += old_basis[at];
   }
-
-  // Forms C, for which C X is what clipping the singular values of X to 1 cuts off.
-  void form_cuts() {
-    for (Index k = 0; k < size; ++k)
-      for (Index i = 0; i < size; ++i)
-        other_square[k * size + i] = (1 - scales[k]) * basis[k * size + i];
-    for (Index i = 0; i < size; ++i)
-      for (Index j = 0; j <= i; ++j) {
-        Lanes sum = {};
-        for (Index k = 0; k < size; ++k) sum += other_square[k * size + i] * basis[k * size + j];
-        square[i * size + j] = square[j * size + i] = sum;
-      }
-  }
-
-  T value(Index lane, Index k) const { return matrix[k * size + k][lane]; }
-  void copy_basis(Index lane, T* to) const { copy_lane(basis.data(), lane, to); }
-  void copy_cut(Index lane, T* to) const { copy_lane(square.data(), lane, to); }
 };

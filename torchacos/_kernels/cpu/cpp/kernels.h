@@ -1,14 +1,18 @@
 // All the kernels at one vector width, and their table. Those on pixels stop at 256 bits.
 
 #include "simd.h"
+#include "products.h"
+#include "order.h"
 #include "eigen.h"
+#include "settings.h"
 #include "admm.h"
 #include "jacobi.h"
 #include "cohort.h"
 #include "pursue.h"
 #include "unrolled.h"
 #include "columns.h"
-#include "order.h"
+#include "screening.h"
+#include "clustered.h"
 #include "sacos.h"
 #include "lasso.h"
 #if BYTES < 64
@@ -30,6 +34,8 @@ const Entry table[] = {
     IN_BOTH_PRECISIONS(unroll_backward),
     IN_BOTH_PRECISIONS(product),
     IN_BOTH_PRECISIONS(distances),
+    IN_BOTH_PRECISIONS(distances_backward),
+    IN_BOTH_PRECISIONS(clustered),
     IN_BOTH_PRECISIONS(quantile),
     IN_BOTH_PRECISIONS(distinct),
     IN_BOTH_PRECISIONS(sacos),

@@ -1,42 +1,50 @@
 // The FISTA of `_solvers/ista.py` for a dense Q, on a group of samples to a thread.
 
-// A matrix in panels of PAD columns, so that a product reads its memory in order.
+// A matrix in panels as wide as a product's tile, so that it reads its memory in order.
 template <class T>
 class Panels {
+  static constexpr Index PANEL = TILE_VECTORS * Simd<T>::lanes;
   Array<T> values;
 
  public:
   const Index depth, width;
 
   Panels(const Call& call, const T* from, Index rows, Index columns, Index down, Index across)
-      : values(rows * padded(columns)), depth(rows), width(padded(columns)) {
-    in_parallel(call, width / PAD, rows * PAD, [&](Tasks& tasks) {
+      : values(rows * rounded_up(columns, PANEL)), depth(rows), width(rounded_up(columns, Simd<T>::lanes)) {
+    in_parallel(call, parts_of(columns, PANEL), rows * PANEL, [&](Tasks& tasks) {
       for (Index panel; tasks.next(panel);)
         for (Index k = 0; k < rows; ++k)
-          for (Index j = panel * PAD; j < smaller(columns, (panel + 1) * PAD); ++j)
-            values[(panel * rows + k) * PAD + j % PAD] = from[k * down + j * across];
+          for (Index j = panel * PANEL; j < smaller(columns, (panel + 1) * PANEL); ++j)
+            values[(panel * rows + k) * PANEL + j % PANEL] = from[k * down + j * across];
     });
   }
 
   // `count` rows of `left`, which are `row` apart, times the matrix, into rows of `width`.
   void premultiply(const T* left, Index row, Index count, T* out) const {
-    for (Index j = 0; j < width; j += PAD)
-      multiply(left, row, 1, &values[j * depth], PAD, out + j, width, count, depth, PAD);
+    constexpr Index DEEP = 96;  // rows of a panel, which stay in the first cache
+    for (Index j = 0; j < width; j += PANEL)
+      for (Index k = 0; k < depth; k += DEEP)
+        multiply(left + k, row, 1, &values[j * depth + k * PANEL], PANEL, out + j, width, count, smaller(DEEP, depth - k), smaller(PANEL, width - j), k > 0);
   }
 };
 
 template <class T>
 class Fista {
+  enum Step { SIZE, PENALTY_SHARE, MOMENTUM };
+
   struct Sample {
-    Index place, age;  // in the batch; iterations since its momentum restarted
+    Index place;  // in the batch
+    Index age;  // iterations since its momentum restarted
     T largest, penalty, final;
   };
 
   const View<T> targets, finals, steps, solutions;
   const View<bool> converged;
-  const Panels<T>&analysis, &synthesis;  // Qᵀ and Q
+  const Panels<T>& analysis;  // Qᵀ
+  const Panels<T>& synthesis;  // Q
   const Index limit, measured, columns, width;
-  const T tolerance, unrolled_tolerance, settled;
+  const T tolerance, unrolled_tolerance, first_penalty, settled_move, penalty_fall, momentum_delay;
+  const Index review_period;
   Array<T> solution, previous, point, gradient, residual;
   Array<Sample> samples;
   Index count = 0;
@@ -50,7 +58,7 @@ class Fista {
       T largest = 0;
       for (Index j = 0; j < columns; ++j) largest = larger(largest, std::abs(gradient[s * width + j]));
       const T final = finals(first + s);
-      samples[s] = {first + s, 0, largest, larger(largest / 4, final), final};
+      samples[s] = {first + s, 0, largest, larger(first_penalty * largest, final), final};
     }
     std::fill_n(solution.data(), count * width, 0);
     std::fill_n(previous.data(), count * width, 0);
@@ -58,11 +66,11 @@ class Fista {
 
   void iterate(Index done) {
     stop_if_interrupted();
-    const T step = steps ? steps(done, 0) : 1;
+    const T step = steps ? steps(done, SIZE) : 1;
     for (Index s = 0; s < count; ++s) {
       Sample& own = samples[s];
-      const T momentum = steps ? steps(done, 2) : T(own.age) / (own.age + 3);
-      if (steps) own.penalty = own.final + steps(done, 1) * larger<T>(own.largest - own.final, 0);
+      const T momentum = steps ? steps(done, MOMENTUM) : T(own.age) / (own.age + momentum_delay);
+      if (steps) own.penalty = own.final + steps(done, PENALTY_SHARE) * larger<T>(own.largest - own.final, 0);
       ++own.age;
       for (Index at = s * width; at < (s + 1) * width; at += Simd<T>::lanes) {
         const Vector<T> x = load(&solution[at]);
@@ -120,7 +128,7 @@ class Fista {
       Sample& own = samples[s];
       const T move = last_move(s);
       const bool is_done = own.penalty <= own.final && move <= tolerance * own.final;
-      if (move <= settled * own.penalty) own.penalty = larger(own.penalty / 2, own.final);
+      if (move <= settled_move * own.penalty) own.penalty = larger(penalty_fall * own.penalty, own.final);
       if (points_uphill(s)) own.age = 0;
       if (is_done || is_last) retire(s, is_done);
     }
@@ -135,13 +143,17 @@ class Fista {
         converged(call, 5),
         analysis(transposed),
         synthesis(matrix),
-        limit(steps ? steps.size[0] : Index(call.numbers[0])),
+        limit(steps ? steps.size[0] : Index(call.number("limit"))),
         measured(matrix.depth),
         columns(transposed.depth),
         width(matrix.width),
-        tolerance(call.numbers[1]),
-        unrolled_tolerance(call.numbers[2]),
-        settled(call.numbers[3]),
+tolerance(call.number("ISTA_TOLERANCE")),
+unrolled_tolerance(call.number("ISTA_UNROLLED_TOLERANCE")),
+first_penalty(call.number("ISTA_FIRST_PENALTY")),
+settled_move(call.number("ISTA_SETTLED_MOVE")),
+penalty_fall(call.number("ISTA_PENALTY_FALL")),
+momentum_delay(call.number("ISTA_MOMENTUM_DELAY")),
+review_period(call.number("ISTA_REVIEW_PERIOD")),
         solution(group * width),
         previous(group * width),
         point(group * width),
@@ -150,14 +162,13 @@ class Fista {
         samples(group) {}
 
   void solve(Index first, Index taken) {
-    constexpr Index REVIEW_PERIOD = 4;
     start(first, taken);
     for (Index done = 1; done <= limit && count; ++done) {
       iterate(done - 1);
-      if (!steps && (done % REVIEW_PERIOD == 0 || done == limit)) review(done == limit);
+      if (!steps && (done % review_period == 0 || done == limit)) review(done == limit);
     }
     for (Index s = count - 1; s >= 0; --s) {  // at a fixed depth, all are still here
-      const T excess = last_move(s) / steps(limit - 1, 0) + samples[s].penalty - samples[s].final;
+      const T excess = last_move(s) / steps(limit - 1, SIZE) + samples[s].penalty - samples[s].final;
       retire(s, excess <= unrolled_tolerance * samples[s].final);
     }
   }

@@ -68,7 +68,7 @@ const Entry* find(const Entry* table, const char* name) {
 #pragma GCC visibility push(default)
 extern "C" {
 
-int torchacos_vector_bits() {
+int torchacos_vector_width() {
 #ifdef __x86_64__
   if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
       __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw"))
@@ -79,14 +79,13 @@ int torchacos_vector_bits() {
 }
 
 // Returns 0, or 1 if memory ran out, 2 if there is no such kernel, or 3 if Python has an error.
-int torchacos_run(const char* name, int bits, const Argument* tensors, const double* numbers,
-                  int threads, const Host* host) {
+int torchacos_run(const char* name, int bits, const Argument* tensors, const NamedNumber* arguments, const NamedNumber* constants, int threads, const Host* host) {
   Watch watch(*host);
   const Entry* entry = bits == 512 ? find(widest::table, name) : nullptr;
   if (!entry) entry = find(bits >= 256 ? wide::table : narrow::table, name);
   if (!entry) return 2;
   try {
-    entry->run({tensors, numbers, threads});
+    entry->run({tensors, arguments, constants, threads});
   } catch (const std::bad_alloc&) {
     return 1;
   } catch (const Interrupted&) {

@@ -6,7 +6,8 @@ void reach(const Call& call) {
   const View<T> rows(call, 0);
   const View<double> centre(call, 1), gain(call, 2);
   const View<float> whitener(call, 3), anchors(call, 4), out(call, 5);
-  constexpr Index BLOCK = 60;
+  const double share = call.number("share");
+  constexpr Index BLOCK = 60;  // rows
   const Index length = rows.size[1], size = anchors.size[0], count = anchors.size[1];
   const Index wide = padded(size), many = padded(count);
   Array<float> turn(length * wide), toward(size * many), squares(many);
@@ -32,7 +33,7 @@ void reach(const Call& call) {
                true);
       for (Index r = 0; r < taken; ++r) {
         const float own = dot(&points[r * wide], &points[r * wide], wide),
-                    square = own + select(&apart[r * many], count, call.numbers[0]);
+                    square = own + select(&apart[r * many], count, share);
         out(first + r) = square < 0 ? 0 : std::sqrt(square);
       }
     }

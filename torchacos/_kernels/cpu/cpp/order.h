@@ -63,7 +63,7 @@ void quantile(const Call& call) {
       for (Index row = task * group; row < smaller(rows, (task + 1) * group); ++row) {
         const Index a = row / values.size[1], b = row % values.size[1];
         for (Index at = 0; step != 1 && at < length; ++at) copy[at] = values(a, b, at);
-        out(a, b) = select(step == 1 ? &values(a, b) : copy.data(), length, call.numbers[0]);
+        out(a, b) = select(step == 1 ? &values(a, b) : copy.data(), length, call.number("share"));
       }
   });
 }

@@ -29,12 +29,21 @@ inline void transpose(const float* from, Index from_row, float* to, Index to_row
 #endif
 }
 
+// The weights of the colours in grey.
+struct Luma {
+  float red;
+  float green;
+  float blue;
+
+  explicit Luma(const Call& call) : red(call.number("RED_LUMA")), green(call.number("GREEN_LUMA")), blue(call.number("BLUE_LUMA")) {}
+};
+
 // One row of an image as grey in [0, 1]. Its pixels are `step` apart, and its colours `plane`.
 template <class Pixel>
 void grey_row(const Pixel* __restrict from, Index channels, Index plane, Index step, Index width,
-              float* __restrict grey) {
-  constexpr float unit = sizeof(Pixel) == 1 ? 1 / 255.f : 1, red = 0.299f * unit,
-                  green = 0.587f * unit, blue = 0.114f * unit;
+              Luma luma, float* __restrict grey) {
+  constexpr float unit = sizeof(Pixel) == 1 ? 1 / 255.f : 1;
+  const float red = luma.red * unit, green = luma.green * unit, blue = luma.blue * unit;
   Index x = 0;
   if (channels == 1 && step == 1) {
     for (; x < width; ++x) grey[x] = unit * from[x];
@@ -88,12 +97,13 @@ template <class Pixel>
 class Cutter {
   static constexpr Index ROWS_AHEAD = 4;
   const View<Pixel> images;
+  const Luma luma;
   const Index side, across;
   Array<float> grey;
 
  public:
   Cutter(const Call& call, Index patches_across)
-      : images(call, 0), side(call.numbers[0]), across(patches_across), grey(across * side) {}
+      : images(call, 0), luma(call), side(call.number("side")), across(patches_across), grey(across * side) {}
 
   // Rows `first` to `end` of image b's patches become the columns of `to`, whose rows are `span`.
   void operator()(Index b, Index first, Index end, float* to, Index span) {
@@ -108,7 +118,7 @@ class Cutter {
         for (Index at = 0; at < width * step * Index(sizeof(Pixel)); at += 64)
           __builtin_prefetch(soon + at);
         if (!ready) {
-          grey_row(from, channels, images.stride[1], step, width, grey.data());
+          grey_row(from, channels, images.stride[1], step, width, luma, grey.data());
           std::fill(&grey[width], &grey[across * side], grey[width - 1]);
         }
         spread_row(ready ? reinterpret_cast<const float*>(from) : grey.data(), side, across,

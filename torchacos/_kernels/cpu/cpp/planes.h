@@ -50,9 +50,9 @@ inline Plane magnitude(const Plane& a) {
   return mapped([](float x) { return std::abs(x); }, a);
 }
 
-inline Plane blurred(const Plane& in, double sigma) {
+inline Plane blurred(const Call& call, const Plane& in, double sigma) {
   Plane out(in.height, in.width);
-  Blur(sigma, in.height, in.width)(in.data(), out.data());
+  Blur(call, sigma, in.height, in.width)(in.data(), out.data());
   return out;
 }
 

@@ -5,11 +5,11 @@
 template <class Solver, class T>
 bool solve(Solver& solver, T lam, const View<T>& schedule, const Settings& settings, T* drops) {
   Gap found{};
-  solver.start(schedule ? schedule(0, 0) : settings.first_threshold);
+  solver.start(settings.starting_threshold(schedule));
   if (schedule) {
     for (Index k = 0; k < schedule.size[0]; ++k) {
-      if (k) solver.lower_threshold(schedule(k - 1, 0) / schedule(k, 0));
-      solver.layer(lam * schedule(k, 1), schedule(k, 2), false, Admm<T>::EXACT);
+      if (k) solver.lower_threshold(schedule(k - 1, THRESHOLD) / schedule(k, THRESHOLD));
+      solver.layer(lam * schedule(k, LAM), schedule(k, RELAXATION), false, Admm<T>::EXACT);
     }
     found = solver.certify(lam);
   }
@@ -19,9 +19,10 @@ bool solve(Solver& solver, T lam, const View<T>& schedule, const Settings& setti
     solver.lower_threshold(std::exchange(drop, 1));
     // The bounds under a mask or by entry feel every iteration's error.
     const bool is_exact = solver.masked || solver.by_entry;
-    const double negligible = is_exact ? 0 : settings.coupling_for(count);
+    double negligible = is_exact ? 0 : settings.rough_coupling(count);
+    if (settings.is_reviewed(count)) negligible = smaller(negligible, settings.certified_coupling());
     solver.layer(lam, settings.relaxation, false, larger(negligible, Admm<T>::EXACT));
-    if (!settings.is_certified(count)) continue;
+    if (!settings.is_reviewed(count)) continue;
     found = solver.certify(lam);
     if (settings.is_within_tolerance(found)) break;
     drop = settings.next_drop(found, count);
@@ -35,7 +36,8 @@ bool solve(Solver& solver, T lam, const View<T>& schedule, const Settings& setti
 // block of columns at a time in the cache.
 template <class T>
 class WideAdmm {
-  static constexpr Index BLOCK = PAD == 32 ? 96 : 112, PARTS = 32;  // parts add up in order, whatever the threads
+  static constexpr Index BLOCK = PAD == 32 ? 96 : 112;  // columns
+  static constexpr Index PARTS = 32;  // which add up in order, whatever the threads
   const Call& call;
   const View<T>&data, &stored;
   const Index sample, rows, columns, square;
@@ -52,7 +54,7 @@ class WideAdmm {
     const Index blocks = (columns + BLOCK - 1) / BLOCK;
     std::fill_n(sums.data(), PARTS * count, 0);
     in_parallel(call, PARTS, rows * rows * columns / PARTS, [&](Tasks& tasks) {
-      Admm<T> block(rows, BLOCK, false, false);
+      Admm<T> block(call, rows, BLOCK, false, false);
       for (Index part; tasks.next(part);)
         for (Index at = part * blocks / PARTS; at < (part + 1) * blocks / PARTS; ++at) {
           const Index first = at * BLOCK, taken = smaller(BLOCK, columns - first);
@@ -101,7 +103,7 @@ class WideAdmm {
         rows(input.size[1]),
         columns(input.size[2]),
         square(rows * (rows + PAD)),
-        head(rows, 1, false, false),
+        head(call, rows, 1, false, false),
         sums(PARTS * square),
         directions(rows * rows) {}
 
@@ -145,7 +147,7 @@ class WideAdmm {
   }
 
   void finish() {
-    const T factor = total_squares(&Admm<T>::low_rank) <= 1e-10 ? 0 : unit;
+    const T factor = total_squares(&Admm<T>::low_rank) <= call.number("ABSENT_LOW_RANK") ? 0 : unit;
     each_block(1, [&](Admm<T>& block, Index first, Index taken, double*) {
       for (Index at = 0; at < block.entries; ++at) block.low_rank[at] *= factor;
       stored.write(sample, block.low_rank.data(), BLOCK, first, taken);
@@ -160,7 +162,7 @@ void pursue(const Call& call) {
   const View<T> low_rank(call, 4), objective(call, 5), drops(call, 7);
   const View<bool> converged(call, 6);
   const Index rows = data.size[1], columns = data.size[2];
-  const Settings settings(call.numbers);
+  const Settings settings(call);
   const bool by_entry = settings.by_entry;
   ask_for_large_pages(low_rank.data, data.size[0] * rows * columns * sizeof(T));
   auto run = [&](auto& solver, Index b) {
@@ -177,13 +179,13 @@ void pursue(const Call& call) {
   if (Cohort<T>::suits(rows, by_entry, bool(observed))) {
     const Index batch = data.size[0], size = Cohort<T>::size_for(call, batch, rows, columns);
     in_parallel(call, (batch + size - 1) / size, 10 * size * rows * rows * columns, [&](Tasks& tasks) {
-      Cohort<T> cohort(rows, columns, size);
+      Cohort<T> cohort(call, rows, columns, size);
       for (Index task; tasks.next(task);) {
         const Index first = task * size;
         cohort.clear();
         for (Index member = 0; member < smaller(size, batch - first); ++member) {
           data.read(first + member, cohort.blank(member), cohort.width);
-          cohort.start(member, schedule ? schedule(0, 0) : settings.first_threshold);
+          cohort.start(member, settings.starting_threshold(schedule));
         }
         cohort.solve(
             schedule, settings, [&](Index member) { return lams(first + member); },
@@ -199,7 +201,7 @@ void pursue(const Call& call) {
     return;
   }
   in_parallel(call, data.size[0], 10 * rows * rows * columns, [&](Tasks& tasks) {
-    Admm<T> admm(rows, columns, by_entry, bool(observed));
+    Admm<T> admm(call, rows, columns, by_entry, bool(observed));
     for (Index b; tasks.next(b);) {
       data.read(b, admm.data.data(), admm.width);
       if (observed) observed.read(b, admm.observed.data(), admm.width);

@@ -14,34 +14,35 @@ inline float exponential(float x) {
 }
 
 class ColourSpread {
-  static constexpr Index FAR = 7, NEIGHBOURS = 24;
+  const Index margin;  // the reach of the farthest neighbours
+  const Index neighbours;  // eight at each reach
   const Index height, width, row, area;
   Array<float> framed, weights, sums;
-  Index offsets[NEIGHBOURS];
+  Array<Index> offsets;
 
   // Copy a plane with its edges repeated, and return its first pixel there.
   const float* frame(const float* plane, Index slot) {
-    float* to = &framed[slot * row * (height + 2 * FAR)];
-    for (Index y = -FAR; y < height + FAR; ++y) {
+    float* to = &framed[slot * row * (height + 2 * margin)];
+    for (Index y = -margin; y < height + margin; ++y) {
       const float* from = plane + smaller(larger<Index>(y, 0), height - 1) * width;
-      float* line = to + (y + FAR) * row + FAR;
+      float* line = to + (y + margin) * row + margin;
       std::copy_n(from, width, line);
-      for (Index k = 1; k <= FAR; ++k) line[-k] = from[0], line[width - 1 + k] = from[width - 1];
+      for (Index k = 1; k <= margin; ++k) line[-k] = from[0], line[width - 1 + k] = from[width - 1];
     }
-    return to + FAR * row + FAR;
+    return to + margin * row + margin;
   }
 
  public:
-  ColourSpread(Index rows, Index columns)
-      : height(rows),
+  ColourSpread(Index scales, Index rows, Index columns)
+      : margin((1 << scales) - 1), neighbours(8 * scales), height(rows),
         width(columns),
-        row(columns + 2 * FAR),
+        row(columns + 2 * margin),
         area(rows * columns),
-        framed(3 * row * (rows + 2 * FAR)),
-        weights(NEIGHBOURS * area),
-        sums(area) {
+        framed(3 * row * (rows + 2 * margin)),
+        weights(neighbours * area),
+        sums(area), offsets(neighbours) {
     Index count = 0;
-    for (Index reach : {1, 3, 7})
+    for (Index reach = 1; reach <= margin; reach = 2 * reach + 1)
       for (Index at = 0; at < 9; ++at)
         if (at != 4) offsets[count++] = reach * ((at / 3 - 1) * row + at % 3 - 1);
   }
@@ -52,8 +53,8 @@ class ColourSpread {
     const float rate = -1 / like_colour;
     std::fill_n(sums.data(), area, 1.f);
     for (Index y = 0; y < height; ++y)
-      for (Index k = 0; k < NEIGHBOURS; ++k) {
-        float* __restrict weight = &weights[(y * NEIGHBOURS + k) * width], * __restrict sum =
+      for (Index k = 0; k < neighbours; ++k) {
+        float* __restrict weight = &weights[(y * neighbours + k) * width], * __restrict sum =
                                                                                &sums[y * width];
         const Index here = y * row, there = here + offsets[k];
         INDEPENDENT_ITERATIONS
@@ -67,8 +68,8 @@ class ColourSpread {
       const float* last = frame(unit, 0);
       for (Index y = 0; y < height; ++y) {
         float* __restrict out = unit + y * width;
-        for (Index k = 0; k < NEIGHBOURS; k += 4) {
-          const float *w = &weights[(y * NEIGHBOURS + k) * width], *at = last + y * row;
+        for (Index k = 0; k < neighbours; k += 4) {
+          const float *w = &weights[(y * neighbours + k) * width], *at = last + y * row;
           const float *a = at + offsets[k], *b = at + offsets[k + 1], *c = at + offsets[k + 2],
                       *d = at + offsets[k + 3];
           INDEPENDENT_ITERATIONS
@@ -115,22 +116,22 @@ inline void fit_guided(const float* unit, const float* guide, Index area, float 
 // `range` holds each image's (low, gain), which stretch it as the guide has been.
 inline void refine(const Call& call) {
   const View<float> unit(call, 0), guide(call, 1), images(call, 2), range(call, 3), out(call, 4);
-  const Index rounds = call.numbers[0], rows = guide.size[2], columns = guide.size[3],
+  const Index rounds = call.number("rounds"), rows = guide.size[2], columns = guide.size[3],
               area = rows * columns;
   const Index height = images.size[2], width = images.size[3], step = images.stride[3];
   const Index plane = images.size[1] == 3 ? images.stride[1] : 0;
-  const float contrast = call.numbers[1], floor = 1 / (1 + std::exp(contrast / 2)),
+  const float contrast = call.number("contrast"), floor = 1 / (1 + std::exp(contrast / 2)),
               gain = 1 / (1 - 2 * floor);
   const Taps down(rows, height), across(columns, width);
   in_parallel(call, images.size[0], 10 * height * width, [&](Tasks& tasks) {
-    ColourSpread spread(rounds ? rows : 0, columns);
-    Blur smooth(call.numbers[3], rows, columns);
+    ColourSpread spread(call.number("SPREAD_SCALES"), rounds ? rows : 0, columns);
+    Blur smooth(call, call.number("GUIDED_WINDOW"), rows, columns);
     Array<float> level(area), scratch(14 * area + columns * Simd<float>::lanes), fit(4 * area),
         wide(4 * rows * width), lines(7 * width);
     for (Index b; tasks.next(b);) {
       std::copy_n(&unit(b), area, level.data());
-      if (rounds) spread(level.data(), &guide(b), rounds, call.numbers[2]);
-      fit_guided(level.data(), &guide(b), area, call.numbers[4], smooth, scratch.data(),
+      if (rounds) spread(level.data(), &guide(b), rounds, call.number("LIKE_COLOUR"));
+      fit_guided(level.data(), &guide(b), area, call.number("GUIDED_FLAT_VARIANCE"), smooth, scratch.data(),
                  fit.data());
       across.along_rows(fit.data(), columns, 1, 4 * rows, columns, wide.data(), width,
                         scratch.data());

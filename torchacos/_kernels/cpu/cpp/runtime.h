@@ -12,6 +12,7 @@
 #include <memory>
 #include <new>
 #include <numeric>
+#include <optional>
 #include <system_error>
 #include <thread>
 #include <utility>
@@ -38,15 +39,37 @@
 
 using Index = std::int64_t;
 
+// How many parts of at most `size` it takes to hold `count`.
+inline Index parts_of(Index count, Index size) { return (count + size - 1) / size; }
+inline Index rounded_up(Index count, Index size) { return parts_of(count, size) * size; }
+inline double squared(double value) { return value * value; }
+
 // A tensor of up to four dimensions, as `native.py` packs it. A missing one has no address.
 struct Argument {
-  Index address, size[4], stride[4];
+  Index address;
+  Index size[4];
+  Index stride[4];
+};
+
+// A table of these ends with an empty name.
+struct NamedNumber {
+  char name[32];
+  double value;
 };
 
 struct Call {
   const Argument* tensors;
-  const double* numbers;
+  const NamedNumber* arguments;
+  const NamedNumber* constants;  // those of `tuning.py`, whose names are in capitals
   Index threads;
+
+  // NaN for a name that Python did not pass, which no test of a kernel lets through.
+  double number(const char* name) const {
+    const bool is_constant = name[0] >= 'A' && name[0] <= 'Z';
+    for (const NamedNumber* each = is_constant ? constants : arguments; each->name[0]; ++each)
+      if (each->name[0] == name[0] && std::strcmp(each->name, name) == 0) return each->value;
+    return NAN;
+  }
 };
 
 template <class T>

@@ -1,136 +1,142 @@
 // All of SACOS with a cut by energy, as `_detectors/` has it, a cohort of samples at a time.
-// What calls for a warning, or for more than this, is marked as unusual and left to that code.
-
-// The lower median of each column of `count` padded rows, by a sorting network. It sorts them.
-template <class T>
-const T* column_medians(T* rows, Index count, Index width) {
-  for (Index j = 0; j < width; j += Simd<T>::lanes)
-    for (Index round = 0; round < count; ++round)
-      for (Index i = round % 2; i + 1 < count; i += 2) {
-        const Vector<T> a = load(rows + i * width + j), b = load(rows + (i + 1) * width + j);
-        store(rows + i * width + j, a < b ? a : b),
-            store(rows + (i + 1) * width + j, a < b ? b : a);
-      }
-  return rows + (count - 1) / 2 * width;
-}
+// A sample that calls for a warning, or for more than this, is marked and left to that code.
 
 template <class T>
 class Sacos {
-  // The constants of `repeats.py` and `standardize.py` in `_columns`.
-  static constexpr double COHERENT = 1.4, DWARFING = 30, APART = 1e-3, DOMINATED = 0.06,
-                          OFFSET = 0.01, MAD = 1.4826;
-  static constexpr Index INSPECTED = 15;
-  enum Result { RANK, CONVERGED, DEGENERATE, OBJECTIVE, USUAL };
-  const View<T> matrix, phi, weights, schedule, scores, results;
-  const View<Index> sampled;
-  const View<bool> outliers;
-  const Settings settings;
-  const double lam, energy, deviations, tolerance_floor;
-  const bool screens;
-  const Index rows, columns, count, width, features;
-  Cohort<T> cohort;
-  Eigen eigen;
-  RowProducts products;
-  Distances<T> distances;
-  Distinct<T> distinct;
-  Array<T> sketches, tail, keys, peaks, copy, picked, aside, projector;
-  Array<bool> alone;
-  Array<Index> order;
+  enum Result { RANK, CONVERGED, DEGENERATE, OBJECTIVE, IS_HANDLED };
 
   struct Screened {
-    T peak, lam;
-    bool counts_all;  // in the threshold's statistics, repeats too
+    T peak;
+    T lam;
+    bool counts_repeats;  // in the threshold's statistics
   };
+
+  const Call& call;
+  const View<T> matrix;
+  const View<T> phi;  // without it, the matrix is a sketch, and no safeguard runs
+  const View<Index> sampled;
+  const View<T> key_weights;
+  const View<T> schedule;
+  const View<T> scores;
+  const View<bool> outliers;
+  const View<T> results;
+  const Settings settings;
+  const double lam;  // or 0 for the default
+  const double max_default_lam;
+  const double energy;
+  const double rounding;
+  const double threshold_in_mads;
+  const double tolerance_floor;
+  const bool screens;
+  const Index rows;
+  const Index columns;
+  const Index sample_size;
+  const Index width;
+  Cohort<T> cohort;
+  std::optional<ColumnProducts<T>> sketcher;
+  Dominance<T> dominance;
+  Distances<T> distances;
+  Distinct<T> distinct;
+  Array<T> sketches;
+  Array<T> keys;
+  Array<T> peaks;
+  Array<T> scratch;
+  Array<T> projector;
+  Array<double> singular_values;
+  Array<double> singular_vectors;
+  Array<bool> is_distinct;
+  Array<Index> order;
   Array<Screened> screened;
 
   T* sketch_of(Index member) { return &sketches[member * rows * width]; }
 
-  T median(Index length) { return select(copy.data(), length); }
-
-  Index mark_distinct(const T* values, Index length, Index row) {
-    multiply(weights.data, weights.stride[0], weights.stride[1], values, row, keys.data(), width, 2,
-             rows, length);
-    return distinct(keys.data(), keys.data() + width, 1, length, alone.data());
+  Index mark_distinct(const T* values, Index count, Index row) {
+    multiply(key_weights.data, key_weights.stride[0], key_weights.stride[1], values, row, keys.data(), width, 2,
+             rows, count);
+    return distinct(keys.data(), keys.data() + width, 1, count, is_distinct.data());
   }
 
-  // As `has_structure`, for the sample.
-  bool has_structure(const T* data) {
-    T* common = picked.data();
-    double length = 0, cosines = 0;
-    Index different = 0;
-    for (Index i = 0; i < rows; ++i)
-      std::copy_n(data + i * cohort.width, count, copy.data()), common[i] = median(count),
-                                                              length += common[i] * common[i];
-    for (Index j = 0; j < count; ++j) {
-      double along = 0, squares = 0, whole = 0;
-      for (Index i = 0; i < rows; ++i) along += common[i] * data[i * cohort.width + j];
-      for (Index i = 0; i < rows; ++i) {
-        const T value = aside[i * cohort.width + j] =
-            data[i * cohort.width + j] - (length > 0 ? along / length * common[i] : 0);
-        squares += double(value) * value,
-            whole += double(data[i * cohort.width + j]) * data[i * cohort.width + j];
-      }
-      const bool counts = alone[j] && squares > APART * APART * whole;
-      different += counts, cosines -= counts;
-      for (Index i = 0; i < rows; ++i)
-        aside[i * cohort.width + j] *= counts ? 1 / std::sqrt(squares) : 0;
+  // Y = ΦMS over its largest entry, which it returns: NaN if that is not finite.
+  T take_sample(Index b, Index member, T* data) {
+    T* const sketch = sketch_of(member);
+    if (screens)
+      (*sketcher)(0, b, 0, columns, sketch, width);
+    else
+      matrix.read(b, sketch, width);
+    const Index* const places = sampled.data;
+    const Index step = sampled.stride[0];
+    for (Index i = 0; i < rows; ++i) {
+      const T* from = sketch + i * width;
+      T* to = data + i * cohort.width;
+      for (Index j = 0, count = sample_size; j < count; ++j) to[j] = from[places[j * step]];
     }
-    products(aside.data(), aside.data(), cohort.width, eigen.matrix.data(), eigen.row);
-    for (Index at = 0; at < rows * eigen.row; ++at)
-      cosines += eigen.matrix[at] * eigen.matrix[at];
-    const double by_chance =
-        different * (different - 1.0) * (1.0 / larger<Index>(rows - 1, 1) + 1.0 / features);
-    return different > rows / 2 && cosines > COHERENT * by_chance;
+    column_peaks(data, rows, cohort.width, cohort.width, peaks.data());
+    T peak = 0;
+    for (Index j = 0; j < sample_size; ++j) {
+      if (std::isnan(peaks[j])) return NAN;
+      peak = larger(peak, peaks[j]);
+    }
+    if (peak < std::numeric_limits<T>::min()) peak = 1;
+    for (Index at = 0; at < cohort.entries; ++at) data[at] /= peak;
+    return peak;
   }
 
-  // As `warn_if_dominated`, on the sampled columns that count.
-  bool is_dominated(Index b, Index counted, bool all) {
-    const Index wide = padded(features);
-    if (counted < INSPECTED) return false;
-    for (Index j = 0, at = 0; j < count; ++j)
-      if (all || alone[j]) order[at++] = sampled(j);
-    for (Index k = 0; k < INSPECTED; ++k) {
-      const Index column = order[Index(std::fmod(k * 0.618034f + 0.3f, 1.f) * counted)];
-      for (Index i = 0; i < features; ++i) picked[k * wide + i] = matrix(b, i, column);
-    }
-    T* centre = &picked[INSPECTED * wide];
-    std::copy_n(column_medians(picked.data(), INSPECTED, wide), wide, centre);
-    for (Index k = 0; k < INSPECTED; ++k)
-      for (Index i = 0; i < wide; ++i)
-        picked[k * wide + i] = std::abs(picked[k * wide + i] - centre[i]);
-    const T* spread = column_medians(picked.data(), INSPECTED, wide);
-    double offset = 0, varied = 0;
-    Index varying = 0;
-    for (Index i = 0; i < features; ++i) {
-      offset += double(centre[i]) * centre[i], varied += MAD * MAD * spread[i] * spread[i];
-      copy[varying] = spread[i], varying += spread[i] > 0;
-    }
-    if (!varying) return false;
-    const double usual = MAD * median(varying);
-    return varied < OFFSET * OFFSET * offset ||
-           usual * usual * varying < DOMINATED * DOMINATED * varied;
+  // Whether a repeated column dwarfs the distinct ones, as a fill value does.
+  bool has_fill_value(Index distinct_count) {
+    for (Index j = 0, at = 0; j < sample_size; ++j)
+      if (is_distinct[j]) scratch[at++] = peaks[j];
+    const T longest = call.number("MAX_REPEAT_SIZE") * select(scratch.data(), distinct_count);
+    for (Index j = 0; j < sample_size; ++j)
+      if (!is_distinct[j] && peaks[j] > longest) return true;
+    return false;
+  }
+
+  bool calls_for_warning(Index b, bool counts_all) {
+    Index count = 0;
+    for (Index j = 0; j < sample_size; ++j)
+      if (counts_all || is_distinct[j]) order[count++] = sampled(j);
+    return (!counts_all && count < rows) || dominance.is_dominated(b, order.data(), count);
+  }
+
+  // Up to the pursuit. Returns whether the kernel can handle the sample.
+  bool start(Index b, Index member) {
+    T* const data = cohort.blank(member);
+    const T peak = take_sample(b, member, data);
+    if (std::isnan(peak)) return false;
+
+    const Index distinct_count = screens ? mark_distinct(data, sample_size, cohort.width) : sample_size;
+    const bool is_mostly_repeats = 2 * distinct_count < sample_size;
+    const bool is_flat_background =
+        is_mostly_repeats && !has_structure<T>(call, {data, cohort.width, rows}, sample_size, is_distinct.data(), matrix.size[1]);
+    const bool counts_all = distinct_count == sample_size || is_flat_background;
+    if (!counts_all && has_fill_value(distinct_count)) return false;
+    if (screens && !schedule && calls_for_warning(b, counts_all)) return false;
+
+    const Index empty = counts_all ? 0 : std::count(peaks.data(), peaks.data() + sample_size, 0);
+    const double default_lam = smaller(std::sqrt(double(rows) / (sample_size - empty)), max_default_lam);
+    screened[member] = {peak, T(lam ? lam : default_lam), is_flat_background};
+    cohort.start(member, settings.starting_threshold(schedule));
+    return true;
   }
 
   // The projector off the fewest directions of L that hold the share of its nuclear norm.
-  Index project(Index member) {
-    cohort.copy_spectrum(member, eigen.values.data(), eigen.vectors.data(), eigen.row);
-    for (Index i = 0; i < rows; ++i) {
-      order[i] = i;
-      eigen.values[i] = std::sqrt(larger(eigen.values[i], 1.0)) - 1;  // L's singular value
-    }
-    std::sort(order.data(), order.data() + rows,
-              [&](Index x, Index y) { return eigen.values[x] > eigen.values[y]; });
-    const double least = 1e-5 * eigen.values[order[0]];
-    double whole = 0, taken = 0;
-    for (Index i = 0; i < rows; ++i) whole += eigen.values[i] > least ? eigen.values[i] : 0;
+  Index form_projector(Index member) {
+    double* const values = singular_values.data();
+    cohort.copy_spectrum(member, values, singular_vectors.data(), rows);
+    for (Index i = 0; i < rows; ++i) values[i] = std::sqrt(larger(values[i], 1.0)) - 1;
+    std::iota(order.data(), order.data() + rows, 0);
+    std::sort(order.data(), order.data() + rows, [&](Index x, Index y) { return values[x] > values[y]; });
+    const double least = rounding * values[order[0]];
+    double nuclear_norm = 0;
+    for (Index i = 0; i < rows; ++i) nuclear_norm += values[i] > least ? values[i] : 0;
     Index rank = 0;
-    while (rank < rows && eigen.values[order[rank]] > least && taken < energy * whole)
-      taken += eigen.values[order[rank++]];
+    for (double taken = 0; rank < rows && values[order[rank]] > least && taken < energy * nuclear_norm; ++rank)
+      taken += values[order[rank]];
     for (Index i = 0; i < rows; ++i) {
-      double* row = eigen.matrix.data();
-      for (Index j = 0; j < rows; ++j) row[j] = i == j;
+      double row[MOST_JACOBI_ROWS] = {};
+      row[i] = 1;
       for (Index k = 0; k < rank; ++k) {
-        const double* vector = &eigen.vectors[order[k] * eigen.row];
+        const double* vector = &singular_vectors[order[k] * rows];
         for (Index j = 0; j < rows; ++j) row[j] -= vector[i] * vector[j];
       }
       std::copy_n(row, rows, &projector[i * rows]);
@@ -138,120 +144,38 @@ class Sacos {
     return rank;
   }
 
-  void decide(Index b, const T* sketch, bool all) {
-    const T* found = &scores(b);
-    if (!all) mark_distinct(sketch, columns, width);
-    Index length = 0;
-    auto gather = [&](T from) {
-      length = 0;
-      for (Index j = 0; j < columns; ++j)
-        copy[length] = std::abs(found[j] - from), length += all || alone[j];
-      return length ? median(length) : 0;
-    };
-    const T middle = gather(0), level = middle + T(deviations * MAD) * gather(middle);
-    for (Index j = 0; j < columns; ++j)
-      outliers(b, j) = found[j] > larger<T>(level, tolerance_floor * peaks[j]);
+  // The median distance from `centre` of the scores that count.
+  T median_deviation(const T* own_scores, T centre, bool counts_repeats) {
+    const bool* const counts = is_distinct.data();
+    T* const deviations = scratch.data();
+    for (Index j = 0, count = columns; j < count; ++j)
+      deviations[j] = (counts[j] | counts_repeats) ? std::abs(own_scores[j] - centre) : T(NAN);
+    const T median = select(deviations, columns);
+    return std::isnan(median) ? 0 : median;
   }
 
- public:
-  Sacos(const Call& call, Index members)
-      : matrix(call, 0),
-        phi(call, 1),
-        weights(call, 3),
-        schedule(call, 4),
-        scores(call, 5),
-        results(call, 7),
-        sampled(call, 2),
-        outliers(call, 6),
-        settings(call.numbers + 5),
-        lam(call.numbers[0]),
-        energy(call.numbers[1]),
-        deviations(call.numbers[2]),
-        tolerance_floor(call.numbers[3]),
-        screens(bool(phi)),
-        rows(weights.size[1]),
-        columns(matrix.size[2]),
-        count(sampled.size[0]),
-        width(padded(larger(columns, count)) + PAD),
-        features(matrix.size[1]),
-        cohort(rows, count, members),
-        eigen(rows),
-        products(rows),
-        distances(rows),
-        distinct(screens ? larger(columns, count) : 0, call.numbers[4]),
-        sketches(members * rows * width),
-        tail(screens ? features * PAD : 0),
-        keys(2 * width),
-        peaks(width),
-        copy(larger(width, features)),
-        picked((INSPECTED + 1) * padded(features)),
-        aside(cohort.entries),
-        projector(rows * rows),
-        alone(width),
-        order(larger(count, rows)),
-        screened(members) {}
-
-  void detect(Index first) {
-    cohort.clear();
-    for (Index member = 0; member < smaller(cohort.size, matrix.size[0] - first); ++member)
-      if (!start(first + member, member)) results(first + member, USUAL) = false;
-    cohort.solve(
-        schedule, settings, [&](Index member) { return screened[member].lam; },
-        [](Index) -> T* { return nullptr; },
-        [&](Index member) { results(first + member, USUAL) = finish(first + member, member); });
+  void flag_outliers(Index b, Index member) {
+    const bool counts_repeats = screened[member].counts_repeats;
+    if (!counts_repeats) mark_distinct(sketch_of(member), columns, width);
+    const T* const own_scores = &scores(b);
+    const T median = median_deviation(own_scores, 0, counts_repeats);
+    const T threshold = median + T(threshold_in_mads) * median_deviation(own_scores, median, counts_repeats);
+    const T floor = tolerance_floor;
+    const T* const own_peaks = peaks.data();
+    bool* const flags = &outliers(b);
+    for (Index j = 0, count = columns; j < count; ++j) flags[j] = own_scores[j] > larger(threshold, floor * own_peaks[j]);
   }
 
- private:
-  // Each returns whether the sample is a usual one. Without Φ, the matrix is a sketch and all of it
-  // counts.
-  bool start(Index b, Index member) {
-    T* const sketch = sketch_of(member);
-    for (Index j = 0; j < count; ++j)
-      if (sampled(j) < 0 || sampled(j) >= columns) return false;
-    if (screens)
-      multiply_columns(phi, 0, matrix, b, 0, columns, tail.data(), sketch, width);
-    else
-      matrix.read(b, sketch, width);
-    T *data = cohort.blank(member), peak = 0, spoilt = 0;
-    for (Index i = 0; i < rows; ++i)
-      for (Index j = 0; j < count; ++j) data[i * cohort.width + j] = sketch[i * width + sampled(j)];
-    column_peaks(data, rows, cohort.width, peaks.data());
-    for (Index j = 0; j < count; ++j) peak = larger(peak, peaks[j]), spoilt += 0 * peaks[j];
-    if (spoilt != 0) return false;
-    peak = peak >= std::numeric_limits<T>::min() ? peak : 1;
-    for (Index at = 0; at < cohort.entries; ++at) data[at] /= peak;
-
-    const Index different = screens ? mark_distinct(data, count, cohort.width) : count;
-    const bool all = different == count || (2 * different < count && !has_structure(data));
-    Index kept = count;
-    if (!all) {
-      for (Index j = 0, at = 0; j < count; ++j) copy[at] = peaks[j], at += alone[j];
-      const T longest = DWARFING * median(different);
-      for (Index j = 0; j < count; ++j) {
-        if (!alone[j] && peaks[j] > longest) return false;
-        kept -= peaks[j] == 0;
-      }
-    }
-    if (screens && !schedule &&
-        ((!all && different < rows) || is_dominated(b, all ? count : different, all)))
-      return false;
-
-    const T own_lam = lam ? lam : smaller(std::sqrt(double(rows) / kept), 0.75);
-    screened[member] = {peak, own_lam, all && count > 2 * different};
-    cohort.start(member, schedule ? schedule(0, 0) : settings.first_threshold);
-    return true;
-  }
-
+  // After the pursuit. Returns whether the kernel has handled the sample.
   bool finish(Index b, Index member) {
-    const T* sketch = sketch_of(member);
-    const Index rank = project(member);
+    const Index rank = form_projector(member);
     for (Index first = 0; first < columns; first += STRIP)
-      distances(projector.data(), rows, 1, sketch + first, width, smaller(STRIP, columns - first),
+      distances(projector.data(), rows, 1, sketch_of(member) + first, width, smaller(STRIP, columns - first),
                 &scores(b, first), &peaks[first]);
-    bool is_finite = true;
-    for (Index j = 0; j < columns; ++j) is_finite &= peaks[j] == peaks[j];
-    if (!is_finite) return false;
-    if (screens) decide(b, sketch, screened[member].counts_all);
+    Index non_finite = 0;
+    for (Index j = 0; j < columns; ++j) non_finite += std::isnan(peaks[j]);
+    if (non_finite) return false;
+    if (screens) flag_outliers(b, member);
     const bool is_degenerate = rank == rows || (rank == 0 && cohort.objective(member) > 0);
     results(b, RANK) = rank;
     results(b, CONVERGED) = cohort.is_converged(member);
@@ -259,16 +183,69 @@ class Sacos {
     results(b, OBJECTIVE) = cohort.objective(member) * screened[member].peak;
     return schedule || (cohort.is_converged(member) && !is_degenerate);
   }
+
+ public:
+  Sacos(const Call& given, Index members)
+      : call(given),
+        matrix(call, 0),
+        phi(call, 1),
+        sampled(call, 2),
+        key_weights(call, 3),
+        schedule(call, 4),
+        scores(call, 5),
+        outliers(call, 6),
+        results(call, 7),
+        settings(call),
+        lam(call.number("lam")),
+        max_default_lam(call.number("MAX_DEFAULT_LAM")),
+        energy(call.number("energy")),
+        rounding(call.number("ROUNDING")),
+        threshold_in_mads(call.number("deviations") * call.number("MAD_TO_DEVIATION")),
+        tolerance_floor(call.number("tolerance_floor")),
+        screens(bool(phi)),
+        rows(key_weights.size[1]),
+        columns(matrix.size[2]),
+        sample_size(sampled.size[0]),
+        width(padded(larger(columns, sample_size)) + PAD),
+        cohort(call, rows, sample_size, members),
+        dominance(call, matrix),
+        distances(rows),
+        distinct(screens ? larger(columns, sample_size) : 0, call.number("key_tolerance")),
+        sketches(members * rows * width),
+        keys(2 * width),
+        peaks(width),
+        scratch(width),
+        projector(rows * rows),
+        singular_values(rows),
+        singular_vectors(rows * rows),
+        is_distinct(width),
+        order(larger(sample_size, rows)),
+        screened(members) {
+    if (screens) sketcher.emplace(phi, matrix);
+  }
+
+  void detect(Index first) {
+    bool are_in_range = true;
+    for (Index j = 0; j < sample_size; ++j) are_in_range &= sampled(j) >= 0 && sampled(j) < columns;
+    cohort.clear();
+    for (Index member = 0; member < smaller(cohort.size, matrix.size[0] - first); ++member)
+      results(first + member, IS_HANDLED) = are_in_range && start(first + member, member);
+    cohort.solve(
+        schedule, settings, [&](Index member) { return screened[member].lam; },
+        [](Index) -> T* { return nullptr; },
+        [&](Index member) { results(first + member, IS_HANDLED) = finish(first + member, member); });
+  }
 };
 
 template <class T>
 void sacos(const Call& call) {
-  const View<T> matrix(call, 0), weights(call, 3);
+  const View<T> matrix(call, 0);
   const View<Index> sampled(call, 2);
+  const View<T> key_weights(call, 3);
   const Index batch = matrix.size[0];
-  const Index size = Cohort<T>::size_for(call, batch, weights.size[1], sampled.size[0]);
+  const Index size = Cohort<T>::size_for(call, batch, key_weights.size[1], sampled.size[0]);
   const Index cost = 20 * size * matrix.size[1] * matrix.size[2];
-  in_parallel(call, (batch + size - 1) / size, cost, [&](Tasks& tasks) {
+  in_parallel(call, parts_of(batch, size), cost, [&](Tasks& tasks) {
     Sacos<T> detector(call, size);
     for (Index task; tasks.next(task);) detector.detect(task * size);
   });

@@ -1,4 +1,4 @@
-// Vectors of BYTES bytes, and the matrix products built on them. Included once for each width.
+// Vectors of BYTES bytes, and sums over their lanes. Included once for each width.
 
 template <class T>
 struct Simd {
@@ -7,6 +7,21 @@ struct Simd {
 };
 template <class T>
 using Vector = typename Simd<T>::Vector;
+
+// Work matrices have rows of a multiple of this many entries, whose tail is zero. It is a whole
+// number of pairs of vectors.
+constexpr Index PAD = BYTES == 64 ? 32 : 16;
+inline Index padded(Index count) { return rounded_up(count, PAD); }
+
+template <class T>
+inline T larger(T a, T b) {
+  return a > b ? a : b;
+}
+
+template <class T>
+inline T smaller(T a, T b) {
+  return a < b ? a : b;
+}
 
 template <class T>
 inline Vector<T> load(const T* from) {
@@ -21,16 +36,8 @@ inline void store(T* to, Vector<T> value) {
 }
 
 template <class T>
-inline T total(Vector<T> value) {
-  typedef T Half __attribute__((vector_size(16)));
-  Half halves[BYTES / 16];
-  __builtin_memcpy(halves, &value, BYTES);
-  Half sum = halves[0];
-  for (int at = 1; at < BYTES / 16; ++at) sum += halves[at];
-  if constexpr (sizeof(T) == 4)
-    return (sum[0] + sum[2]) + (sum[1] + sum[3]);
-  else
-    return sum[0] + sum[1];
+inline Vector<T> filled(T value) {
+  return value - Vector<T>{};
 }
 
 template <class T>
@@ -41,30 +48,106 @@ inline Vector<T> root(Vector<T> value) {
   return load(values);
 }
 
-// Work matrices have rows of a multiple of this many entries, whose tail is zero. It is a whole
-// number of pairs of vectors.
-constexpr Index PAD = BYTES == 64 ? 32 : 16;
-inline Index padded(Index count) { return (count + PAD - 1) / PAD * PAD; }
+template <class T>
+inline T total(Vector<T> value) {
+  typedef T Part __attribute__((vector_size(16)));
+  Part parts[BYTES / 16];
+  __builtin_memcpy(parts, &value, BYTES);
+  Part sum = parts[0];
+  for (int at = 1; at < BYTES / 16; ++at) sum += parts[at];
+  if constexpr (sizeof(T) == 4)
+    return (sum[0] + sum[2]) + (sum[1] + sum[3]);
+  else
+    return sum[0] + sum[1];
+}
+
+// A bit for each lane in which a comparison of vectors holds.
+template <class Flags>
+inline unsigned lane_bits(Flags flags) {
+  constexpr int lanes = BYTES / sizeof(flags[0]);
+#if BYTES == 64
+  const __m512i bits = __m512i(flags);
+  return lanes == 16 ? _mm512_test_epi32_mask(bits, bits) : _mm512_test_epi64_mask(bits, bits);
+#elif BYTES == 32
+  return lanes == 8 ? _mm256_movemask_ps(__m256(flags)) : _mm256_movemask_pd(__m256d(flags));
+#else
+  unsigned bits = 0;
+  for (int lane = 0; lane < lanes; ++lane) bits |= flags[lane] & (1 << lane);
+  return bits;
+#endif
+}
+
+// Every second lane of `a` and then of `b`, from lane FIRST on.
+template <int FIRST, class V, std::size_t... LANE>
+inline V every_second(V a, V b, std::index_sequence<LANE...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, (2 * LANE + FIRST)...);
+#else
+  return __builtin_shuffle(a, b, decltype(a < b){(2 * LANE + FIRST)...});
+#endif
+}
 
 template <class T>
-inline T larger(T a, T b) {
-  return a > b ? a : b;
-}
-template <class T>
-inline T smaller(T a, T b) {
-  return a < b ? a : b;
+inline Vector<T> even_lanes(Vector<T> a, Vector<T> b) {
+  return every_second<0>(a, b, std::make_index_sequence<Simd<T>::lanes>());
 }
 
-// Of padded arrays. Partial sums are short, so that float32 loses nothing on long ones.
+template <class T>
+inline Vector<T> odd_lanes(Vector<T> a, Vector<T> b) {
+  return every_second<1>(a, b, std::make_index_sequence<Simd<T>::lanes>());
+}
+
+// The totals of COUNT vectors, a power of two, for a few instructions each. It overwrites them.
+template <class T, int COUNT>
+inline void totals(Vector<T>* vectors, T* sums) {
+  constexpr int lanes = Simd<T>::lanes;
+#pragma GCC unroll 4
+  for (int left = COUNT / 2; left >= COUNT / lanes; left /= 2) {
+#pragma GCC unroll 8
+    for (int at = 0; at < left; ++at) {
+      const Vector<T> a = vectors[2 * at];
+      const Vector<T> b = vectors[2 * at + 1];
+      vectors[at] = even_lanes<T>(a, b) + odd_lanes<T>(a, b);
+    }
+  }
+  __builtin_memcpy(sums, vectors, sizeof(T) * COUNT);
+}
+
+// A square of as many rows as a vector has lanes. The rows are `from_row` and `to_row` apart.
+template <class T>
+inline void transpose_square(const T* from, Index from_row, T* to, Index to_row) {
+  constexpr int lanes = Simd<T>::lanes;
+  Vector<T> rows[lanes];
+#pragma GCC unroll 16
+  for (int i = 0; i < lanes; ++i) rows[i] = load(from + i * from_row);
+#pragma GCC unroll 4
+  for (int stage = 1; stage < lanes; stage *= 2) {
+    Vector<T> shuffled[lanes];
+#pragma GCC unroll 8
+    for (int i = 0; i < lanes / 2; ++i) {
+      shuffled[i] = even_lanes<T>(rows[2 * i], rows[2 * i + 1]);
+      shuffled[i + lanes / 2] = odd_lanes<T>(rows[2 * i], rows[2 * i + 1]);
+    }
+#pragma GCC unroll 16
+    for (int i = 0; i < lanes; ++i) rows[i] = shuffled[i];
+  }
+#pragma GCC unroll 16
+  for (int i = 0; i < lanes; ++i) store(to + i * to_row, rows[i]);
+}
+
+// Of whole vectors. Partial sums are short, so that float32 loses nothing on long ones.
 template <class T>
 inline double dot(const T* a, const T* b, Index count) {
-  constexpr Index lanes = Simd<T>::lanes, block = 512;
+  constexpr Index lanes = Simd<T>::lanes;
+  constexpr Index BLOCK = 512;
   double sum = 0;
-  for (Index start = 0; start < count; start += block) {
-    Vector<T> even = {}, odd = {};
-    for (Index at = start; at < smaller(start + block, count); at += 2 * lanes) {
+  for (Index start = 0; start < count; start += BLOCK) {
+    const Index end = smaller(start + BLOCK, count);
+    Vector<T> even = {};
+    Vector<T> odd = {};
+    for (Index at = start; at < end; at += 2 * lanes) {
       even += load(a + at) * load(b + at);
-      odd += load(a + at + lanes) * load(b + at + lanes);
+      if (at + lanes < end) odd += load(a + at + lanes) * load(b + at + lanes);
     }
     sum += total<T>(even + odd);
   }
@@ -76,7 +159,8 @@ template <class T>
 inline void column_dots(const T* a, const T* b, Index rows, Index width, T* sums) {
   constexpr Index lanes = Simd<T>::lanes;
   for (Index j = 0; j < width; j += 2 * lanes) {
-    Vector<T> left = {}, right = {};
+    Vector<T> left = {};
+    Vector<T> right = {};
     for (Index at = j; at < rows * width; at += width) {
       left += load(a + at) * load(b + at);
       right += load(a + at + lanes) * load(b + at + lanes);
@@ -85,100 +169,3 @@ inline void column_dots(const T* a, const T* b, Index rows, Index width, T* sums
     store(sums + j + lanes, right);
   }
 }
-
-template <class T, int ROWS>
-inline void multiply_tile(const T* a, Index a_row, Index a_step, const T* b, Index b_row,
-                          Index depth, T* c, Index c_row, bool add) {
-  constexpr Index lanes = Simd<T>::lanes;
-  Vector<T> left[ROWS], right[ROWS];
-#pragma GCC unroll 8
-  for (int i = 0; i < ROWS; ++i) {
-    left[i] = add ? load(c + i * c_row) : Vector<T>{};
-    right[i] = add ? load(c + i * c_row + lanes) : Vector<T>{};
-  }
-  for (Index k = 0; k < depth; ++k, a += a_step, b += b_row) {
-    const Vector<T> first = load(b), second = load(b + lanes);
-#pragma GCC unroll 8
-    for (int i = 0; i < ROWS; ++i) {
-      left[i] += a[i * a_row] * first;
-      right[i] += a[i * a_row] * second;
-    }
-  }
-#pragma GCC unroll 8
-  for (int i = 0; i < ROWS; ++i) {
-    store(c + i * c_row, left[i]);
-    store(c + i * c_row + lanes, right[i]);
-  }
-}
-
-// C = A B, or C += A B, where A has any strides. `width` is rounded up to two vectors.
-template <class T>
-void multiply(const T* a, Index a_row, Index a_step, const T* b, Index b_row, T* c, Index c_row,
-              Index rows, Index depth, Index width, bool add = false) {
-  for (Index j = 0; j < width; j += 2 * Simd<T>::lanes) {
-    Index i = 0;
-    for (; i + 5 <= rows; i += 5)
-      multiply_tile<T, 5>(a + i * a_row, a_row, a_step, b + j, b_row, depth, c + i * c_row + j,
-                          c_row, add);
-    for (; i + 3 <= rows; i += 3)
-      multiply_tile<T, 3>(a + i * a_row, a_row, a_step, b + j, b_row, depth, c + i * c_row + j,
-                          c_row, add);
-    for (; i < rows; ++i)
-      multiply_tile<T, 1>(a + i * a_row, a_row, a_step, b + j, b_row, depth, c + i * c_row + j,
-                          c_row, add);
-  }
-}
-
-// C += A Bᵀ over `depth` columns, a multiple of PAD. With `lower`, only the tiles that cover
-// C's lower triangle. A, B and C must have room for three more rows.
-template <class T>
-void add_row_products(const T* a, const T* b, Index row, Index rows, Index depth, double* c,
-                      Index c_row, bool lower) {
-  for (Index i = 0; i < rows; i += 3)
-    for (Index j = 0; j < (lower ? i + 1 : rows); j += 3) {
-      Vector<T> sums[9] = {};
-      for (Index k = 0; k < depth; k += Simd<T>::lanes) {
-#pragma GCC unroll 9
-        for (int at = 0; at < 9; ++at)
-          sums[at] += load(a + (i + at / 3) * row + k) * load(b + (j + at % 3) * row + k);
-      }
-#pragma GCC unroll 9
-      for (int at = 0; at < 9; ++at) c[(i + at / 3) * c_row + j + at % 3] += total<T>(sums[at]);
-    }
-}
-
-// A Bᵀ in float64, since a Gram matrix squares the condition number.
-class RowProducts {
-  static constexpr Index BLOCK = 128, ROW = BLOCK + 8;
-  Index rows;
-  Array<double> left, right;
-
-  template <class T>
-  void widen(const T* from, Index width, Index depth, double* to) {
-    for (Index i = 0; i < rows; ++i)
-      for (Index k = 0; k < depth; ++k) to[i * ROW + k] = from[i * width + k];
-  }
-
- public:
-  explicit RowProducts(Index count)
-      : rows(count), left((count + 3) * ROW), right((count + 3) * ROW) {}
-
-  // `out` has rows + 3 rows of `out_row` entries, which is at least rows + 3.
-  // `rough` multiplies in T, for an A that has room for three more rows.
-  template <class T>
-  void operator()(const T* a, const T* b, Index width, double* out, Index out_row,
-                  bool rough = false) {
-    std::memset(out, 0, sizeof(double) * (rows + 3) * out_row);
-    if (rough) add_row_products(a, b, width, rows, width, out, out_row, a == b);
-    for (Index start = 0; !rough && start < width; start += BLOCK) {
-      const Index depth = smaller(BLOCK, width - start);
-      widen(a + start, width, depth, left.data());
-      if (a != b) widen(b + start, width, depth, right.data());
-      add_row_products(left.data(), (a == b ? left : right).data(), ROW, rows, depth, out, out_row,
-                       a == b);
-    }
-    if (a == b)
-      for (Index i = 0; i < rows; ++i)
-        for (Index j = 0; j < i; ++j) out[j * out_row + i] = out[i * out_row + j];
-  }
-};

@@ -4,7 +4,7 @@
 template <class T>
 Index depth_of(const View<T>& schedule, Index b) {
   Index depth = 0;
-  while (depth < schedule.size[1] && schedule(b, depth, 0) != 0) ++depth;
+  while (depth < schedule.size[1] && schedule(b, depth, DROP) != 0) ++depth;
   return depth;
 }
 
@@ -29,7 +29,7 @@ void unroll_cohort(Cohort<T>& cohort, const View<T>& data, const View<T>& schedu
       cohort.split(member);
       visit(member, done, done == depths[member]);
       if (done < depths[member])
-        cohort.mix(member, schedule(b, done, 0), schedule(b, done, 1), schedule(b, done, 2),
+        cohort.mix(member, schedule(b, done, DROP), schedule(b, done, LAM), schedule(b, done, RELAXATION),
                    Cohort<T>::EXACT);
     }
   }
@@ -40,10 +40,10 @@ void unroll(const Call& call) {
   const View<T> data(call, 0), observed(call, 1), schedule(call, 2), low_rank(call, 3),
       multiplier(call, 4);
   const Index rows = data.size[1], columns = data.size[2];
-  if (Cohort<T>::suits(rows, call.numbers[0] != 0, bool(observed))) {
+  if (Cohort<T>::suits(rows, call.number("by_entry") != 0, bool(observed))) {
     const Index batch = data.size[0], size = Cohort<T>::size_for(call, batch, rows, columns);
     in_parallel(call, (batch + size - 1) / size, 10 * size * rows * rows * columns, [&](Tasks& tasks) {
-      Cohort<T> cohort(rows, columns, size);
+      Cohort<T> cohort(call, rows, columns, size);
       for (Index task; tasks.next(task);)
         unroll_cohort(cohort, data, schedule, task * size, [&](Index member, Index, bool is_last) {
           if (!is_last) return;
@@ -57,15 +57,15 @@ void unroll(const Call& call) {
     return;
   }
   in_parallel(call, data.size[0], 10 * rows * rows * columns, [&](Tasks& tasks) {
-    Admm<T> admm(rows, columns, call.numbers[0] != 0, bool(observed));
+    Admm<T> admm(call, rows, columns, call.number("by_entry") != 0, bool(observed));
     for (Index b; tasks.next(b);) {
       std::memset(admm.data.data(), 0, sizeof(T) * admm.entries);
       data.read(b, admm.data.data(), admm.width);
       if (observed) observed.read(b, admm.observed.data(), admm.width);
       admm.restart();
       for (Index k = 0, depth = depth_of(schedule, b); k < depth; ++k) {
-        admm.lower_threshold(schedule(b, k, 0));
-        admm.layer(schedule(b, k, 1), schedule(b, k, 2));
+        admm.lower_threshold(schedule(b, k, DROP));
+        admm.layer(schedule(b, k, LAM), schedule(b, k, RELAXATION));
       }
       low_rank.write(b, admm.low_rank.data(), admm.width);
       multiplier.write(b, admm.multiplier.data(), admm.width);
@@ -86,7 +86,7 @@ class Reversal {
     double *a = first.data(), *b = second.data(), *columns = admm.eigen.matrix.data();
     for (Index i = 0; i < rows; ++i)
       for (Index j = 0; j < rows; ++j) columns[j * row + i] = vectors[i * row + j];
-    admm.products(gradient, admm.mixed.data(), width, a, row);
+    admm.products(gradient, admm.mixed.data(), width, a, row, /*is_rough=*/true);
     multiply(vectors, row, 1, a, row, b, row, rows, rows, rows);
     multiply(b, row, 1, columns, row, a, row, rows, rows, rows);
     for (Index i = 0; i < rows; ++i) b[i] = 1 / std::sqrt(larger(values[i], 1.0));
@@ -116,8 +116,8 @@ class Reversal {
         width(solver.width),
         entries(solver.entries),
         row(solver.eigen.row),
-        first((rows + 3) * row),
-        second((rows + 3) * row),
+        first(rows * row),
+        second(rows * row),
         symmetric(rows * rows),
         pulled(entries),
         extra(entries),
@@ -161,9 +161,9 @@ class Reversal {
       const T of_rest = relaxation * gr[at];
       gy[at] += of_rest, gl[at] = gx[at] - of_rest, gz[at] = (1 - relaxation) * gx[at] + of_rest;
     }
-    of_steps[0] =
+    of_steps[DROP] =
         (dot(gl, admm.low_rank.data(), entries) + dot(gy, admm.data.data(), entries)) / drop;
-    of_steps[1] = relaxation * of_lam, of_steps[2] = of_relaxation;
+    of_steps[LAM] = relaxation * of_lam, of_steps[RELAXATION] = of_relaxation;
     for (Index at = 0; at < entries; ++at) gy[at] *= drop, gl[at] *= drop;
   }
 };
@@ -192,14 +192,14 @@ class Tape {
     if (observed) observed.read(b, admm.observed.data(), admm.width);
     admm.restart();
     for (Index k = 0, depth = depth_of(schedule, b); k < depth; ++k) {
-      admm.lower_threshold(schedule(b, k, 0));
+      admm.lower_threshold(schedule(b, k, DROP));
       for (int at = 0; at < 3; ++at) std::copy_n(part(at), entries, &states[(3 * k + at) * entries]);
       if (!has_spectra) {
-        admm.layer(schedule(b, k, 1), schedule(b, k, 2), true);
+        admm.layer(schedule(b, k, LAM), schedule(b, k, RELAXATION), true);
         std::copy_n(admm.eigen.vectors.data(), square, spectrum(member, k));
         std::copy_n(admm.eigen.values.data(), rows, spectrum(member, k) + square);
       } else if (k + 1 < depth) {
-        admm.mix(schedule(b, k, 1), schedule(b, k, 2));
+        admm.mix(schedule(b, k, LAM), schedule(b, k, RELAXATION));
         load_spectrum(member, k);
         admm.form_clipping(rows);
         admm.split(admm.clipping.data());
@@ -216,7 +216,7 @@ class Tape {
         of_multiplier(call, 4),
         of_data(call, 5),
         of_schedule(call, 6),
-        admm(data.size[1], data.size[2], call.numbers[0] != 0, bool(observed)),
+        admm(call, data.size[1], data.size[2], call.number("by_entry") != 0, bool(observed)),
         reversal(admm),
         rows(admm.rows),
         entries(admm.entries),
@@ -240,7 +240,7 @@ class Tape {
     for (Index k = depth_of(schedule, b) - 1; k >= 0; --k) {
       for (int at = 0; at < 3; ++at) std::copy_n(&states[(3 * k + at) * entries], entries, part(at));
       load_spectrum(member, k);
-      reversal.layer(schedule(b, k, 0), schedule(b, k, 1), schedule(b, k, 2), &of_schedule(b, k));
+      reversal.layer(schedule(b, k, DROP), schedule(b, k, LAM), schedule(b, k, RELAXATION), &of_schedule(b, k));
     }
     if (!admm.by_entry)  // which starts at L = Y
       for (Index at = 0; at < entries; ++at) reversal.of_data[at] += reversal.of_low_rank[at];
@@ -252,11 +252,11 @@ template <class T>
 void unroll_backward(const Call& call) {
   const View<T> data(call, 0), observed(call, 1), schedule(call, 2);
   const Index batch = data.size[0], rows = data.size[1], columns = data.size[2];
-  const bool in_step = Cohort<T>::suits(rows, call.numbers[0] != 0, bool(observed));
+  const bool in_step = Cohort<T>::suits(rows, call.number("by_entry") != 0, bool(observed));
   const Index size = in_step ? Cohort<T>::size_for(call, batch, rows, columns) : 1;
   in_parallel(call, (batch + size - 1) / size, 10 * size * rows * rows * columns, [&](Tasks& tasks) {
     Tape<T> tape(call, size);
-    Cohort<T> cohort(in_step ? rows : 1, in_step ? columns : 1, size);
+    Cohort<T> cohort(call, in_step ? rows : 1, in_step ? columns : 1, size, /*needs_every_vector=*/true);
     for (Index task; tasks.next(task);) {
       const Index first = task * size;
       if (in_step)

@@ -7,11 +7,21 @@ from typing import Any, TypeAlias
 import triton
 import triton.language as tl
 
+from ...._core import numerics, tuning
+from .. import launch
+
 Block: TypeAlias = tl.tensor
-WIDTH = tl.constexpr(64)  # columns in a strip
+WIDTH = tl.constexpr(launch.STRIP_COLUMNS)
+NARROW_STRIP_ENTRIES = tl.constexpr(1024)  # with which a multiprocessor's registers hold 3 programs
 INFINITY = tl.constexpr(float("inf"))
 TINY = tl.constexpr(1.1754944e-38)
-ROUNDING = tl.constexpr(1e-5)
+EPSILON = tl.constexpr(1.1920929e-7)
+ROUNDING = tl.constexpr(tuning.ROUNDING)
+MAD_TO_DEVIATION = tl.constexpr(tuning.MAD_TO_DEVIATION)
+MEDIAN = tl.constexpr(numerics.in_myriads(0.5))
+_MYRIAD = tl.constexpr(numerics.MYRIAD)
+_FLOAT_BITS = tl.constexpr(32)
+_SELECTED_AT_ONCE = tl.constexpr(512)  # entries of one row
 
 
 def program(function: Callable[..., None]) -> Any:
@@ -47,14 +57,23 @@ def identity(SIZE: tl.constexpr) -> Block:
 
 
 @triton.jit
-def read(matrix: Block, rows: Block, columns: Block, start: Block, SIZE: tl.constexpr) -> Block:
-    down, across = tl.arange(0, SIZE)[:, None], start + tl.arange(0, WIDTH)[None, :]
+def read(
+    matrix: Block,
+    rows: Block,
+    columns: Block,
+    start: Block,
+    SIZE: tl.constexpr,
+    WIDE: tl.constexpr = WIDTH,
+) -> Block:
+    down = tl.arange(0, SIZE)[:, None]
+    across = start + tl.arange(0, WIDE)[None, :]
     return tl.load(matrix + down * columns + across, (down < rows) & (across < columns), 0.0)
 
 
 @triton.jit
 def write(matrix: Block, strip: Block, rows: Block, columns: Block, start: Block) -> None:
-    down, across = tl.arange(0, strip.shape[0])[:, None], start + tl.arange(0, WIDTH)[None, :]
+    down = tl.arange(0, strip.shape[0])[:, None]
+    across = start + tl.arange(0, strip.shape[1])[None, :]
     tl.debug_barrier()  # another thread may have yet to read what this replaces
     tl.store(matrix + down * columns + across, strip, (down < rows) & (across < columns))
     tl.debug_barrier()
@@ -99,7 +118,7 @@ def quantiles(
     """Of the rows at ``starts``, without their NaN. It bisects the 32 bits of the answer."""
     low = tl.full(starts.shape, -(2**31), tl.int32)
     high, rank = tl.full(starts.shape, 2**31 - 1, tl.int32), tl.zeros(starts.shape, tl.int32)
-    for turn in range(33):  # the first counts
+    for turn in range(_FLOAT_BITS + 1):  # the first counts
         middle = tl.where(turn == 0, high, (low >> 1) + (high >> 1) + (low & high & 1))
         below = tl.zeros((starts.shape[0], LONG), tl.int32)
         for start in range(0, count, LONG):
@@ -109,15 +128,15 @@ def quantiles(
             )
             keys = _ordered(values.to(tl.int32, bitcast=True))
             below += ((values == values) & (keys <= middle[:, None])).to(tl.int32)
-        found = tl.sum(below, 1)
-        rank = tl.where(
-            turn == 0, ((found.to(tl.int64) * per_myriad + 9999) // 10000).to(tl.int32), rank
-        )
-        low, high = tl.where(found >= rank, low, middle + 1), tl.where(found >= rank, middle, high)
+        reached = tl.sum(below, 1)
+        wanted = (reached.to(tl.int64) * per_myriad + (_MYRIAD - 1)) // _MYRIAD
+        rank = tl.where(turn == 0, wanted.to(tl.int32), rank)
+        low = tl.where(reached >= rank, low, middle + 1)
+        high = tl.where(reached >= rank, middle, high)
     return tl.where(rank > 0, _ordered(high).to(tl.float32, bitcast=True), float("nan"))
 
 
 @triton.jit
 def quantile(row: Block, count: Block, per_myriad: Block) -> Block:
     first = tl.arange(0, 1)
-    return tl.sum(quantiles(row + first, first == 0, count, 1, per_myriad, 512))
+    return tl.sum(quantiles(row + first, first == 0, count, 1, per_myriad, _SELECTED_AT_ONCE))

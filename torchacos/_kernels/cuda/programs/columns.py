@@ -5,6 +5,8 @@ import triton.language as tl
 
 from .blocks import (
     INFINITY,
+    MAD_TO_DEVIATION,
+    MEDIAN,
     TINY,
     WIDTH,
     Block,
@@ -21,6 +23,8 @@ from .blocks import (
     write_row,
     write_square,
 )
+
+_SELECTED = tl.constexpr(1024)  # entries at a time
 
 
 @triton.jit
@@ -94,14 +98,14 @@ def distances_backward(
     for start in range(0, columns, WIDTH):
         strip = read(sketch + first, rows, columns, start, SIZE)
         residuals = dot(projector, _scaled(strip)[0])
-        pull = (
+        of_residuals = (
             residuals
             * (
                 read_row(of_scores + sample * columns, columns, start) / nonzero(lengths(residuals))
             )[None, :]
         )
-        write(of_sketch + first, dot(tl.trans(projector), pull), rows, columns, start)
-        outer += dot(pull, tl.trans(strip))
+        write(of_sketch + first, dot(tl.trans(projector), of_residuals), rows, columns, start)
+        outer += dot(of_residuals, tl.trans(strip))
     write_square(of_projectors + sample * rows * rows, outer, rows)
 
 
@@ -123,7 +127,7 @@ def order_statistic(
     starts = values + row // inner * outer_step + row % inner * inner_step
     tl.store(
         out + row,
-        quantiles(starts, row < total, count, step, per_myriad, 1024 // TALL),
+        quantiles(starts, row < total, count, step, per_myriad, _SELECTED // TALL),
         row < total,
     )
 
@@ -183,8 +187,8 @@ def flag_outliers(
             )
             deviation = tl.abs(read_row(scores + first, columns, start) - middle)
             write_row(scratch + first, tl.where(counts, deviation, float("nan")), columns, start)
-        middle = quantile(scratch + first, columns, 5000)
-        level += middle * tl.where(turn == 0, 1.0, 1.4826 * deviations)
+        middle = quantile(scratch + first, columns, MEDIAN)
+        level += middle * tl.where(turn == 0, 1.0, MAD_TO_DEVIATION * deviations)
     level = tl.where(is_exact | (level != level), 0.0, level)
     for start in range(0, columns, WIDTH):
         cut = tl.maximum(

@@ -3,9 +3,20 @@
 import triton
 import triton.language as tl
 
+from ...._core import tuning
+from ..launch import RUN_PIXELS
 from .blocks import INFINITY, WIDTH, Block, dot, nonzero, program, read, read_row, write, write_row
 
-PIXELS = tl.constexpr(512)
+PIXELS = tl.constexpr(RUN_PIXELS)
+_CUES_BLOCK = tl.constexpr(32)
+_RED_LUMA = tl.constexpr(tuning.RED_LUMA)
+_GREEN_LUMA = tl.constexpr(tuning.GREEN_LUMA)
+_BLUE_LUMA = tl.constexpr(tuning.BLUE_LUMA)
+_LIKE_COLOUR = tl.constexpr(tuning.LIKE_COLOUR)
+_SPREAD_SCALES = tl.constexpr(tuning.SPREAD_SCALES)
+_FLAT_RANGE = tl.constexpr(tuning.FLAT_RANGE)
+_SCORE_KNEE = tl.constexpr(tuning.SCORE_KNEE)
+_MIN_ODDS = tl.constexpr(tuning.MIN_ODDS)
 
 
 @triton.jit
@@ -46,7 +57,11 @@ def sketch_patches(
         grey = tl.load(red).to(tl.float32)
         if channels == 3:
             green, blue = tl.load(red + height * width), tl.load(red + 2 * height * width)
-            grey = 0.299 * grey + 0.587 * green.to(tl.float32) + 0.114 * blue.to(tl.float32)
+            grey = (
+                _RED_LUMA * grey
+                + _GREEN_LUMA * green.to(tl.float32)
+                + _BLUE_LUMA * blue.to(tl.float32)
+            )
         sums += dot(read(phi, rows, side * side, first, SIZE), grey / white)
     write(out + sample.to(tl.int64) * rows * columns, sums, rows, columns, start)
 
@@ -85,21 +100,20 @@ def resample(
 
 @program
 def spread(
-    unit: Block,
+    maps: Block,
     guide: Block,
     out: Block,
     total: Block,
     height: Block,
     width: Block,
-    like_colour: Block,
 ) -> None:
     """One round of ``spread_by_colour``."""
     sample, row, column, real = _pixels(total, height, width)
     own, area = row * width + column, height * width
-    unit, guide = unit + sample * area, guide + sample * 3 * area
-    sums, weights = tl.load(unit + own, real, 0.0), tl.full((PIXELS,), 1.0, tl.float32)
-    for place in range(27):
-        if place % 9 != 4:
+    maps, guide = maps + sample * area, guide + sample * 3 * area
+    sums, weights = tl.load(maps + own, real, 0.0), tl.full((PIXELS,), 1.0, tl.float32)
+    for place in range(9 * _SPREAD_SCALES):
+        if place % 9 != 4:  # the middle of a 3×3 window is the pixel itself
             reach = (2 << place // 9) - 1
             other = _within(row + (place % 9 // 3 - 1) * reach, height) * width + _within(
                 column + (place % 3 - 1) * reach, width
@@ -110,8 +124,8 @@ def spread(
                     guide + channel * area + own, real, 0.0
                 )
                 squares += apart * apart
-            weight = tl.exp(-tl.sqrt(squares) / like_colour)
-            sums, weights = sums + weight * tl.load(unit + other, real, 0.0), weights + weight
+            weight = tl.exp(-tl.sqrt(squares) / _LIKE_COLOUR)
+            sums, weights = sums + weight * tl.load(maps + other, real, 0.0), weights + weight
     tl.store(out + sample * area + own, sums / weights, real)
 
 
@@ -141,7 +155,7 @@ def paint(
     top, bottom, down = _between(row, rows, height)
     left, right, across = _between(column, columns, width)
     low, gain = tl.load(extent + 2 * sample, real, 0.0), tl.load(extent + 2 * sample + 1, real, 0.0)
-    unit = tl.zeros((PIXELS,), tl.float32)
+    maps = tl.zeros((PIXELS,), tl.float32)
     for term in range(channels + 1):
         plane = terms + (sample * (channels + 1) + term) * rows * columns
         upper = (1 - across) * tl.load(plane + top * columns + left, real, 0.0) + across * tl.load(
@@ -155,12 +169,12 @@ def paint(
             real & (term > 0),
             0.0,
         )
-        unit += (upper + down * (lower - upper)) * tl.where(term > 0, (pixel - low) * gain, 1.0)
-    unit = tl.where(unit < 0, 0.0, tl.where(unit > 1, 1.0, unit))
+        maps += (upper + down * (lower - upper)) * tl.where(term > 0, (pixel - low) * gain, 1.0)
+    maps = tl.where(maps < 0, 0.0, tl.where(maps > 1, 1.0, maps))
     if contrast > 0:
         least = tl.sigmoid(tl.zeros((PIXELS,), tl.float32) - contrast / 2)
-        unit = (tl.sigmoid(contrast * (unit - 0.5)) - least) / (1 - 2 * least)
-    tl.store(out + (sample * height + row) * width + column, unit, real)
+        maps = (tl.sigmoid(contrast * (maps - 0.5)) - least) / (1 - 2 * least)
+    tl.store(out + (sample * height + row) * width + column, maps, real)
 
 
 @program
@@ -175,10 +189,10 @@ def stretch(values: Block, out: Block, entries: Block) -> None:
     low, high = tl.min(lows), tl.max(highs)
     for start in range(0, entries, PIXELS):
         at = start + tl.arange(0, PIXELS)
-        unit = tl.div_rn(tl.load(values + first + at, at < entries) - low, nonzero(high - low))
+        maps = tl.div_rn(tl.load(values + first + at, at < entries) - low, nonzero(high - low))
         tl.store(
             out + first + at,
-            unit * tl.where(high - low <= 1e-4 * tl.abs(high), 0.0, 1.0),
+            maps * tl.where(high - low <= _FLAT_RANGE * tl.abs(high), 0.0, 1.0),
             at < entries,
         )
 
@@ -190,17 +204,21 @@ def weigh(
     """``weigh`` of ``vision/features/_evidence.py``. The first column of a layer is its bias."""
     sample = tl.program_id(0) // tl.cdiv(places, WIDTH)
     start = tl.program_id(0) % tl.cdiv(places, WIDTH) * WIDTH
-    cues, inputs, units = cues + sample * count * places, tl.arange(0, 32), tl.arange(0, WIDTH)
+    cues, inputs, units = (
+        cues + sample * count * places,
+        tl.arange(0, _CUES_BLOCK),
+        tl.arange(0, WIDTH),
+    )
     weights = tl.load(
         first + units[:, None] * (count + 1) + 1 + inputs[None, :],
         (units[:, None] < hidden) & (inputs[None, :] < count),
         0.0,
     )
     bias = tl.load(first + units * (count + 1), units < hidden, 0.0)
-    inner = dot(weights, read(cues, count, places, start, 32)) + bias[:, None]
+    inner = dot(weights, read(cues, count, places, start, _CUES_BLOCK)) + bias[:, None]
     inner, score = tl.where(inner < 0, 0.0, inner), read_row(cues, places, start)
     for term in range(3):
         row = second + term * (hidden + 1)
         total = tl.sum(read_row(row + 1, hidden, 0)[:, None] * inner, 0) + tl.load(row)
-        total += tl.where(term == 0, score + tl.log(score / (score + 0.1) + 1e-20), 0.0)
+        total += tl.where(term == 0, score + tl.log(score / (score + _SCORE_KNEE) + _MIN_ODDS), 0.0)
         write_row(out + (sample * 3 + term) * places, total, places, start)

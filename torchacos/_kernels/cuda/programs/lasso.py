@@ -3,9 +3,17 @@
 import triton
 import triton.language as tl
 
-from .blocks import Block, program
+from ...._core import tuning
+from .blocks import EPSILON, Block, program
 
 _ENTRIES = tl.constexpr(8192)  # of Q at a time
+_TOLERANCE = tl.constexpr(tuning.ISTA_TOLERANCE)
+_UNROLLED_TOLERANCE = tl.constexpr(tuning.ISTA_UNROLLED_TOLERANCE)
+_REVIEW_PERIOD = tl.constexpr(tuning.ISTA_REVIEW_PERIOD)
+_FIRST_PENALTY = tl.constexpr(tuning.ISTA_FIRST_PENALTY)
+_SETTLED_MOVE = tl.constexpr(tuning.ISTA_SETTLED_MOVE)
+_PENALTY_FALL = tl.constexpr(tuning.ISTA_PENALTY_FALL)
+_MOMENTUM_DELAY = tl.constexpr(tuning.ISTA_MOMENTUM_DELAY)
 
 
 @triton.jit
@@ -21,12 +29,8 @@ def _gradient(matrix: Block, target: Block, point: Block, rows: Block, columns: 
             (down[:, None] < rows) & (across < columns),
             0.0,
         )
-        sums += (
-            block
-            * (tl.sum(block * point[None, :], 1) - tl.load(target + down, down < rows, 0.0))[
-                :, None
-            ]
-        )
+        residuals = tl.sum(block * point[None, :], 1) - tl.load(target + down, down < rows, 0.0)
+        sums += block * residuals[:, None]
     return tl.sum(sums, 0)
 
 
@@ -35,12 +39,12 @@ def lasso(
     matrix: Block,
     targets: Block,
     finals: Block,
-    steps: Block,  # (layers, 3): s, the share of the largest t, and β
+    steps: Block,  # (iterations, 3): s, the share of the largest t, and β
     solutions: Block,
     converged: Block,
     rows: Block,
     columns: Block,
-    layers: Block,
+    iterations: Block,
     adaptive: Block,
     LONG: tl.constexpr,
 ) -> None:
@@ -48,26 +52,28 @@ def lasso(
     target, final = targets + sample * rows, tl.load(finals + sample)
     solution, previous = tl.zeros((LONG,), tl.float32), tl.zeros((LONG,), tl.float32)
     largest = tl.max(tl.abs(_gradient(matrix, target, solution, rows, columns)))
-    penalty = tl.maximum(largest / 4, final)
+    penalty = tl.maximum(_FIRST_PENALTY * largest, final)
     age = tl.zeros((), tl.float32)
     done = tl.zeros((), tl.int1)
-    count, last = tl.zeros((), tl.int32), tl.zeros((), tl.int32) + layers
+    count, last = tl.zeros((), tl.int32), tl.zeros((), tl.int32) + iterations
     while count < last:
-        size, momentum = tl.full((), 1.0, tl.float32), age / (age + 3)
+        size, momentum = tl.full((), 1.0, tl.float32), age / (age + _MOMENTUM_DELAY)
         if adaptive == 0:
             size, momentum = tl.load(steps + 3 * count), tl.load(steps + 3 * count + 2)
             penalty = final + tl.load(steps + 3 * count + 1) * tl.maximum(largest - final, 0.0)
         point = solution + momentum * (solution - previous)
         moved = point - size * _gradient(matrix, target, point, rows, columns)
         previous, solution = solution, moved - tl.clamp(moved, -size * penalty, size * penalty)
-        move = tl.max(tl.abs(solution - point) - 2.3841858e-7 * tl.abs(solution))
+        move = tl.max(tl.abs(solution - point) - 2 * EPSILON * tl.abs(solution))
         count, age = count + 1, age + 1
         if adaptive == 0:
-            done = move / size + penalty - final <= 0.1 * final
-        elif (count % 4 == 0) | (count == layers):
-            done = (penalty <= final) & (move <= 0.02 * final)
+            done = move / size + penalty - final <= _UNROLLED_TOLERANCE * final
+        elif (count % _REVIEW_PERIOD == 0) | (count == iterations):
+            done = (penalty <= final) & (move <= _TOLERANCE * final)
             last = tl.where(done, count, last)
-            penalty = tl.where(move <= 0.3 * penalty, tl.maximum(penalty / 2, final), penalty)
+            penalty = tl.where(
+                move <= _SETTLED_MOVE * penalty, tl.maximum(_PENALTY_FALL * penalty, final), penalty
+            )
             age = tl.where(tl.sum((point - solution) * (solution - previous)) <= 0, age, 0.0)
     tl.store(solutions + sample * columns + index, solution, index < columns)
     tl.store(converged + sample, done)

@@ -3,7 +3,9 @@
 import triton
 import triton.language as tl
 
+from ...._core import tuning
 from .blocks import (
+    NARROW_STRIP_ENTRIES,
     WIDTH,
     Block,
     dot,
@@ -21,8 +23,12 @@ from .eigen import function_of, pulled_back, refined
 # How far from diagonal a Gram matrix may be left: in tolerances, and for an exact iteration.
 _CERTIFIED_COUPLING = tl.constexpr(0.3)
 _UNCERTIFIED_COUPLING = tl.constexpr(1.0)
+_SLOW_COUPLING = tl.constexpr(0.01)
 _EXACT_COUPLING = tl.constexpr(2e-4)
+_LEAST_COUPLING = tl.constexpr(1e-6)  # which float32 can reach
 _SLOW = tl.constexpr(30)  # iterations, after which a problem feels every one's error
+_ADMM_REVIEW_PERIOD = tl.constexpr(tuning.ADMM_REVIEW_PERIOD)
+_ABSENT_LOW_RANK = tl.constexpr(tuning.ABSENT_LOW_RANK)
 
 
 @triton.jit
@@ -37,26 +43,28 @@ def _mixed(rest: Block, kept: Block, dual: Block, lam: Block, relaxation: Block)
 
 @triton.jit
 def _norm(data: Block, rows: Block, columns: Block, SIZE: tl.constexpr) -> Block:
-    squares = tl.zeros((SIZE, WIDTH), tl.float32)
-    for start in range(0, columns, WIDTH):
-        strip = read(data, rows, columns, start, SIZE)
-        squares += strip * strip
-    return nonzero(tl.sqrt_rn(tl.sum(squares)))
+    WIDE: tl.constexpr = NARROW_STRIP_ENTRIES // SIZE
+    squared_norm = tl.zeros((SIZE, WIDE), tl.float32)
+    for start in range(0, columns, WIDE):
+        strip = read(data, rows, columns, start, SIZE, WIDE)
+        squared_norm += strip * strip
+    return nonzero(tl.sqrt_rn(tl.sum(squared_norm)))
 
 
 @program
 def pursue(
     data: Block,
     lams: Block,
-    steps: Block,  # (layers, 3): τ/‖Y‖, the factor on λ, and α
+    steps: Block,  # (iterations, 3): τ/‖Y‖, the factor on λ, and α
     low_rank: Block,
     objectives: Block,
     converged: Block,
-    states: Block,  # L/τ and Z, (B, 1, 2, rows, columns); with ``record``, before each layer too
-    spectra: Block,  # with ``record``, each layer's eigenvectors and values, (B, layers, 2, SIZE²)
+    states: Block,  # L/τ and Z, (B, 1, 2, rows, columns); with ``record``, each iteration's too
+    spectra: Block,  # with ``record``, each iteration's eigenpairs, (B, iterations, 2, SIZE²)
+    squares: Block,  # for the eigensolver
     rows: Block,
     columns: Block,
-    layers: Block,
+    iterations: Block,
     adaptive: Block,  # then the six numbers at the end take the place of the steps
     record: Block,
     tolerance: Block,
@@ -68,20 +76,21 @@ def pursue(
     high: Block,
     SIZE: tl.constexpr,
 ) -> None:
+    WIDE: tl.constexpr = NARROW_STRIP_ENTRIES // SIZE
     sample, entries = tl.program_id(0).to(tl.int64), rows * columns
     data, low_rank = data + sample * entries, low_rank + sample * entries
-    state = states + sample * (1 + record * layers) * 2 * entries
-    spectra = spectra + sample * layers * 2 * SIZE * SIZE
+    state = states + sample * (1 + record * iterations) * 2 * entries
+    spectra = spectra + sample * tl.where(record != 0, iterations, 1) * 2 * SIZE * SIZE
     lam, norm = tl.load(lams + sample), _norm(data, rows, columns, SIZE)
     threshold = tl.load(steps, adaptive == 0, 0.0) + adaptive * first_threshold
-    for start in range(0, columns, WIDTH):
-        strip = read(data, rows, columns, start, SIZE)
+    for start in range(0, columns, WIDE):
+        strip = read(data, rows, columns, start, SIZE, WIDE)
         write(state, strip / (threshold * norm), rows, columns, start)
         write(state + entries, 0 * strip, rows, columns, start)
 
     vectors, zero = identity(SIZE), tl.zeros((), tl.float32)
-    objective, gap, squares, coming = zero, zero, zero, threshold
-    count, last = tl.zeros((), tl.int32), tl.zeros((), tl.int32) + layers
+    objective, gap, squared_norm, coming = zero, zero, zero, threshold
+    count, last = tl.zeros((), tl.int32), tl.zeros((), tl.int32) + iterations
     while count < last:
         own_lam, alpha = lam, zero + relaxation
         if adaptive == 0:
@@ -91,30 +100,39 @@ def pursue(
         after = state + record * 2 * entries
 
         gram = tl.zeros((SIZE, SIZE), tl.float32)
-        for start in range(0, columns, WIDTH):
-            kept = read(state, rows, columns, start, SIZE) * drop
-            dual = read(state + entries, rows, columns, start, SIZE)
-            rest = read(data, rows, columns, start, SIZE) * scale - kept + dual
+        for start in range(0, columns, WIDE):
+            kept = read(state, rows, columns, start, SIZE, WIDE) * drop
+            dual = read(state + entries, rows, columns, start, SIZE, WIDE)
+            rest = read(data, rows, columns, start, SIZE, WIDE) * scale - kept + dual
             mixed = _mixed(rest, kept, dual, own_lam, alpha)
             write(after, mixed, rows, columns, start)
             turned = dot(vectors, mixed)
             gram += dot(turned, tl.trans(turned))
         # Only an iteration that is certified needs Z's norm to be 1 well within the tolerance.
-        share = tl.where(count % 2 == 1, _CERTIFIED_COUPLING, _UNCERTIFIED_COUPLING)
-        coupling = tl.where(
-            adaptive != 0, tl.where(count < _SLOW, share, 0.01) * tolerance, _EXACT_COUPLING
+        share = tl.where(
+            (count + 1) % _ADMM_REVIEW_PERIOD == 0, _CERTIFIED_COUPLING, _UNCERTIFIED_COUPLING
         )
-        values, vectors = refined(gram, vectors, rows, 1.0, tl.maximum(coupling, 1e-6))
+        coupling = tl.where(
+            adaptive != 0,
+            tl.where(count < _SLOW, share, _SLOW_COUPLING) * tolerance,
+            _EXACT_COUPLING,
+        )
+        values, vectors = refined(
+            gram, vectors, squares, rows, 1.0, tl.maximum(coupling, _LEAST_COUPLING)
+        )
         if record != 0:
             write_square(spectra + count * 2 * SIZE * SIZE, vectors, SIZE)
             tl.store(spectra + (count * 2 + 1) * SIZE * SIZE + tl.arange(0, SIZE), values)
         cutting = function_of(vectors, 1 - 1 / tl.sqrt_rn(tl.maximum(values, 1.0)))
 
-        objective, gap, squares, closable = zero, zero, zero, zero
-        for start in range(0, columns, WIDTH):
-            mixed = read(after, rows, columns, start, SIZE)
+        objective, gap, squared_norm, closable = zero, zero, zero, zero
+        for start in range(0, columns, WIDE):
+            mixed = read(after, rows, columns, start, SIZE, WIDE)
             kept = dot(cutting, mixed)
-            dual, residual = mixed - kept, read(data, rows, columns, start, SIZE) * scale - kept
+            dual, residual = (
+                mixed - kept,
+                read(data, rows, columns, start, SIZE, WIDE) * scale - kept,
+            )
             write(after, kept, rows, columns, start)
             write(after + entries, dual, rows, columns, start)
             factors, nuclear = _clip_factors(dual, lam), tl.sum(dual * kept, 0)
@@ -123,20 +141,26 @@ def pursue(
             objective += tl.sum(nuclear + sparse)
             gap += tl.sum(nuclear * (1 - factors) + slack)
             closable += tl.sum(slack / (sparse + lam * lam)) * lam * lam
-            squares += tl.sum(kept * kept)
+            squared_norm += tl.sum(kept * kept)
         state, count = after, count + 1
-        if (adaptive != 0) & (count % 2 == 0):
+        if (adaptive != 0) & (count % _ADMM_REVIEW_PERIOD == 0):
             last = tl.where(gap * (1 + tolerance) <= tolerance * objective, count, last)
             factor = tl.exp(tl.log(zero + jump) / (1 + count / fade))
             coming /= tl.where(
                 closable > high * gap, factor, tl.where(closable < low * gap, 1 / factor, 1.0)
             )
 
-    unit = threshold * norm
-    for start in range(0, columns, WIDTH):
-        kept = read(state, rows, columns, start, SIZE)
-        write(low_rank, kept * tl.where(squares > 1e-10, unit, 0.0), rows, columns, start)
-    tl.store(objectives + sample, objective * unit)
+    tau = threshold * norm
+    for start in range(0, columns, WIDE):
+        kept = read(state, rows, columns, start, SIZE, WIDE)
+        write(
+            low_rank,
+            kept * tl.where(squared_norm > _ABSENT_LOW_RANK, tau, 0.0),
+            rows,
+            columns,
+            start,
+        )
+    tl.store(objectives + sample, objective * tau)
     tl.store(converged + sample, gap * (1 + tolerance) <= tolerance * objective)
 
 
@@ -150,11 +174,11 @@ def pursue_backward(
     of_low_rank: Block,
     of_objectives: Block,
     of_data: Block,
-    of_steps: Block,  # (B, layers, 3)
-    pulls: Block,  # room for the gradients of L/τ and Z, (B, 2, rows, columns)
+    of_steps: Block,  # (B, iterations, 3)
+    of_state: Block,  # room for the gradients of L/τ and Z, (B, 2, rows, columns)
     rows: Block,
     columns: Block,
-    layers: Block,
+    iterations: Block,
     SIZE: tl.constexpr,
 ) -> None:
     """As ``Reversal`` of the CPU. ``later`` is the gradient of the log of the next drop of τ."""
@@ -162,31 +186,31 @@ def pursue_backward(
     data = data + sample * entries
     of_data = of_data + sample * entries
     of_low_rank = of_low_rank + sample * entries
-    state = states + (sample * (1 + layers) + layers) * 2 * entries
-    pulls = pulls + sample * 2 * entries
+    state = states + (sample * (1 + iterations) + iterations) * 2 * entries
+    of_state = of_state + sample * 2 * entries
     lam = tl.load(lams + sample)
     norm = _norm(data, rows, columns, SIZE)
     weight = tl.load(of_objectives + sample)
-    unit, zero = tl.load(steps + 3 * (layers - 1)) * norm, tl.zeros((), tl.float32)
+    tau, zero = tl.load(steps + 3 * (iterations - 1)) * norm, tl.zeros((), tl.float32)
     later = zero
     for start in range(0, columns, WIDTH):
         kept = read(state, rows, columns, start, SIZE)
         dual = read(state + entries, rows, columns, start, SIZE)
-        residual = read(data, rows, columns, start, SIZE) / unit - kept
-        outward = weight * unit * lam * residual / nonzero(lengths(residual))[None, :]
-        of_kept = unit * (read(of_low_rank, rows, columns, start, SIZE) + weight * dual)
+        residual = read(data, rows, columns, start, SIZE) / tau - kept
+        outward = weight * tau * lam * residual / nonzero(lengths(residual))[None, :]
+        of_kept = tau * (read(of_low_rank, rows, columns, start, SIZE) + weight * dual)
         later += tl.sum(of_kept * kept + outward * residual)
         write(of_data, outward, rows, columns, start)
-        write(pulls, of_kept - outward, rows, columns, start)
-        write(pulls + entries, weight * unit * kept, rows, columns, start)
+        write(of_state, of_kept - outward, rows, columns, start)
+        write(of_state + entries, weight * tau * kept, rows, columns, start)
 
     last = later
-    for back in range(layers):
-        layer = layers - 1 - back
-        threshold, alpha = tl.load(steps + 3 * layer), tl.load(steps + 3 * layer + 2)
-        own_lam, scale = lam * tl.load(steps + 3 * layer + 1), 1 / (threshold * norm)
-        drop = tl.load(steps + 3 * tl.maximum(layer - 1, 0)) / threshold
-        eigen = spectra + (sample * layers + layer) * 2 * SIZE * SIZE
+    for back in range(iterations):
+        iteration = iterations - 1 - back
+        threshold, alpha = tl.load(steps + 3 * iteration), tl.load(steps + 3 * iteration + 2)
+        own_lam, scale = lam * tl.load(steps + 3 * iteration + 1), 1 / (threshold * norm)
+        drop = tl.load(steps + 3 * tl.maximum(iteration - 1, 0)) / threshold
+        eigen = spectra + (sample * iterations + iteration) * 2 * SIZE * SIZE
         vectors = read_square(eigen, SIZE, SIZE)
         values = tl.load(eigen + SIZE * SIZE + tl.arange(0, SIZE))
         outer = tl.zeros((SIZE, SIZE), tl.float32)
@@ -194,10 +218,10 @@ def pursue_backward(
             mixed = read(state, rows, columns, start, SIZE) + read(
                 state + entries, rows, columns, start, SIZE
             )
-            pull = read(pulls + entries, rows, columns, start, SIZE) - read(
-                pulls, rows, columns, start, SIZE
+            of_clipped = read(of_state + entries, rows, columns, start, SIZE) - read(
+                of_state, rows, columns, start, SIZE
             )
-            outer += dot(pull, tl.trans(mixed))
+            outer += dot(of_clipped, tl.trans(mixed))
         factors, excess = 1 / tl.sqrt_rn(tl.maximum(values, 1.0)), values - 1
         above, both = tl.maximum(excess, 0.0), factors[:, None] * factors[None, :]
         share = (above[:, None] + above[None, :]) / nonzero(
@@ -212,12 +236,12 @@ def pursue_backward(
             kept = read(state, rows, columns, start, SIZE) * drop
             dual = read(state + entries, rows, columns, start, SIZE)
             scaled = read(data, rows, columns, start, SIZE) * scale
-            of_kept = read(pulls, rows, columns, start, SIZE)
+            of_kept = read(of_state, rows, columns, start, SIZE)
             rest = scaled - kept + dual
-            pull = read(pulls + entries, rows, columns, start, SIZE) - of_kept
+            of_clipped = read(of_state + entries, rows, columns, start, SIZE) - of_kept
             of_mixed = (
                 of_kept
-                + dot(clipping, pull)
+                + dot(clipping, of_clipped)
                 + dot(symmetric, _mixed(rest, kept, dual, own_lam, alpha))
             )
             clips = _clip_factors(rest, own_lam)
@@ -230,9 +254,9 @@ def pursue_backward(
             of_lam += tl.sum(cut) * alpha * lam
             of_drop += tl.sum(of_kept * kept + of_scaled * scaled)
             write(of_data, of_scaled * drop, rows, columns, start)
-            write(pulls, of_kept * drop, rows, columns, start)
-            write(pulls + entries, (1 - alpha) * of_mixed + of_rest, rows, columns, start)
-        out = of_steps + (sample * layers + layer) * 3
+            write(of_state, of_kept * drop, rows, columns, start)
+            write(of_state + entries, (1 - alpha) * of_mixed + of_rest, rows, columns, start)
+        out = of_steps + (sample * iterations + iteration) * 3
         tl.store(out, (later - of_drop) / threshold)
         tl.store(out + 1, of_lam)
         tl.store(out + 2, of_alpha)
@@ -240,7 +264,7 @@ def pursue_backward(
 
     for start in range(0, columns, WIDTH):  # L starts at Y, and τ is a share of ‖Y‖
         both_parts = read(of_data, rows, columns, start, SIZE) + read(
-            pulls, rows, columns, start, SIZE
+            of_state, rows, columns, start, SIZE
         )
         by_norm = (last - later) / norm * read(data, rows, columns, start, SIZE)
         write(of_data, (both_parts / tl.load(steps) + by_norm) / norm, rows, columns, start)

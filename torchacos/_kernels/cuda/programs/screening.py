@@ -3,8 +3,11 @@
 import triton
 import triton.language as tl
 
+from ...._core import tuning
 from .blocks import (
     INFINITY,
+    MAD_TO_DEVIATION,
+    MEDIAN,
     ROUNDING,
     TINY,
     WIDTH,
@@ -24,7 +27,12 @@ from .blocks import (
     write_square,
 )
 
-_LONG = tl.constexpr(1024)
+_LONG = tl.constexpr(1024)  # entries at a time
+_SHORT = tl.constexpr(16)
+_MIN_SINE_FROM_REPEAT = tl.constexpr(tuning.MIN_SINE_FROM_REPEAT)
+_MIN_COHERENCE = tl.constexpr(tuning.MIN_COHERENCE)
+_MAX_REPEAT_SIZE = tl.constexpr(tuning.MAX_REPEAT_SIZE)
+_MIN_PADDING_RESIDUAL = tl.constexpr(tuning.MIN_PADDING_RESIDUAL)
 
 
 @program
@@ -57,7 +65,7 @@ def clip_long_columns(
     for start in range(0, columns, WIDTH):
         length = lengths(read(data + first, rows, columns, start, SIZE))
         write_row(scratch, tl.where(length > 0, length, float("nan")), columns, start)
-    limit = longest * nonzero(quantile(scratch, columns, 5000))
+    limit = longest * nonzero(quantile(scratch, columns, MEDIAN))
     for start in range(0, columns, WIDTH):
         strip = read(data + first, rows, columns, start, SIZE)
         write(
@@ -88,16 +96,18 @@ def _has_structure(
     data: Block, distinct: Block, rows: Block, columns: Block, features: Block, SIZE: tl.constexpr
 ) -> Block:
     index = tl.arange(0, SIZE)
-    medians = quantiles(data + index * columns, index < rows, columns, 1, 5000, WIDTH)
+    medians = quantiles(data + index * columns, index < rows, columns, 1, MEDIAN, WIDTH)
     commonest = unit_columns(tl.where(index < rows, medians, 0.0)[:, None])
     gram, count = tl.zeros((SIZE, SIZE), tl.float32), tl.zeros((), tl.float32)
     for start in range(0, columns, WIDTH):
         aside = _aside(read(data, rows, columns, start, SIZE), commonest)
-        counts = (read_row(distinct, columns, start) != 0) & (lengths(aside) > 1e-3)
+        counts = (read_row(distinct, columns, start) != 0) & (
+            lengths(aside) > _MIN_SINE_FROM_REPEAT
+        )
         units = tl.where(counts[None, :], unit_columns(aside), 0.0)
         gram, count = gram + dot(units, tl.trans(units)), count + tl.sum(counts.to(tl.float32))
     by_chance = count * (count - 1) * (1.0 / tl.maximum(rows - 1, 1) + 1.0 / features)
-    return (count > rows // 2) & (tl.sum(gram * gram) - count > 1.4 * by_chance)
+    return (count > rows // 2) & (tl.sum(gram * gram) - count > _MIN_COHERENCE * by_chance)
 
 
 @program
@@ -126,7 +136,7 @@ def screen(
     if 2 * count < columns:
         drop = _has_structure(data, distinct + first, rows, columns, features, SIZE)
     if (by_energy != 0) & (count < columns):
-        longest = 30 * quantile(scratch + first, columns, 5000)
+        longest = _MAX_REPEAT_SIZE * quantile(scratch + first, columns, MEDIAN)
     direction, dropped = _constant_direction(phi, rows, features, SIZE), tl.zeros((), tl.int32)
     for turn in range(2):  # the first finds whether a constant column is a repeat
         for start in range(0, columns, WIDTH):
@@ -160,7 +170,7 @@ def absorb_padding(
     projector = read_square(projectors + sample * rows * rows, rows, SIZE)
     outside = tl.sum(projector * tl.trans(direction), 1)[:, None]
     square = tl.sum(direction * outside)
-    changed = (tl.load(padded + sample) != 0) & (square > ROUNDING / 10)
+    changed = (tl.load(padded + sample) != 0) & (square > _MIN_PADDING_RESIDUAL)
     removed = tl.where(changed, outside * tl.trans(outside) / nonzero(square), 0.0)
     write_square(new_projectors + sample * rows * rows, projector - removed, rows)
     tl.store(new_ranks + sample, tl.load(ranks + sample) + changed.to(tl.int64))
@@ -169,28 +179,30 @@ def absorb_padding(
 @program
 def dominance(data: Block, out: Block, scratch: Block, rows: Block, columns: Block) -> None:
     """As in ``_columns/standardize.py``. ``scratch`` is (B, rows, columns + 2)."""
-    sample, unit = tl.program_id(0).to(tl.int64), tl.zeros((), tl.float32)
+    sample, largest = tl.program_id(0).to(tl.int64), tl.zeros((), tl.float32)
     data, deviations = data + sample * rows * columns, scratch + sample * rows * (columns + 2)
     centres, spreads = deviations + rows * columns, deviations + rows * (columns + 1)
     for first in range(0, rows, WIDTH):
         down, left = first + tl.arange(0, WIDTH), rows - first
-        centre = quantiles(data + down * columns, down < rows, columns, 1, 5000, 16)
+        centre = quantiles(data + down * columns, down < rows, columns, 1, MEDIAN, _SHORT)
         strip = tl.abs(read(data + first * columns, left, columns, 0, WIDTH) - centre[:, None])
         write(deviations + first * columns, strip, left, columns, 0)
-        spread = 1.4826 * quantiles(deviations + down * columns, down < rows, columns, 1, 5000, 16)
+        spread = MAD_TO_DEVIATION * quantiles(
+            deviations + down * columns, down < rows, columns, 1, MEDIAN, _SHORT
+        )
         write_row(centres, tl.where(centre == centre, centre, 0.0), rows, first)
         write_row(spreads, tl.where(spread > 0, spread, float("nan")), rows, first)
-        unit = tl.maximum(
-            unit, tl.max(tl.where(spread >= 0, tl.maximum(tl.abs(centre), spread), 0.0))
+        largest = tl.maximum(
+            largest, tl.max(tl.where(spread >= 0, tl.maximum(tl.abs(centre), spread), 0.0))
         )
-    offset, varied, count = 0 * unit, 0 * unit, 0 * unit
+    offset, varied, count = 0 * largest, 0 * largest, 0 * largest
     for first in range(0, rows, WIDTH):
-        centre = read_row(centres, rows, first) / nonzero(unit)
-        spread = read_row(spreads, rows, first) / nonzero(unit)
+        centre = read_row(centres, rows, first) / nonzero(largest)
+        spread = read_row(spreads, rows, first) / nonzero(largest)
         offset = offset + tl.sum(centre * centre)
         varied = varied + tl.sum(tl.where(spread > 0, spread * spread, 0.0))
         count += tl.sum((spread > 0).to(tl.float32))
-    usual = quantile(spreads, rows, 5000) / nonzero(unit)
+    median_spread = quantile(spreads, rows, MEDIAN) / nonzero(largest)
     tl.store(out + 3 * sample, offset)
     tl.store(out + 3 * sample + 1, varied)
-    tl.store(out + 3 * sample + 2, usual * usual * count)
+    tl.store(out + 3 * sample + 2, median_spread * median_spread * count)

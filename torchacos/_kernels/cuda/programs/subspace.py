@@ -3,7 +3,10 @@
 import triton
 import triton.language as tl
 
+from ...._core import tuning
+from ...._core.numerics import in_myriads
 from .blocks import (
+    MEDIAN,
     ROUNDING,
     WIDTH,
     Block,
@@ -24,7 +27,22 @@ from .blocks import (
 )
 from .eigen import function_of, places, pulled_back, spectrum
 
-_STARTS = tl.constexpr(48)
+_MIN_SINGULAR_GAP = tl.constexpr(tuning.MIN_SINGULAR_GAP)
+_NEAR_SINE = tl.constexpr(tuning.NEAR_SINE)
+_NEAREST_MULTIPLE = tl.constexpr(tuning.NEAREST_MULTIPLE)
+_CLEAR_EIGENVALUE = tl.constexpr(tuning.CLEAR_EIGENVALUE)
+_CLUSTER_STARTS = tl.constexpr(tuning.CLUSTER_STARTS)
+_CLUSTER_START_SPREAD = tl.constexpr(tuning.CLUSTER_START_SPREAD)
+_CLUSTER_ROUNDS = tl.constexpr(tuning.CLUSTER_ROUNDS)
+_UNUSED_DIRECTION = tl.constexpr(tuning.UNUSED_DIRECTION)
+_CLUSTER_MULTIPLE = tl.constexpr(tuning.CLUSTER_MULTIPLE)
+_MIN_CLUSTER_COORDINATE = tl.constexpr(tuning.MIN_CLUSTER_COORDINATE)
+_MIN_COLUMNS_PER_DIRECTION = tl.constexpr(tuning.MIN_COLUMNS_PER_DIRECTION)
+_NOISE_QUANTILE = tl.constexpr(in_myriads(tuning.NOISE_QUANTILE))
+_NEAREST_QUANTILE = tl.constexpr(in_myriads(tuning.NEAREST_QUANTILE))
+_CLUSTER_MAJORITY = tl.constexpr(in_myriads(tuning.CLUSTER_MAJORITY))
+_DISTINCT_EIGENVALUES = tl.constexpr(tuning.DISTINCT_EIGENVALUES)
+_LONE_LEVERAGE = tl.constexpr(0.999)  # lower than in plain torch, whose float64 has more digits
 
 
 @triton.jit
@@ -42,7 +60,13 @@ def _rank_above_noise(
     error = tl.maximum(tolerance * tolerance, ROUNDING * ROUNDING) * tl.max(values)
     padded = values + error + noise
     following = tl.sum(tl.where(place[None, :] == place[:, None] + 1, padded[None, :], 0.0), 1)
-    last = tl.max(tl.where((place + 1 < rows) & (padded > 4 * following), place + 1, 0))
+    last = tl.max(
+        tl.where(
+            (place + 1 < rows) & (padded > _MIN_SINGULAR_GAP * _MIN_SINGULAR_GAP * following),
+            place + 1,
+            0,
+        )
+    )
     return tl.where(last > 0, last, tl.sum((values > error).to(tl.int32)))
 
 
@@ -55,6 +79,7 @@ def span(
     ranks: Block,
     spectra: Block,  # for the backward pass: eigenvectors, values and outputs, (B, 3, SIZE²)
     scratch: Block,
+    squares: Block,  # for the eigensolver
     rows: Block,
     columns: Block,
     all_kept: Block,
@@ -68,8 +93,8 @@ def span(
     kept = kept + sample * columns
     scratch = scratch + sample * columns
     spectra = spectra + sample * 3 * SIZE * SIZE
-    values, vectors = spectrum(low_rank, rows, columns, SIZE)
-    place, count, squares = places(values), tl.zeros((), tl.int32), tl.zeros((), tl.float32)
+    values, vectors = spectrum(low_rank, squares, rows, columns, SIZE)
+    place, count, energies = places(values), tl.zeros((), tl.int32), tl.zeros((), tl.float32)
     for start in range(0, columns, WIDTH):
         strip = read(data, rows, columns, start, SIZE)
         sparse = strip - read(low_rank, rows, columns, start, SIZE)
@@ -79,15 +104,17 @@ def span(
         write_row(
             scratch, tl.where(counts, tl.sum(sparse * sparse, 0), float("nan")), columns, start
         )
-        count, squares = count + tl.sum(counts.to(tl.int32)), squares + tl.sum(strip * strip)
+        count, energies = count + tl.sum(counts.to(tl.int32)), energies + tl.sum(strip * strip)
     if ridge > 0:
-        outputs = 1 / (1 + values / (ridge * nonzero(squares)))
+        outputs = 1 / (1 + values / (ridge * nonzero(energies)))
         rank = (tl.sum(1 - outputs) + 0.5).to(tl.int32)
     else:
         if energy > 0:
             rank = _rank_by_energy(values, place, energy)
         else:
-            noise = tl.where(count > 0, quantile(scratch, columns, 2500) * count / rows, 0.0)
+            noise = tl.where(
+                count > 0, quantile(scratch, columns, _NOISE_QUANTILE) * count / rows, 0.0
+            )
             rank = _rank_above_noise(values, place, noise, tolerance, rows)
         outputs = (place >= rank).to(tl.float32)
     write_square(
@@ -117,19 +144,19 @@ def span_backward(
     vectors, values = read_square(spectra, SIZE, SIZE), tl.load(spectra + SIZE * SIZE + index)
     outputs = tl.load(spectra + 2 * SIZE * SIZE + index)
     gradient = read_square(of_projectors + sample * rows * rows, rows, SIZE)
-    of_squares = tl.zeros((), tl.float32)
+    of_energy = tl.zeros((), tl.float32)
     if ridge > 0:
-        squares = tl.zeros((), tl.float32)
+        energies = tl.zeros((), tl.float32)
         for start in range(0, columns, WIDTH):
             strip = read(data + first, rows, columns, start, SIZE)
-            squares += tl.sum(strip * strip)
-        slopes = -outputs[:, None] * outputs[None, :] / (ridge * nonzero(squares))
-        of_squares = tl.sum(gradient * function_of(vectors, outputs * (1 - outputs))) / nonzero(
-            squares
+            energies += tl.sum(strip * strip)
+        slopes = -outputs[:, None] * outputs[None, :] / (ridge * nonzero(energies))
+        of_energy = tl.sum(gradient * function_of(vectors, outputs * (1 - outputs))) / nonzero(
+            energies
         )
     else:
         gaps = values[:, None] - values[None, :]
-        apart = tl.abs(gaps) > 1e-13 * tl.max(values)
+        apart = tl.abs(gaps) > _DISTINCT_EIGENVALUES * tl.max(values)
         slopes = tl.where(apart, outputs[:, None] - outputs[None, :], 0.0) / tl.where(
             apart, gaps, 1.0
         )
@@ -144,7 +171,7 @@ def span_backward(
         )
         write(
             of_data + first,
-            2 * of_squares * read(data + first, rows, columns, start, SIZE),
+            2 * of_energy * read(data + first, rows, columns, start, SIZE),
             rows,
             columns,
             start,
@@ -161,6 +188,7 @@ def exact_span(
     refit_ranks: Block,
     exact: Block,
     near: Block,  # room for the unit columns that are near, and their sines, (B, rows + 1, columns)
+    squares: Block,  # for the eigensolver
     rows: Block,
     columns: Block,
     least: Block,
@@ -170,7 +198,11 @@ def exact_span(
     data, near = data + sample * rows * columns, near + sample * (rows + 1) * columns
     projector = read_square(projectors + sample * rows * rows, rows, SIZE)
     rank = tl.load(ranks + sample).to(tl.int32)
-    sines, widest, found = near + rows * columns, tl.maximum(least, 0.1), tl.zeros((), tl.int1)
+    sines, widest, is_exact = (
+        near + rows * columns,
+        tl.maximum(least, _NEAR_SINE),
+        tl.zeros((), tl.int1),
+    )
     for start in range(0, columns, WIDTH):
         sine = lengths(dot(projector, unit_columns(read(data, rows, columns, start, SIZE))))
         write_row(
@@ -179,8 +211,10 @@ def exact_span(
             columns,
             start,
         )
-    middle = quantile(sines, columns, 5000)
-    cut = tl.maximum(tl.minimum(middle, 4 * quantile(sines, columns, 1000)), least)
+    middle = quantile(sines, columns, MEDIAN)
+    cut = tl.maximum(
+        tl.minimum(middle, _NEAREST_MULTIPLE * quantile(sines, columns, _NEAREST_QUANTILE)), least
+    )
     if (cut <= widest) & (middle == middle):
         values = tl.zeros((SIZE,), tl.float32)
         vectors = identity(SIZE)
@@ -193,17 +227,17 @@ def exact_span(
             for start in range(0, columns, WIDTH):
                 units = unit_columns(read(data, rows, columns, start, SIZE))
                 turned, real = dot(vectors, units), start + tl.arange(0, WIDTH) < columns
-                shared = (
-                    tl.sum(gains[:, None] * turned * turned, 0) < 0.999
-                )  # float32 has no more digits
+                shared = tl.sum(gains[:, None] * turned * turned, 0) < _LONE_LEVERAGE
                 chosen = real & shared & (read_row(sines, columns, start) <= cut)
                 write(near, tl.where(chosen[None, :], units, 0.0), rows, columns, start)
                 count += tl.sum(chosen.to(tl.int32))
-            values, vectors = spectrum(near, rows, columns, SIZE)
+            values, vectors = spectrum(near, squares, rows, columns, SIZE)
         spanning = values > tl.max(values) * ROUNDING * ROUNDING
         size = tl.sum(spanning.to(tl.int32))
         refit = identity(SIZE) - function_of(vectors, spanning.to(tl.float32))
-        clear = size == tl.sum((values > tl.max(values) * 100 * ROUNDING * ROUNDING).to(tl.int32))
+        clear = size == tl.sum(
+            (values > tl.max(values) * _CLEAR_EIGENVALUE * ROUNDING * ROUNDING).to(tl.int32)
+        )
         balance = tl.zeros((), tl.int32)
         for start in range(0, columns, WIDTH):
             sine, real = read_row(sines, columns, start), start + tl.arange(0, WIDTH) < columns
@@ -214,11 +248,11 @@ def exact_span(
                 2 * (real & inside & (sine == sine)).to(tl.int32)
                 - (real & (sine <= widest)).to(tl.int32)
             )
-        found = clear & (balance >= 0) & (count > size) & (size < rows)
-        projector, rank = tl.where(found, refit, projector), tl.where(found, size, rank)
+        is_exact = clear & (balance >= 0) & (count > size) & (size < rows)
+        projector, rank = tl.where(is_exact, refit, projector), tl.where(is_exact, size, rank)
     write_square(refits + sample * rows * rows, projector, rows)
     tl.store(refit_ranks + sample, rank)
-    tl.store(exact + sample, found)
+    tl.store(exact + sample, is_exact)
 
 
 @program
@@ -228,13 +262,14 @@ def clustered_outliers(
     ranks: Block,
     cluster: Block,
     scratch: Block,  # (B, rows + 1 + WIDTH, columns)
+    squares: Block,  # for the eigensolver
     rows: Block,
     columns: Block,
     SIZE: tl.constexpr,
 ) -> None:
     sample, starts = tl.program_id(0).to(tl.int64), tl.arange(0, WIDTH)
     data, white = data + sample * rows * columns, scratch + sample * (rows + 1 + WIDTH) * columns
-    squares = white + rows * columns
+    energies = white + rows * columns
     alongs = white + (rows + 1) * columns
     count = tl.zeros((), tl.int32)
     projector = read_square(projectors + sample * rows * rows, rows, SIZE)
@@ -243,20 +278,20 @@ def clustered_outliers(
         units = unit_columns(read(data, rows, columns, start, SIZE))
         write(white, units - dot(projector, units), rows, columns, start)
         count += tl.sum((lengths(units) > 0).to(tl.int32))
-    values, vectors = spectrum(white, rows, columns, SIZE)
+    values, vectors = spectrum(white, squares, rows, columns, SIZE)
     leading = (places(values) < rank) & (values > tl.max(values) * ROUNDING * ROUNDING)
     whitener = vectors * tl.where(leading, tl.sqrt_rn(count / nonzero(values)), 0.0)[:, None]
     for start in range(0, columns, WIDTH):
         strip = dot(whitener, read(white, rows, columns, start, SIZE))
         write(white, strip, rows, columns, start)
-        write_row(squares, tl.sum(strip * strip, 0), columns, start)
+        write_row(energies, tl.sum(strip * strip, 0), columns, start)
 
-    spread = 0.9 * tl.minimum(starts, _STARTS - 1) / (_STARTS - 1)
+    spread = _CLUSTER_START_SPREAD * tl.minimum(starts, _CLUSTER_STARTS - 1) / (_CLUSTER_STARTS - 1)
     wanted, directions = (spread * spread * count).to(tl.int32), tl.zeros((SIZE, WIDTH), tl.float32)
     for start in range(0, columns, WIDTH):
-        own, place = read_row(squares, columns, start)[:, None], tl.zeros((WIDTH,), tl.int32)
+        own, place = read_row(energies, columns, start)[:, None], tl.zeros((WIDTH,), tl.int32)
         for other in range(0, columns, WIDTH):
-            theirs = read_row(squares, columns, other)[None, :]
+            theirs = read_row(energies, columns, other)[None, :]
             earlier = other + starts[None, :] < start + starts[:, None]
             place += tl.sum(((theirs > own) | ((theirs == own) & earlier)).to(tl.int32), 1)
         directions += dot(
@@ -264,7 +299,7 @@ def clustered_outliers(
             (place[:, None] == wanted[None, :]).to(tl.float32),
         )
     peaks = tl.zeros((WIDTH,), tl.float32)
-    for _ in range(13):  # the last only measures
+    for _ in range(_CLUSTER_ROUNDS + 1):  # the last only measures
         probes, directions, peaks = tl.trans(unit_columns(directions)), 0 * directions, 0 * peaks
         for start in range(0, columns, WIDTH):
             strip = read(white, rows, columns, start, SIZE)
@@ -275,15 +310,24 @@ def clustered_outliers(
             write(
                 alongs, tl.where(real[None, :], tl.abs(along), float("nan")), WIDTH, columns, start
             )
-    usual = tl.where(
-        peaks > 1, quantiles(alongs + starts * columns, peaks > 1, columns, 1, 6000, WIDTH), 1.0
+    majority = tl.where(
+        peaks > 1,
+        quantiles(alongs + starts * columns, peaks > 1, columns, 1, _CLUSTER_MAJORITY, WIDTH),
+        1.0,
     )
-    least, best = tl.min(usual, 0), tl.argmin(usual, 0)
+    least, best = tl.min(majority, 0), tl.argmin(majority, 0)
     for start in range(0, columns, WIDTH):
-        far = read_row(alongs + best * columns, columns, start) > tl.maximum(5 * least, 0.2)
+        far = read_row(alongs + best * columns, columns, start) > tl.maximum(
+            _CLUSTER_MULTIPLE * least, _MIN_CLUSTER_COORDINATE
+        )
         write_row(
             cluster + sample * columns,
-            far & (tl.where(count >= 6 * rank, least, 1.0) + tl.zeros((WIDTH,), tl.float32) < 0.15),
+            far
+            & (
+                tl.where(count >= _MIN_COLUMNS_PER_DIRECTION * rank, least, 1.0)
+                + tl.zeros((WIDTH,), tl.float32)
+                < _UNUSED_DIRECTION
+            ),
             columns,
             start,
         )
