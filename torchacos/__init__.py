@@ -1,14 +1,12 @@
 """Differentiable sketched robust PCA: the outlier columns, or entries, of a low-rank matrix."""
 
-import sys as _sys
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from ._compat.paths import OldPaths as _OldPaths
+from ._compat import install as _install_migrations
+from ._core.version import __version__ as __version__
 
-__version__ = "0.2.0"
-
-_sys.meta_path.append(_OldPaths())
+_install_migrations()
 
 # Names load on first use, so that the command line can answer before torch is imported.
 _HOMES = {

@@ -6,11 +6,14 @@ import pickle
 import pickletools
 import re
 import sys
+from importlib import import_module
 from pathlib import Path
+from types import FunctionType
 
 import numpy as np
 import pytest
 import torch
+import transformers
 from lightning.pytorch import LightningModule
 
 import torchacos
@@ -72,6 +75,12 @@ def test_presets_keep_their_meaning_or_take_it_from_a_state_dict(folder, name):
     torch.testing.assert_close(outputs(again), outputs(newest))
 
 
+def private_paths(value):
+    operations = pickletools.genops(pickle.dumps(value, 2))
+    modules = {name.split()[0] for code, name, _ in operations if code.name == "GLOBAL"}
+    return {name for name in modules if name.startswith("torchacos") and "._" in name}
+
+
 def first_models():
     return torch.load(FIRST / "models.pt", weights_only=False)
 
@@ -89,12 +98,8 @@ def test_whole_pickled_models_give_their_outputs_and_then_name_public_paths_only
         [build(0) for build in NEW_MODULES.values()],
         [Saliency.from_preset(name) for name in PRESETS],
     )
-    content = pickle.dumps((models, results, new, vision.Foreground()), 2)
-    modules = {
-        name.split()[0] for code, name, _ in pickletools.genops(content) if code.name == "GLOBAL"
-    }
-    assert {name for name in modules if name.startswith("torchacos") and "._" in name} == set()
-    assert_as_stored(pickle.loads(content)[0]["defects"], FIRST, "defects")
+    assert private_paths((models, results, new, vision.Foreground())) == set()
+    assert_as_stored(pickle.loads(pickle.dumps(models))["defects"], FIRST, "defects")
 
 
 @pytest.mark.parametrize("name", ["objects", "defects", "numpy-settings"])
@@ -175,6 +180,46 @@ def test_the_second_releases_pickles_give_their_outputs():
         methods = estimator.score_samples, estimator.predict, estimator.explain
         for method, answer in zip(methods, stored["answers"][name], strict=True):
             np.testing.assert_allclose(method(stored["rows"]), answer, **close)
+
+
+def test_a_pickled_backbone_of_the_first_release_loses_its_hooks(monkeypatch, tmp_path):
+    """Those were functions of a private module."""
+    old = import_module("torchacos.vision._deep")
+    sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "patch_size": 2}
+    transformers.Dinov2Model(transformers.Dinov2Config(**sizes)).save_pretrained(tmp_path)
+    features = vision.features.DeepFeatures(tmp_path).eval()
+    with monkeypatch.context() as patch:
+        for name, register in (
+            ("_drop_network", features.register_state_dict_post_hook),
+            ("_keep_network", features.register_load_state_dict_pre_hook),
+        ):
+            hook = FunctionType((lambda *_: None).__code__, {"__name__": old.__name__})
+            hook.__qualname__ = name
+            patch.setattr(old, name, hook)
+            register(hook)
+        content = pickle.dumps(features)
+    assert b"_keep_network" in content
+    loaded = pickle.loads(content)
+    images = torch.rand(1, 3, 30, 40)
+    torch.testing.assert_close(loaded(images), features(images))
+    assert private_paths(loaded) == set()
+
+
+def test_what_old_models_have_become_is_pickled_under_public_paths():
+    stored = torch.load(FIXTURES / "format-2/models.pt", weights_only=False)
+    assert private_paths(stored) == set()
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "home"),
+    [
+        ("torchacos.sklearn._input", "Encoder", sklearn),
+        ("torchacos._compat.estimators", "MahalanobisScorer", sklearn),
+        ("torchacos._compat.foreground", "FormatTwoJudge", vision),
+    ],
+)
+def test_the_private_paths_of_the_second_release_still_lead_to_their_classes(module, name, home):
+    assert pickle.loads(f"c{module}\n{name}\n.".encode()) is getattr(home, name)
 
 
 def test_a_newer_state_dict_is_refused_before_anything_changes():
@@ -261,6 +306,7 @@ def public_surface():
 
 
 def test_public_names_and_signatures_are_pinned():
+    assert not [line for line in public_surface() if re.search(r" at 0x| from '", line)]
     assert list(public_surface()) == (FIXTURES / "api.txt").read_text().splitlines()
 
 

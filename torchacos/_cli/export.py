@@ -8,7 +8,7 @@ from importlib.util import find_spec
 import torch
 from torch import Tensor
 
-from .. import __version__
+from .._core.version import __version__
 from .._detectors.detector import Detector
 from .._media.writing.destination import Destination
 from .._media.writing.provenance import Stamp, digest, model_digest, path_digest

@@ -4,14 +4,16 @@ To migrate a class, add a module with ``migrate_pickle(instance)`` or ``migrate_
 state_dict, prefix)`` and name it in the table. Both also see current files, and leave them alone.
 """
 
+import sys
+from functools import partial
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from torch import Tensor
+from .._storage.migration import register_migration
+from .paths import OldPaths
 
 # A class of ours, and the module that migrates it and its subclasses.
 _MIGRATIONS = {
+    "DeepFeatures": "deep",
     "Detector": "detectors",
     "Foreground": "foreground",
     "ObjectFeatures": "objects",
@@ -23,27 +25,8 @@ _MIGRATIONS = {
 }
 
 
-def _migrate(step: str, instance: object, *arguments: object) -> None:
-    for kind in type(instance).__mro__:
-        if kind.__module__.startswith("torchacos") and kind.__name__ in _MIGRATIONS:
-            module = import_module(f".{_MIGRATIONS[kind.__name__]}", __name__)
-            if step in vars(module):
-                vars(module)[step](instance, *arguments)
-
-
-def migrate_pickle(instance: object) -> None:
-    """Bring an object that has just been unpickled up to date."""
-    _migrate("migrate_pickle", instance)
-
-
-def migrate_state_dict(module: object, state_dict: dict[str, Any], prefix: str) -> None:
-    """Make a module, and the entries that it is about to load, fit each other."""
-    _migrate("migrate_state_dict", module, state_dict, prefix)
-
-
-def integer_seed(header: "Tensor") -> int | None:
-    """Format 1 stored [1, seed]. ``None`` if this is not that, or if a cast has rounded it."""
-    import torch
-
-    exact = not header.is_floating_point() or header[1] <= 1 / torch.finfo(header.dtype).eps
-    return round(float(header[1])) if round(float(header[0])) == 1 and exact else None
+def install() -> None:
+    """Each migration is imported only when it is needed."""
+    sys.meta_path.append(OldPaths())
+    for class_name, module in _MIGRATIONS.items():
+        register_migration(class_name, partial(import_module, f".{module}", __name__))

@@ -24,8 +24,13 @@ _MOVED = {
     "vision._patches": "vision.features._patches",
     "vision._texture": "_compat.texture",
 }
-# Pickles name functions too: `_drop_network` and `_keep_network` of `_deep` must keep their names.
 _RENAMED = {"_MaxF": "MaxF"}
+
+_RETIRED_HOOKS = ("_drop_network", "_keep_network")
+
+
+def retired_hook(*_: object) -> None:
+    """Stands for a hook that a pickle names, until the migration takes it out."""
 
 
 class OldPaths:
@@ -43,3 +48,4 @@ class OldPaths:
         home = vars(import_module(f"torchacos.{_MOVED[module.__name__.partition('.')[2]]}"))
         vars(module).update({name: home[name] for name in home if not name.startswith("__")})
         vars(module).update({old: home[new] for old, new in _RENAMED.items() if new in home})
+        vars(module).update(dict.fromkeys(_RETIRED_HOOKS, retired_hook))

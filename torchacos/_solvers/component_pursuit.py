@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -46,12 +46,13 @@ from .._runtime.diagnostics import (
 )
 from .._runtime.naming import public
 from .._runtime.tracing import size
-from . import dispatch
 from .admm import Plan, Solution
 from .cleaner import Cleaner
+from .entry_dispatch import solve_by_entry, solve_with_noise
 from .penalties import ByEntry
 from .pursuit import Pursuit, warn_if_empty
 from .refit import REWEIGHTINGS, leading_basis, noise_deviation, unshrunk
+from .stepper import Stepper
 from .steps import EntrySteps
 
 # Sampled rows and columns must each number this many times the rank.
@@ -107,6 +108,8 @@ class PrincipalComponentPursuit(Pursuit):
 
     title, penalty, schedule = "Principal Component Pursuit", ByEntry, EntrySteps
 
+    _solve_batch = staticmethod(solve_by_entry)
+
     def __init__(
         self,
         *,
@@ -155,15 +158,15 @@ class PrincipalComponentPursuit(Pursuit):
         return cast(EntryDecomposition, super().forward(matrix, mask))
 
     def _decomposition(
-        self, matrix: Tensor, mask: Tensor | None, solver: Any
+        self, matrix: Tensor, mask: Tensor | None, stepper: Stepper | None
     ) -> EntryDecomposition:
         if matrix.is_complex():
-            return self._complex_decomposition(matrix, mask, solver)
+            return self._complex_decomposition(matrix, mask, stepper)
         with diagnostics(self.adaptive), without_autocast(matrix.device):
             given, dtype = to_working(matrix), result_dtype(matrix)
             centre = self._centre(given, mask)
             given = _masked(given - centre, mask) if self.center else given
-            near, (low_rank, objective, converged, rank) = self._split_near(given, mask, solver)
+            near, (low_rank, objective, converged, rank) = self._split_near(given, mask, stepper)
             residual = _masked(given - low_rank, mask)
             flagged = residual.abs() > self._wrong_from(near, residual, mask, rank)
             sparse = residual if self.noise is None else residual * flagged
@@ -176,14 +179,14 @@ class PrincipalComponentPursuit(Pursuit):
         return EntryDecomposition(low_rank, sparse, scores, converged, objective, rank, flagged)
 
     def _complex_decomposition(
-        self, matrix: Tensor, mask: Tensor | None, solver: Any
+        self, matrix: Tensor, mask: Tensor | None, stepper: Stepper | None
     ) -> EntryDecomposition:
         if self.center or (self.columns, self.rows, self.noise) != (None, None, None):
             raise ValueError(
                 "columns, rows, noise and center are for real matrices: leave them out, since the "
                 "exact pursuit takes complex ones"
             )
-        split = super()._complex_decomposition(matrix, mask, solver)
+        split = super()._complex_decomposition(matrix, mask, stepper)
         low_rank, _, _ = rescale(embedded(split.low_rank.detach()))
         rank = (count_above(low_rank, 3 * self.tolerance) + 1) // 2
         moduli = split.sparse.detach().abs()
@@ -221,7 +224,7 @@ class PrincipalComponentPursuit(Pursuit):
         )
 
     def split(self, data: Tensor, mask: Tensor | None) -> Solution:
-        return Solution(*self._split(data, mask, data.new_ones(data.shape[:-2]), dispatch)[:3])
+        return Solution(*self._split(data, mask, data.new_ones(data.shape[:-2]), None)[:3])
 
     def _centre(self, data: Tensor, mask: Tensor | None) -> Tensor:
         if self.center:
@@ -229,7 +232,9 @@ class PrincipalComponentPursuit(Pursuit):
         _warn_of_offset(data, mask)
         return torch.zeros_like(data[..., :1])
 
-    def _split_near(self, given: Tensor, mask: Tensor | None, solver: Any) -> tuple[Tensor, _Split]:
+    def _split_near(
+        self, given: Tensor, mask: Tensor | None, stepper: Stepper | None
+    ) -> tuple[Tensor, _Split]:
         """The data with far entries, such as fill values, brought near; and the split in its units.
 
         That leaves L as it is, unless L reaches them, and keeps them from using up the tolerance.
@@ -237,7 +242,7 @@ class PrincipalComponentPursuit(Pursuit):
         near = _brought_near(given, mask)
         for _ in range(2):
             data, peak, spoilt = rescale(near)
-            found = self._split(data, mask, peak, solver)
+            found = self._split(data, mask, peak, stepper)
             low_rank = scaled_back(found.low_rank, peak)
             if (
                 near is given
@@ -254,16 +259,18 @@ class PrincipalComponentPursuit(Pursuit):
             objective = objective + lam * ByEntry.norm(given - near)
         return near, _Split(low_rank, objective, found.converged & ~spoilt, found.rank)
 
-    def _split(self, data: Tensor, mask: Tensor | None, peak: Tensor, solver: Any) -> _Split:
+    def _split(
+        self, data: Tensor, mask: Tensor | None, peak: Tensor, stepper: Stepper | None
+    ) -> _Split:
         n1, n2 = map(size, data.shape[-2:])
         height, width = min(self.rows or n1, n1), min(self.columns or n2, n2)
         if (height, width) == (n1, n2):
-            return self._whole(data, mask, peak, solver)
+            return self._whole(data, mask, peak, stepper)
         (rows,) = _draw(data.device, torch.int64, height, n1, "rows", self.seed)
         (columns,) = _draw(data.device, torch.int64, width, n2, "columns", self.seed)
         sample = take_columns(data, columns)
         seen = None if mask is None else take_columns(mask, columns)
-        found = self._whole(sample, seen, peak, solver)
+        found = self._whole(sample, seen, peak, stepper)
         basis, rank = self._basis(found, _masked(sample - found.low_rank, seen), min(height, width))
         seen = None if mask is None else mask.index_select(-2, rows)
         weights = robust_weights(
@@ -276,13 +283,15 @@ class PrincipalComponentPursuit(Pursuit):
         )
         return _Split(low_rank, objective, found.converged, rank)
 
-    def _whole(self, data: Tensor, mask: Tensor | None, peak: Tensor, solver: Any) -> _Split:
+    def _whole(
+        self, data: Tensor, mask: Tensor | None, peak: Tensor, stepper: Stepper | None
+    ) -> _Split:
         if self.noise is None:
-            found = self._solve_by(solver, data, mask)
+            found = self._solve_by(stepper, data, mask)
             return _Split(*found, count_above(found.low_rank, 3 * self.tolerance))
         if data.shape[-2] > data.shape[-1]:
             turned = self._whole(
-                data.mT.contiguous(), None if mask is None else mask.mT, peak, solver
+                data.mT.contiguous(), None if mask is None else mask.mT, peak, stepper
             )
             return turned._replace(low_rank=turned.low_rank.mT)
         problem = self._problem(data, mask)
@@ -291,7 +300,8 @@ class PrincipalComponentPursuit(Pursuit):
             if isinstance(self.noise, str)
             else self.noise / peak.nan_to_num(1).reshape(-1, 1, 1)
         )
-        found, mu = solver.solve_with_noise(problem, self.plan(data), sigma)
+        plan = self.plan(data) if stepper is None else stepper.one_deeper(self.plan(data))
+        found, mu = solve_with_noise(problem, plan, sigma)
         low_rank, objective, converged = self._reported(found, data.shape)
         spectrum = decompose(low_rank, self.spectral)
         least = (

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -46,6 +45,7 @@ class Pursuit(Stored):
     title: str
     penalty: Penalty
     schedule = AdmmSteps
+    _solve_batch = staticmethod(dispatch.solve)
 
     def __init__(
         self,
@@ -83,7 +83,7 @@ class Pursuit(Stored):
         """Split ``matrix`` (..., n1, n2), real or complex. ``mask`` is true where observed."""
         if is_fx_proxy(matrix):
             return as_fx_leaf(self, matrix, mask)
-        return self._decomposition(*as_observed(matrix, mask, complex_too=True), dispatch)
+        return self._decomposition(*as_observed(matrix, mask, complex_too=True), None)
 
     def iterates(self, matrix: Tensor, mask: Tensor | None = None) -> list[Decomposition]:
         """The result after each iteration, for a loss on all of them. The last is ``forward``'s.
@@ -98,11 +98,13 @@ class Pursuit(Stored):
         observed, stepper = as_observed(matrix, mask, complex_too=True), Stepper()
         return [self._decomposition(*observed, stepper) for _ in range(self.iterations)]
 
-    def _decomposition(self, matrix: Tensor, mask: Tensor | None, solver: Any) -> Decomposition:
-        """``solver`` is the module ``dispatch``, or a :class:`Stepper`."""
+    def _decomposition(
+        self, matrix: Tensor, mask: Tensor | None, stepper: Stepper | None
+    ) -> Decomposition:
+        """With a ``stepper``, after one more iteration than in its last call."""
         if matrix.is_complex():
-            return self._complex_decomposition(matrix, mask, solver)
-        split = self.split if solver is dispatch else partial(self._solve_by, solver)
+            return self._complex_decomposition(matrix, mask, stepper)
+        split = self.split if stepper is None else partial(self._solve_by, stepper)
         return self._split_by(split, matrix, mask)
 
     def _split_by(
@@ -126,7 +128,7 @@ class Pursuit(Stored):
             )
 
     def _complex_decomposition(
-        self, matrix: Tensor, mask: Tensor | None, solver: Any
+        self, matrix: Tensor, mask: Tensor | None, stepper: Stepper | None
     ) -> Decomposition:
         """By way of the real embedding, with the λ and τ that the complex matrix would have."""
 
@@ -138,7 +140,8 @@ class Pursuit(Stored):
             if plan.steps is not None:  # τ is a share of ‖Y‖, which the embedding has raised
                 thresholds = plan.steps[:, :1] / math.sqrt(2)
                 plan = plan._replace(steps=torch.cat([thresholds, plan.steps[:, 1:]], 1))
-            return self._reported(solver.solve(problem, plan), data.shape)
+            solve = self._solve_batch if stepper is None else stepper.solve
+            return self._reported(solve(problem, plan), data.shape)
 
         real = self._split_by(split, embedded(matrix), embedded_mask(mask))
         return Decomposition(
@@ -166,13 +169,13 @@ class Pursuit(Stored):
         ``count`` (...,) is how many columns are real, if the others are zeros that fill it up.
         """
         problem = self._problem(data, mask, count)
-        return self._reported(dispatch.solve(problem, self.plan(problem.data)), data.shape)
+        return self._reported(self._solve_batch(problem, self.plan(problem.data)), data.shape)
 
-    def _solve_by(self, solver: Any, data: Tensor, mask: Tensor | None) -> Solution:
-        if solver is dispatch:
+    def _solve_by(self, stepper: Stepper | None, data: Tensor, mask: Tensor | None) -> Solution:
+        if stepper is None:
             return self.solve(data, mask)
         problem = self._problem(data, mask)
-        return self._reported(solver.solve(problem, self.plan(problem.data)), data.shape)
+        return self._reported(stepper.solve(problem, self.plan(problem.data)), data.shape)
 
     def _problem(
         self,

@@ -2,15 +2,12 @@
 
 from functools import partial
 
-from torch import Tensor
-
 from .._operators.prox import clip_singular_values
-from . import dispatch
 from .admm import Plan, Problem, Solution, State, advance, finish, start, threshold_drops
 
 
 class Stepper:
-    """Stands in for :mod:`dispatch`. Each call with the same problem goes an iteration further."""
+    """Each call with the same problem goes an iteration further."""
 
     def __init__(self) -> None:
         self.done = 0
@@ -30,12 +27,8 @@ class Stepper:
         self.done += 1
         return finish(self.state, plan.penalty, plan.tolerance)
 
-    def solve_with_noise(
-        self, problem: Problem, plan: Plan, sigma: Tensor | None
-    ) -> tuple[Solution, Tensor]:
-        """From the start each time, which costs less than the refit that follows."""
+    def one_deeper(self, plan: Plan) -> Plan:
+        """For a solver that starts anew each time."""
         assert plan.steps is not None
         self.done += 1
-        return dispatch.solve_with_noise(
-            problem, plan._replace(steps=plan.steps[: self.done]), sigma
-        )
+        return plan._replace(steps=plan.steps[: self.done])

@@ -10,10 +10,10 @@ from weakref import WeakValueDictionary
 import torch
 from torch import Tensor, nn
 
-from .. import _compat
 from .._core.checks import check_count
 from .._runtime.devices import readable
 from .._runtime.internals import times_written, traced_as_constant
+from . import migration
 from .initial import Resettable
 
 FORMAT = 2
@@ -57,12 +57,19 @@ def parse_header(state: object, name: str) -> tuple[int, int]:
         if len(state) > BITS:
             check_bits(state[1 : 1 + BITS], name)
             return version, int(from_bits(state[1 : 1 + BITS]))
-        if (seed := _compat.integer_seed(state)) is not None:
+        if (seed := _integer_seed(state)) is not None:
             return version, seed
     raise ValueError(
         f"{name} must hold the format and the seed: load the state_dict as torchacos saved it, "
         "and cast the module afterwards"
     )
+
+
+def _integer_seed(header: Tensor) -> int | None:
+    """Format 1 stored [1, seed]. ``None`` if this is not that, or if a cast has rounded it."""
+    version, seed = header[:2]
+    is_exact = not header.is_floating_point() or seed <= 1 / torch.finfo(header.dtype).eps
+    return round(float(seed)) if round(float(version)) == 1 and is_exact else None
 
 
 class Stored(Resettable):
@@ -125,7 +132,7 @@ class Stored(Resettable):
 
     def upgrade(self, state_dict: dict[str, Any], prefix: str, version: int) -> None:
         """Make this module and a ``state_dict`` of format ``version`` fit each other."""
-        _compat.migrate_state_dict(self, state_dict, prefix)
+        migration.migrate_state_dict(self, state_dict, prefix)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         # Checked first, so that a refused state_dict leaves this module as it was.
@@ -140,7 +147,7 @@ class Stored(Resettable):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         _seeded[id(self)] = self
-        _compat.migrate_pickle(self)
+        migration.migrate_pickle(self)
 
 
 def is_seeded(module: nn.Module) -> bool:

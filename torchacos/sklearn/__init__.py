@@ -8,7 +8,8 @@ except ImportError as error:
         "in pip install '.[sklearn]'"
     ) from error
 
-from ._frames import Encoder as Encoder  # where stored estimators look for it
+from .._tables.mahalanobis import MahalanobisScorer as MahalanobisScorer  # for pickles alone
+from ._frames import Encoder as Encoder  # for pickles alone
 from ._outliers import SubspaceOutliers
 from ._robust_pca import RobustPCA
 

@@ -8,10 +8,10 @@ from sklearn.base import BaseEstimator, OutlierMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .. import _compat
 from .._core.checks import check_count, check_positive
 from .._runtime.diagnostics import DataWarning
 from .._runtime.naming import public
+from .._storage import migration
 from .._tables.neighbours import fit_neighbours
 from ._input import Table, by_chunks, checked, chunks, encoder_for, known, like_input, sample_of
 
@@ -64,7 +64,7 @@ class SubspaceOutliers(OutlierMixin, BaseEstimator):
 
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(state)
-        _compat.migrate_pickle(self)
+        migration.migrate_pickle(self)
 
     def fit(self, X: Table, y: object = None) -> "SubspaceOutliers":
         """Learn from the rows of ``X``, outliers among them. ``y`` is not used."""

@@ -10,11 +10,11 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from .. import _compat
 from .._core.checks import check_count, check_flag
 from .._core.numerics import ones_for_zeros
 from .._runtime.diagnostics import DataWarning
 from .._runtime.naming import public
+from .._storage import migration
 from .._tables.components import FILL_VALUE, fit_factors
 from ._input import Table, by_chunks, checked, known, like_input, sample_of
 
@@ -72,7 +72,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(state)
-        _compat.migrate_pickle(self)
+        migration.migrate_pickle(self)
 
     def fit(self, X: Table, y: object = None) -> "RobustPCA":
         """Learn from the rows of ``X``. ``y`` is not used."""

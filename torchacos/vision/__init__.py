@@ -13,6 +13,7 @@ from .layers._attach import attach, detach, valid_places
 from .layers._attention import OutlierAttention
 from .layers._filter import FeatureSplit, LowRankFilter
 from .video._foreground import Foreground
+from .video._format_two import FormatTwoJudge as FormatTwoJudge  # for pickles alone
 from .video._judge import FrameJudge as FrameJudge  # for pickles alone
 
 __all__ = [

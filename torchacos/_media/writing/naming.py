@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ... import __version__
 from ..._compat.outputs import old_scores
 from ..._core.limits import MAX_PIXELS
+from ..._core.version import __version__
 from ..reading.listing import has_mark, list_images, without_outputs
 from .destination import Destination
 from .outputs import EXTRAS, output_path

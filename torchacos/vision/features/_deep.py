@@ -17,6 +17,7 @@ from ..._core.numerics import in_bfloat16_if_faster, ones_for_zeros
 from ..._operators.linear import product
 from ..._runtime.devices import is_recorded, is_remote
 from ..._runtime.naming import public
+from ..._storage import migration
 from .._images import resize, size_of, size_over, stretch
 from .._mixed import Mixed, rgb_at, stretched_rgb, takes_mixed
 
@@ -86,6 +87,10 @@ class FrozenBackbone(nn.Module):
         self.channels, self.patch = network.config.hidden_size, network.config.patch_size
         statistics = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])  # ImageNet's
         self.register_buffer("statistics", statistics[..., None, None], persistent=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        migration.migrate_pickle(self)
 
     @property
     def heads(self) -> int:

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ... import _compat
 from ..._core.numerics import without_autocast
 from ..._runtime.naming import public
+from ..._storage import migration
 from .._mixed import Mixed, stretched_rgb, takes_mixed
 
 _INPUT_SIZE = 128
@@ -96,12 +96,12 @@ class ObjectFeatures(nn.Module):
             )
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        _compat.migrate_state_dict(self, state_dict, prefix)
+        migration.migrate_state_dict(self, state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        _compat.migrate_pickle(self)
+        migration.migrate_pickle(self)
 
     @takes_mixed
     def forward(self, images: Tensor | Mixed) -> Tensor:

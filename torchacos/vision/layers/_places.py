@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ... import _compat
 from ..._core.checks import check_count, check_flag
 from ..._runtime.tracing import as_fx_leaf, is_fx_proxy
+from ..._storage import migration
 from ..._storage.initial import Resettable
 
 # The arguments by which networks tell their blocks of padding, and whether true means padding.
@@ -37,7 +37,7 @@ class PlaceLayer(Resettable):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        _compat.migrate_pickle(self)
+        migration.migrate_pickle(self)
 
     def forward(
         self, features: Tensor, *context: Any, valid: Tensor | None = None, **options: Any
