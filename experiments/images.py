@@ -11,8 +11,8 @@ from torch import Tensor
 from torchacos._media.reading.containers import decode
 from torchacos._media.reading.listing import list_images
 from torchacos._media.reading.pictures import read_picture
+from torchacos._operators.images import resize, stretch, to_float, to_grey
 from torchacos.vision import MaskFolder
-from torchacos.vision._images import resize, stretch, to_float, to_grey
 
 
 def generated(count: int, size: tuple[int, int] = (300, 400)) -> list[tuple[Tensor, Tensor]]:

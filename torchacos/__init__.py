@@ -3,29 +3,29 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from ._base.version import __version__ as __version__
 from ._compat import install as _install_migrations
-from ._core.version import __version__ as __version__
 
 _install_migrations()
 
 # Names load on first use, so that the command line can answer before torch is imported.
 _HOMES = {
     "ACOS": "_detectors.acos",
-    "Cleaner": "_solvers.cleaner",
+    "Cleaner": "_pcp.cleaner",
     "CompressivePCP": "_detectors.compressive",
-    "ConvergenceWarning": "_runtime.diagnostics",
-    "DataWarning": "_runtime.diagnostics",
-    "Decomposition": "_core.results",
-    "Detection": "_core.results",
-    "EntryDecomposition": "_core.results",
+    "ConvergenceWarning": "_base.diagnostics",
+    "DataWarning": "_base.diagnostics",
+    "Decomposition": "_base.results",
+    "Detection": "_base.results",
+    "EntryDecomposition": "_base.results",
     "OutlierPursuit": "_solvers.pursuit",
-    "PrincipalComponentPursuit": "_solvers.component_pursuit",
-    "RankWarning": "_runtime.diagnostics",
+    "PrincipalComponentPursuit": "_pcp.pursuit",
+    "RankWarning": "_base.diagnostics",
     "SACOS": "_detectors.sacos",
     "Scorer": "_detectors.scorer",
-    "Subspace": "_subspaces.distances",
+    "Subspace": "_detectors.subspace",
     "plan": "_detectors.planning",
-    "planted_matrix": "_core.synthetic",
+    "planted_matrix": "_base.synthetic",
 }
 __all__ = [
     "ACOS",
@@ -47,18 +47,18 @@ __all__ = [
 ]
 
 if _TYPE_CHECKING:
-    from ._core.results import Decomposition, Detection, EntryDecomposition
-    from ._core.synthetic import planted_matrix
+    from ._base.diagnostics import ConvergenceWarning, DataWarning, RankWarning
+    from ._base.results import Decomposition, Detection, EntryDecomposition
+    from ._base.synthetic import planted_matrix
     from ._detectors.acos import ACOS
     from ._detectors.compressive import CompressivePCP
     from ._detectors.planning import plan
     from ._detectors.sacos import SACOS
     from ._detectors.scorer import Scorer
-    from ._runtime.diagnostics import ConvergenceWarning, DataWarning, RankWarning
-    from ._solvers.cleaner import Cleaner
-    from ._solvers.component_pursuit import PrincipalComponentPursuit
+    from ._detectors.subspace import Subspace
+    from ._pcp.cleaner import Cleaner
+    from ._pcp.pursuit import PrincipalComponentPursuit
     from ._solvers.pursuit import OutlierPursuit
-    from ._subspaces.distances import Subspace
 else:
 
     def __getattr__(name: str) -> object:

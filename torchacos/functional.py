@@ -6,7 +6,7 @@ its arguments: at zero, and at repeated singular values, where those of an SVD a
 
 from torch import Tensor as _Tensor
 
-from ._core import checks as _checks
+from ._base import checks as _checks
 from ._operators import thresholds as _thresholds
 
 __all__ = ["column_threshold", "singular_value_threshold", "soft_threshold"]

@@ -8,15 +8,14 @@ form can take their place:
     cutoff(scores, exact) -> threshold
 """
 
-from ._columns.sample import ColumnSample
-from ._columns.sketch import Sketch
-from ._core.results import ColumnScores
-from ._core.synthetic import Planted
+from ._base.results import ColumnScores
+from ._base.synthetic import Planted
 from ._detectors.planning import Plan, Settings
+from ._detectors.scores import RobustThreshold
+from ._detectors.sketch import ColumnSample, Sketch
+from ._detectors.subspace import PursuitLearner, Sample, Span
 from ._operators.compression import DenseCompression, FastCompression
 from ._solvers.steps import AdmmSteps, CompressiveSteps, EntrySteps, IstaSteps
-from ._subspaces.learners import PursuitLearner, Sample, Span
-from ._subspaces.threshold import RobustThreshold
 from ._tables.neighbours import NeighbourScorer
 
 __all__ = [

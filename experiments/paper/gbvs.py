@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchacos.vision._images import blur, resize, size_within
+from torchacos._operators.images import blur, resize, size_within
 
 _CELLS = 32 * 24
 _CONCENTRATING_STEPS = 2

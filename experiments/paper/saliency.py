@@ -12,8 +12,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchacos import ACOS, SACOS, OutlierPursuit
+from torchacos._operators.images import resize, to_float, to_grey
 from torchacos.vision import GreyPatches
-from torchacos.vision._images import resize, to_float, to_grey
 from torchacos.vision._metrics import Quality
 
 from ..common import Results, print_table, run

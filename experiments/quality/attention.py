@@ -14,8 +14,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 from tqdm import tqdm
 
+from torchacos._operators.images import resize, to_float
 from torchacos.vision import MaskFolder, OutlierAttention
-from torchacos.vision._images import resize, to_float
 from torchacos.vision._metrics import Quality
 
 from ..common import Results, median_seconds, print_table, run

@@ -14,10 +14,10 @@ from torch.nn import functional
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from tqdm import tqdm, trange
 
-from torchacos._core.numerics import in_bfloat16_if_faster
+from torchacos._base.numerics import in_bfloat16_if_faster
+from torchacos._operators.images import resize, to_float, to_grey
 from torchacos.training._losses import overlap_loss
 from torchacos.vision import MaskFolder, Saliency
-from torchacos.vision._images import resize, to_float, to_grey
 from torchacos.vision._metrics import Quality
 
 from ..common import run

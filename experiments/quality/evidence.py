@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.nn import functional
 from tqdm import tqdm, trange
 
+from torchacos._operators.images import blur, resize, to_float
 from torchacos.vision import MaskFolder, Saliency
-from torchacos.vision._images import blur, resize, to_float
 from torchacos.vision.features._evidence import CUES, PixelEvidence, cues, log_odds, weigh
 
 from ..common import print_table, run

@@ -8,11 +8,11 @@ import yaml
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from torchacos._core.results import ColumnScores
-from torchacos._subspaces.learners import Sample, Span
+from torchacos._base.results import ColumnScores
+from torchacos._detectors.subspace import Sample, Span
+from torchacos._operators.images import to_float
 from torchacos.training import SaliencyTask, ViewData
 from torchacos.vision import MaskFolder, Saliency
-from torchacos.vision._images import to_float
 from torchacos.vision._metrics import Quality
 from torchacos.vision.features._weighting import LARGEST_LOGIT
 

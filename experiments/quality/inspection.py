@@ -15,8 +15,8 @@ from tqdm import tqdm
 
 from torchacos import OutlierPursuit
 from torchacos._media.reading.pictures import read_picture
+from torchacos._operators.images import resize
 from torchacos.vision import Inspector
-from torchacos.vision._images import resize
 from torchacos.vision.inspection import _scores
 from torchacos.vision.inspection._appearance import distances, fit_appearance
 from torchacos.vision.inspection._inspector import fit_sample, joined, observe, reduced

@@ -9,8 +9,8 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
+from torchacos._operators.images import resize, to_float
 from torchacos.vision import LowRankFilter, MaskFolder, OutlierAttention
-from torchacos.vision._images import resize, to_float
 
 from ..common import print_table, run, seconds
 from ..images import generated

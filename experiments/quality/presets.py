@@ -12,8 +12,8 @@ from torchmetrics.functional.classification import binary_auroc
 from tqdm import tqdm
 
 from torchacos import SACOS
+from torchacos._operators.images import resize, to_float
 from torchacos.vision import MaskFolder, Saliency
-from torchacos.vision._images import resize, to_float
 from torchacos.vision._metrics import Quality
 
 from ..common import Results, print_table, run

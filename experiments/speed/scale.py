@@ -13,8 +13,8 @@ import torch
 from tqdm import tqdm
 
 from torchacos import ACOS, SACOS, OutlierPursuit, planted_matrix
+from torchacos._operators.images import resize
 from torchacos.vision import Saliency
-from torchacos.vision._images import resize
 
 from ..common import Results, peak_megabytes, print_table, reset_peak_megabytes, run, seconds
 from ..images import generated

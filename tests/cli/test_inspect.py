@@ -13,9 +13,9 @@ from transformers import Dinov2Config, Dinov2Model
 
 from torchacos._cli import main
 from torchacos._cli.demo import washers
-from torchacos._media.inspection import Inspection
 from torchacos._media.writing.outputs import viewable
 from torchacos._media.writing.report import encode_report
+from torchacos.vision.inspection._files import Inspection
 
 
 def backbone(folder, seed=0):

@@ -14,7 +14,7 @@ from PIL import Image
 
 from torchacos._cli import main
 from torchacos._cli.demo import walker
-from torchacos._media import video
+from torchacos.vision.video import _files as video
 
 FRAMES, MASKS = walker(30, 61, 83)
 FRAMES, MASKS = (255 * FRAMES).to(torch.uint8).permute(0, 2, 3, 1).numpy(), MASKS[:, 0].numpy()

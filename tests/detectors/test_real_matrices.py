@@ -8,7 +8,7 @@ import torch
 from scipy import sparse
 
 from torchacos import ACOS, SACOS, DataWarning, RankWarning, planted_matrix
-from torchacos._subspaces.learners import Span
+from torchacos._detectors.subspace import Span
 
 
 def noisy(noise=0.05, seed=0):

@@ -11,10 +11,11 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchacos import SACOS, OutlierPursuit, planted_matrix
-from torchacos._core import draws
+from torchacos._base import draws
 from torchacos._kernels import cuda, first_use
+from torchacos._operators import images as _images
 from torchacos._operators import linear
-from torchacos.vision import OutlierAttention, Saliency, _images
+from torchacos.vision import OutlierAttention, Saliency
 
 from .census import census
 

@@ -12,15 +12,16 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchacos import SACOS, OutlierPursuit, PrincipalComponentPursuit, planted_matrix
 from torchacos._cli import main
-from torchacos._columns.repeats import distinct_columns
+from torchacos._detectors.scores import distances
 from torchacos._kernels import cpu
 from torchacos._kernels.cpu import native
+from torchacos._operators import images as _images
 from torchacos._operators.linear import product
 from torchacos._operators.spectral import decompose
 from torchacos._operators.statistics import quantile
-from torchacos._subspaces.distances import distances
+from torchacos._safeguards.repeats import distinct_columns
 from torchacos._tables.neighbours import reach_of_rows
-from torchacos.vision import EdgeAware, GreyPatches, Saliency, _images
+from torchacos.vision import EdgeAware, GreyPatches, Saliency
 
 pytestmark = pytest.mark.skipif(
     native.library().run is None and not os.environ.get("TORCHACOS_STRICT_BUILD"),

@@ -3,8 +3,8 @@
 import pytest
 import torch
 
+from torchacos._operators.images import blur, stretch
 from torchacos.vision import Foreground
-from torchacos.vision._images import blur, stretch
 
 COUNT, HEIGHT, WIDTH = 80, 90, 120
 

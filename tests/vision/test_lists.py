@@ -9,7 +9,7 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from torchacos import DataWarning
-from torchacos._core.limits import PRESETS
+from torchacos._base.limits import PRESETS
 from torchacos._media.reading.masks import IGNORED, to_target
 from torchacos.vision import MaskFolder, Saliency, ToPatchMatrix, _mixed
 

@@ -5,7 +5,8 @@ import torch
 from torch.nn import functional
 
 from torchacos._cli.demo import woven_scene
-from torchacos.vision import Saliency, _regions
+from torchacos.vision import Saliency
+from torchacos.vision.saliency import _regions
 
 SCENE, DISC = woven_scene(120, 160)
 

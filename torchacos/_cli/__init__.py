@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 
-from .._core.limits import MAX_PIXELS, PRESETS
-from .._core.version import __version__
+from .._base.limits import MAX_PIXELS, PRESETS
+from .._base.version import __version__
 
 # LightningCLI has a parser of its own for these.
 _LIGHTNING_COMMANDS = {

@@ -15,15 +15,15 @@ from torch import Tensor
 from .._media.reading.containers import Frame
 from .._media.reading.pictures import read_picture
 from .._media.reading.videos import Video
-from .._media.video import VideoOptions, write_video
 from .._media.writing.destination import Destination
 from .._media.writing.encoder import video_writer
 from .._media.writing.naming import Options
 from .._media.writing.outputs import encode_png, viewable
 from .._media.writing.provenance import Stamp
+from .._operators.images import size_of, to_float
 from ..vision import Foreground, GreyPatches, Inspector, Saliency
-from ..vision._images import size_of, to_float
 from ..vision._metrics import Quality
+from ..vision.video._files import VideoOptions, write_video
 from .inspect import inspect_folders
 
 _DEMO = Stamp("demo", "demo", command="demo")

@@ -5,11 +5,11 @@ import argparse
 import torch
 from tqdm import tqdm
 
-from .._media.batch import analyse_pictures, in_batches, prepared
 from .._media.notices import report
 from .._media.reading.pictures import read_picture
 from ..vision import MaskFolder
 from ..vision._metrics import Quality
+from ..vision.saliency._files import analyse_pictures, in_batches, prepared
 from .model import choose_device, load_model
 
 

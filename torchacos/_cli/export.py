@@ -8,12 +8,12 @@ from importlib.util import find_spec
 import torch
 from torch import Tensor
 
-from .._core.version import __version__
+from .._base.version import __version__
 from .._detectors.detector import Detector
 from .._media.writing.destination import Destination
 from .._media.writing.provenance import Stamp, digest, model_digest, path_digest
+from .._operators.images import resize
 from ..vision import Saliency
-from ..vision._images import resize
 from .demo import woven_scene
 from .model import files_read, load_model
 

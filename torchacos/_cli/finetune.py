@@ -18,7 +18,7 @@ from ..training import _finetune as finetune
 from ..training._image_data import LabelledImages
 from ..training._pictures import contact_sheet
 from ..vision import MaskFolder
-from ..vision._presets import OtherBackbone
+from ..vision.saliency._presets import OtherBackbone
 from .model import choose_device, files_read
 
 

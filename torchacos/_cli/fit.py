@@ -12,10 +12,10 @@ from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.callbacks import BasePredictionWriter
 from lightning.pytorch.cli import LightningCLI, SaveConfigCallback
 
+from .._base.checkpoints import load_weights, read_checkpoint
 from .._media.notices import report
 from .._media.writing.destination import Destination
 from .._media.writing.provenance import Stamp, digest, model_digest
-from .._storage.checkpoints import load_weights, read_checkpoint
 from ..training._checkpoint_io import SaveOnInterrupt
 from ..training._task import Task
 from .config import inline_configs

@@ -6,7 +6,7 @@ import platform
 import numpy as np
 import torch
 
-from .._core.version import __version__
+from .._base.version import __version__
 from .._kernels import cuda, first_use
 from .._kernels.cpu import native
 

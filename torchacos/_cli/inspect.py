@@ -9,11 +9,11 @@ from pathlib import Path
 
 import torch
 
-from .._media.inspection import SUMMARIES, Inspection, stamp_of
+from .._base.diagnostics import DataWarning
 from .._media.writing.destination import Destination
 from .._media.writing.naming import Job, Options, name_outputs, plan_jobs
-from .._runtime.diagnostics import DataWarning
 from ..vision import Inspector
+from ..vision.inspection._files import SUMMARIES, Inspection, stamp_of
 from .model import choose_device, files_read
 
 

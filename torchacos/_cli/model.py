@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from .._runtime.diagnostics import ConvergenceWarning, RankWarning
+from .._base.diagnostics import ConvergenceWarning, RankWarning
 from ..vision import Saliency
 
 

@@ -4,11 +4,11 @@ import argparse
 
 from tqdm import tqdm
 
-from .._media.batch import new_workers, write_maps
 from .._media.reading.masks import read_ignored
 from .._media.writing.naming import Options, plan_jobs
 from .._media.writing.outputs import EXTRAS
 from .._media.writing.provenance import model_digest
+from ..vision.saliency._files import new_workers, write_maps
 from .model import choose_device, files_read, load_model
 
 

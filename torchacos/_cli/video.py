@@ -9,16 +9,16 @@ from pathlib import Path
 
 from filelock import Timeout
 
-from .._media.events import Event
 from .._media.notices import report
 from .._media.reading.containers import pyav
 from .._media.reading.masks import read_ignored
 from .._media.reading.videos import Video, find_videos
-from .._media.video import VideoOptions, holds_another_video, stamp_of, write_video
 from .._media.writing.destination import Destination
 from .._media.writing.files import locked, run_lock
 from .._media.writing.provenance import Stamp, digest
 from ..vision import Foreground
+from ..vision.video._events import Event
+from ..vision.video._files import VideoOptions, holds_another_video, stamp_of, write_video
 from .model import choose_device, files_read
 
 

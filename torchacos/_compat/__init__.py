@@ -8,7 +8,7 @@ import sys
 from functools import partial
 from importlib import import_module
 
-from .._storage.migration import register_migration
+from .._base.migration import register_migration
 from .paths import OldPaths
 
 # A class of ours, and the module that migrates it and its subclasses.

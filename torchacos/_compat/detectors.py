@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from .._columns.sample import ColumnSample
+from .._base.stored import to_bits
 from .._detectors.detector import Detector
-from .._storage.stored import to_bits
-from .._subspaces.learners import PursuitLearner
-from .._subspaces.threshold import RobustThreshold
+from .._detectors.scores import RobustThreshold
+from .._detectors.sketch import ColumnSample
+from .._detectors.subspace import PursuitLearner
 
 _BITS = {"rows": "row_bits", "columns": "column_bits"}
 

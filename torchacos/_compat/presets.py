@@ -6,11 +6,11 @@ from typing import Any, cast
 from torch import nn
 
 from .._detectors.sacos import SACOS
-from ..vision._presets import Recipe
-from ..vision._refine import EdgeAware
-from ..vision._saliency import Saliency
 from ..vision.features._objects import ObjectFeatures
-from .texture import TextureFeatures
+from ..vision.features._texture import TextureFeatures
+from ..vision.saliency._model import Saliency
+from ..vision.saliency._presets import Recipe
+from ..vision.saliency._refine import EdgeAware
 
 # An entry that only the states of today's editions have.
 _MARKS = {"objects": "features.rarity.weight", "defects": "features.edition"}

@@ -1,6 +1,6 @@
 """``PrincipalComponentPursuit`` of format 2, which was exact and always proved its tolerance."""
 
-from .._solvers.component_pursuit import PrincipalComponentPursuit
+from .._pcp.pursuit import PrincipalComponentPursuit
 
 
 def migrate_pickle(pursuit: PrincipalComponentPursuit) -> None:

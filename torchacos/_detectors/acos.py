@@ -8,10 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._columns.chunks import Chunks
-from .._columns.sample import ColumnSample, Indices, split_columns
-from .._columns.sketch import MaskedMatrix, Sketch
-from .._core.checks import (
+from .._base.checks import (
     as_tensor,
     check_choice,
     check_count,
@@ -19,10 +16,14 @@ from .._core.checks import (
     check_measurements,
     check_positive,
 )
-from .._core.draws import fixed_float, random_stream
-from .._core.numerics import without_autocast
-from .._core.results import ColumnScores, Detection, as_count
-from .._core.tuning import MAD_TO_DEVIATION, ROUNDING
+from .._base.diagnostics import ConvergenceWarning, DataWarning, diagnostic, diagnostics, warn_where
+from .._base.draws import fixed_float, random_stream
+from .._base.naming import public
+from .._base.numerics import without_autocast
+from .._base.results import ColumnScores, Detection
+from .._base.runtime import as_count, as_fx_leaf, is_fx_proxy, size
+from .._base.tuning import MAD_TO_DEVIATION, ROUNDING
+from .._operators.chunks import Chunks
 from .._operators.compression import (
     COMPRESSIONS,
     Compression,
@@ -30,28 +31,18 @@ from .._operators.compression import (
     draw_compression,
     whitened,
 )
-from .._operators.linear import product
+from .._operators.linear import MaskedMatrix, product, product_by_sample, rescale, scaled_back
 from .._operators.prox import magnitudes
-from .._operators.scaling import product_by_sample, rescale, scaled_back
-from .._operators.sketches import own_matrix
+from .._operators.random import own_matrix
 from .._operators.sparse import Sparse
 from .._operators.statistics import median
-from .._runtime.diagnostics import (
-    ConvergenceWarning,
-    DataWarning,
-    diagnostic,
-    diagnostics,
-    warn_where,
-)
-from .._runtime.naming import public
-from .._runtime.tracing import as_fx_leaf, is_fx_proxy, size
 from .._solvers.ista import Lasso, solve_lasso
 from .._solvers.pursuit import OutlierPursuit
 from .._solvers.steps import IstaSteps, table_of
-from .._subspaces.distances import Subspace, residuals, undecided_columns
-from .._subspaces.learners import PursuitLearner
-from .._subspaces.threshold import RobustThreshold
 from .detector import Detector, as_groups, as_weights
+from .scores import RobustThreshold, residuals, undecided_columns
+from .sketch import ColumnSample, Indices, Sketch, split_columns
+from .subspace import PursuitLearner, Subspace
 
 _OWN_COMPRESSION = ("compression_matrix", "compression_whitener", "compression_orthonormal")
 _DEFAULT_ISTA_LAYERS = 200

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from .._columns.sketch import Sketch, as_masked
-from .._core.checks import as_tensor, check_count, check_learn, check_measurements, check_positive
-from .._core.draws import fixed_float
-from .._core.numerics import (
+from .._base.checks import as_tensor, check_count, check_learn, check_measurements, check_positive
+from .._base.diagnostics import ConvergenceWarning, RankWarning, diagnostics, warn_where
+from .._base.draws import fixed_float
+from .._base.naming import public
+from .._base.numerics import (
     column_norms,
     flatten_batch,
     result_dtype,
@@ -17,19 +18,17 @@ from .._core.numerics import (
     to_working,
     without_autocast,
 )
-from .._core.results import Detection, as_count
+from .._base.results import Detection
+from .._base.runtime import as_count, as_fx_leaf, is_fx_proxy, size, varies
+from .._base.stored import Stored
 from .._operators.compression import FastCompression, draw_fast_compression
-from .._operators.rank import rank_above_noise
-from .._operators.scaling import product_by_sample, rescale, scaled_back
-from .._operators.spectral import decompose
-from .._runtime.diagnostics import ConvergenceWarning, RankWarning, diagnostics, warn_where
-from .._runtime.naming import public
-from .._runtime.tracing import as_fx_leaf, is_fx_proxy, size, varies
+from .._operators.linear import as_masked, product_by_sample, rescale, scaled_back
+from .._operators.spectral import decompose, rank_above_noise
 from .._solvers.admm import threshold_drops
 from .._solvers.compressive import Compressed, Parts
 from .._solvers.steps import CompressiveSteps
-from .._storage.stored import Stored
-from .._subspaces.threshold import RobustThreshold, Threshold
+from .scores import RobustThreshold, Threshold
+from .sketch import Sketch
 
 # The share of an ordinary column's length that the solver's error may reach, and of L's norm.
 _SOLVER_ERROR, _RANK_ERROR = 0.05, 0.02

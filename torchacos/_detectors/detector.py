@@ -7,11 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._columns.chunks import MOST_CHUNK_ENTRIES, Chunks, Columns, in_chunks
-from .._columns.sample import ColumnSample, Indices, first_wanted, is_capped, some_columns
-from .._columns.sketch import MaskedMatrix, Sketch, as_masked
-from .._columns.standardize import fit_standardizer, warn_if_dominated
-from .._core.checks import (
+from .._base.checks import (
     Observed,
     as_indices,
     as_observed,
@@ -20,22 +16,22 @@ from .._core.checks import (
     check_flag,
     check_learn,
 )
-from .._core.numerics import result_dtype
-from .._core.results import ColumnScores, Detection
-from .._operators.linear import Matrix, take_columns
-from .._operators.scaling import product_by_sample
+from .._base.diagnostics import diagnostics
+from .._base.numerics import result_dtype
+from .._base.results import ColumnScores, Detection
+from .._base.runtime import can_look, size, varies
+from .._base.stored import Stored, stored_indices, to_bits
+from .._operators.chunks import MOST_CHUNK_ENTRIES, Chunks, Columns, in_chunks
+from .._operators.linear import MaskedMatrix, Matrix, as_masked, product_by_sample, take_columns
+from .._operators.random import first_wanted, some_columns
 from .._operators.sparse import as_sparse
-from .._runtime.devices import can_look
-from .._runtime.diagnostics import diagnostics
-from .._runtime.tracing import size, varies
+from .._safeguards.repeats import Screen, refill_sample
+from .._safeguards.standardize import fit_standardizer, warn_if_dominated
 from .._solvers.pursuit import OutlierPursuit
-from .._storage.stored import Stored, stored_indices, to_bits
-from .._subspaces.distances import Subspace
-from .._subspaces.learners import Learner
-from .._subspaces.residuals import residuals_of, threshold_of, tolerance_floor
-from .._subspaces.screening import Screen, learn_from, refill_sample
-from .._subspaces.threshold import Threshold
 from .scorer import Scorer, make_scorer
+from .scores import Threshold, residuals_of, threshold_of, tolerance_floor
+from .sketch import ColumnSample, Indices, Sketch, is_capped
+from .subspace import Learner, Subspace, learn_from
 
 _POOLED_COLUMNS = 2000  # whole columns, which give each feature's centre and scale
 Source = Tensor | np.ndarray | Iterable[Tensor | np.ndarray]

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .._core.checks import check_choice
-from .._solvers.component_pursuit import PrincipalComponentPursuit
+from .._base.checks import check_choice
+from .._pcp.pursuit import PrincipalComponentPursuit
 from .._solvers.pursuit import OutlierPursuit
 from .acos import ACOS
 from .sacos import SACOS

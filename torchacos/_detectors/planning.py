@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from .._core.checks import check_count, check_positive
-from .._runtime.naming import public
+from .._base.checks import check_count, check_positive
+from .._base.naming import public
 
 # f(1/4) of a Gaussian matrix, for f(ε) = ε²/4 − ε³/6.
 _CONCENTRATION = 5 / 384

@@ -7,28 +7,21 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from .._columns.chunks import Chunks
-from .._columns.repeats import key_tolerance, key_weights
-from .._columns.sample import ColumnSample, Indices, is_capped, split_columns
-from .._columns.sketch import MaskedMatrix, Sketch
-from .._core.checks import check_learn
-from .._core.results import ColumnScores, Detection, as_count
+from .._base.checks import check_learn
+from .._base.diagnostics import diagnostics
+from .._base.naming import public
+from .._base.results import ColumnScores, Detection
+from .._base.runtime import as_count, as_fx_leaf, is_fx_proxy
 from .._kernels import cpu
-from .._runtime.diagnostics import diagnostics
-from .._runtime.naming import public
-from .._runtime.tracing import as_fx_leaf, is_fx_proxy
+from .._operators.chunks import Chunks
+from .._operators.linear import MaskedMatrix
+from .._safeguards.repeats import key_tolerance, key_weights
 from .._solvers.penalties import ByColumn
 from .._solvers.pursuit import OutlierPursuit
-from .._subspaces.distances import Subspace
-from .._subspaces.learners import PursuitLearner
-from .._subspaces.residuals import (
-    finite_distances,
-    outliers_of,
-    residuals_of,
-    tolerance_floor,
-)
-from .._subspaces.threshold import RobustThreshold
 from .detector import Detector, as_groups, as_weights
+from .scores import RobustThreshold, finite_distances, outliers_of, residuals_of, tolerance_floor
+from .sketch import ColumnSample, Indices, Sketch, is_capped, split_columns
+from .subspace import PursuitLearner, Subspace
 
 
 @public()
@@ -283,7 +276,7 @@ class SACOS(Detector):
 
 def _is_unchanged(part: object, kind: Any) -> bool:
     """Whether it is of exactly this class, and has no method replaced on itself."""
-    return type(part) is kind and _public_methods(kind).isdisjoint(vars(part))
+    return _public_methods(kind).isdisjoint(getattr(part, "__dict__", ())) and type(part) is kind
 
 
 @functools.cache

@@ -3,22 +3,21 @@
 import torch
 from torch import Tensor
 
-from .._columns.sketch import MaskedMatrix, Sketch, as_masked
-from .._columns.standardize import Standardizer
-from .._core.checks import Observed, as_tensor
-from .._core.numerics import column_peaks, ones_for_zeros, widen, without_autocast
-from .._core.results import Detection, as_count
-from .._core.tuning import ROUNDING
-from .._operators.linear import product
+from .._base.checks import Observed, as_tensor
+from .._base.diagnostics import diagnostics, require_finite
+from .._base.naming import public
+from .._base.numerics import column_peaks, ones_for_zeros, widen, without_autocast
+from .._base.results import Detection
+from .._base.runtime import as_count, as_fx_leaf, can_look, is_fx_proxy
+from .._base.stored import Stored
+from .._base.tuning import ROUNDING
+from .._operators.linear import MaskedMatrix, as_masked, product, sample_peak
 from .._operators.polynomials import identity_like, trace
-from .._operators.scaling import sample_peak
 from .._operators.spectral import solve_definite
-from .._runtime.devices import can_look
-from .._runtime.diagnostics import diagnostics, require_finite
-from .._runtime.naming import public
-from .._runtime.tracing import as_fx_leaf, is_fx_proxy
-from .._storage.stored import Stored
-from .._subspaces.distances import Subspace, distances, filled_in, undecided_columns
+from .._safeguards.standardize import Standardizer
+from .scores import distances, filled_in, undecided_columns
+from .sketch import Sketch
+from .subspace import Subspace
 
 
 @public()

@@ -11,10 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.draws import is_capturing, random_stream
-from .._core.numerics import without_autocast
-from .._runtime.devices import SWITCH, is_recorded, kernel_setting, needs_gradient
-from .._runtime.internals import is_fake, traced_as_constant
+from .._base.draws import is_capturing, random_stream
+from .._base.internals import is_fake, traced_as_constant
+from .._base.numerics import without_autocast
+from .._base.runtime import SWITCH, is_recorded, kernel_setting, needs_gradient
 
 Arguments = tuple[Any, ...]
 _ALLOWED_DIFFERENCE = 2e-3  # as a share of an output's largest entry

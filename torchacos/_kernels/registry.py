@@ -9,9 +9,9 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor, nn
 
-from .._core.numerics import parts_of, unit_columns
-from .._runtime.devices import needs_gradient
-from .._runtime.internals import in_forward_mode, under_transform
+from .._base.internals import in_forward_mode, under_transform
+from .._base.numerics import parts_of, unit_columns
+from .._base.runtime import needs_gradient
 from . import first_use
 from .first_use import GpuKernel
 

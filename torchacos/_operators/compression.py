@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.draws import Form, random_stream, sized_constants
-from .._core.numerics import result_dtype, to_working
-from .._runtime.devices import is_recorded, load_linalg
-from .._runtime.internals import is_fake
-from .._runtime.naming import public
+from .._base.draws import Form, random_stream, sized_constants
+from .._base.internals import is_fake
+from .._base.naming import public
+from .._base.numerics import result_dtype, to_working
+from .._base.runtime import is_recorded, load_linalg
 from .linear import product
-from .sketches import draw_matrix, random_signs, random_subset
+from .random import draw_matrix, random_signs, random_subset
 
 COMPRESSIONS = ("gaussian", "rademacher", "sparse", "fft")
 _MOST_DENSE_ENTRIES = 2**28

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._core.draws import random_stream
-from .._core.numerics import column_norms
+from .._base.draws import random_stream
+from .._base.numerics import column_norms
 from .spectral import decompose, gram_matrix
 
 _SPARE = 8

@@ -1,11 +1,23 @@
-"""Products in full precision, and choices of columns."""
+"""Matrices in memory: their products in full precision, their columns, and their scale."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._core.numerics import products_are_lossy, result_dtype, to_working, without_autocast
+from .._base.checks import Observed, as_observed, check_shape
+from .._base.diagnostics import require_finite
+from .._base.numerics import (
+    column_peaks,
+    products_are_lossy,
+    result_dtype,
+    to_working,
+    without_autocast,
+)
+from .._base.runtime import needs_gradient, surely_none
 from .._kernels import accelerated, cpu, cuda
-from .sparse import Sparse
+from .sparse import Sparse, as_sparse
 
 Matrix = Tensor | Sparse
 # Where products must be widened to float64, this many entries are at a time.
@@ -40,3 +52,90 @@ def take_columns(matrix: Matrix, columns: Tensor) -> Tensor:
     if isinstance(matrix, Sparse):
         return matrix.dense_columns(columns)
     return matrix.gather(-1, columns.to(matrix.device).unsqueeze(-2).expand(*matrix.shape[:-1], -1))
+
+
+class MaskedMatrix(NamedTuple):
+    """A matrix in memory. :class:`Chunks` has the same methods, for one that is not."""
+
+    matrix: Matrix  # zero where it is missing
+    mask: Tensor | None
+
+    @property
+    def n2(self) -> int:
+        return self.matrix.shape[-1]
+
+    def take(self, columns: Tensor) -> Observed:
+        mask = None if self.mask is None else take_columns(self.mask, columns)
+        return Observed(take_columns(self.matrix, columns), mask)
+
+    def map(self, change: Callable[["MaskedMatrix"], "MaskedMatrix"]) -> "MaskedMatrix":
+        return change(self)
+
+    def collect(self, measure: Callable[[Observed], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
+        """What ``measure`` finds for each column of a dense matrix."""
+        return measure(self.dense())
+
+    def dense(self) -> Observed:
+        if isinstance(self.matrix, Tensor):
+            return Observed(self.matrix, self.mask)
+        return self.take(torch.arange(self.n2))
+
+
+def as_masked(value: object, mask: object, rows: int, name: str = "matrix") -> MaskedMatrix:
+    """Check a dense, masked or sparse matrix (..., rows, n2)."""
+    sparse = as_sparse(value)
+    if sparse is None:
+        return MaskedMatrix(*as_observed(value, mask, rows, name))
+    check_shape(sparse.shape, rows, name)
+    if mask is not None:
+        raise ValueError("a sparse matrix's absent entries are zeros: to mask it, make it dense")
+    return MaskedMatrix(sparse, None)
+
+
+def sample_peak(matrix: Tensor) -> Tensor:
+    """The divisor (...,) with which a sample's squares neither overflow nor vanish, or NaN."""
+    peak = column_peaks(matrix).amax(-1)
+    return peak.where(peak >= torch.finfo(peak.dtype).tiny, 1.0).where(peak < torch.inf, torch.nan)
+
+
+class Rescaled(NamedTuple):
+    matrix: Tensor
+    peak: Tensor
+    spoilt: Tensor  # the samples that are not finite
+
+
+def rescale(matrix: Tensor) -> Rescaled:
+    """Divide each (n1, n2) sample by its :func:`sample_peak`.
+
+    A sample that is not finite becomes zeros, which no decomposition refuses.
+    """
+    scaled, peak = divide_by_peak(matrix)
+    require_finite(spoilt := peak.isnan())
+    return Rescaled(scaled, peak, spoilt)
+
+
+@accelerated(cuda=cuda.safeguards.divide_by_peak)
+def divide_by_peak(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    peak = sample_peak(matrix)
+    divisor = peak[..., None, None]
+    if surely_none(spoilt := divisor.isnan()):
+        return matrix / divisor, peak
+    return (matrix / divisor.nan_to_num(1)).masked_fill(spoilt, 0), peak
+
+
+def scaled_back(values: Tensor, peak: Tensor) -> Tensor:
+    """``values`` times their samples' peaks. A NaN peak must not reach gradients as 0 × NaN."""
+    peak = peak.view((*peak.shape, *[1] * (values.ndim - peak.ndim)))
+    if not needs_gradient(values):
+        return values * peak
+    return (values * peak.nan_to_num(1)).masked_fill(peak.isnan(), torch.nan)
+
+
+def product_by_sample(left: Tensor, right: Matrix) -> Tensor:
+    """:func:`product`, where a sample that is not finite adds nothing to ``left``'s gradient."""
+    if isinstance(right, Sparse) or not needs_gradient(left):
+        return product(left, right)
+    spoilt = sample_peak(right.to(result_dtype(right))).isnan()[..., None, None]
+    if surely_none(spoilt):
+        return product(left, right)
+    return product(left, right.masked_fill(spoilt, 0)).masked_fill(spoilt, torch.nan)

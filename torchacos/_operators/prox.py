@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._core.numerics import root
+from .._base.numerics import root
 from .spectral import clipping_operator
 
 

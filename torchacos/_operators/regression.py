@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._core.numerics import ones_for_zeros
-from .._core.tuning import ROUNDING
+from .._base.numerics import ones_for_zeros
+from .._base.tuning import ROUNDING
 from .linear import product
 from .polynomials import identity_like, trace
 from .spectral import gram_matrix, solve_definite

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.checks import as_tensor
-from .._core.numerics import result_dtype, widen
+from .._base.checks import as_tensor
+from .._base.numerics import result_dtype, widen
 
 _PRODUCTS_AT_ONCE = 2**22
 

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.draws import sized_constants
-from .._core.numerics import MYRIAD, in_myriads, ones_for_zeros
-from .._core.tuning import MAD_TO_DEVIATION
+from .._base.draws import sized_constants
+from .._base.numerics import MYRIAD, in_myriads, ones_for_zeros
+from .._base.runtime import size
+from .._base.tuning import MAD_TO_DEVIATION
 from .._kernels import accelerated, cpu, cuda
-from .._runtime.tracing import size
 
 _THINNED_ENTRIES = 20_000
 _GOLDEN = 0.618  # of the columns, as a stride that spreads entries evenly

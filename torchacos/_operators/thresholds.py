@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._core.checks import as_tensor
-from .._core.numerics import (
+from .._base.checks import as_tensor
+from .._base.numerics import (
     column_norms,
     column_peaks,
     flatten_batch,
@@ -16,7 +16,7 @@ from .._core.numerics import (
     to_working,
     without_autocast,
 )
-from .._runtime.devices import can_look
+from .._base.runtime import can_look
 from .embedding import embedded, extracted
 from .prox import clip_singular_values, shrink_entries
 

@@ -19,8 +19,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.numerics import ones_for_zeros, root
-from .._core.tuning import ABSENT_LOW_RANK, ADMM_REVIEW_PERIOD
+from .._base.numerics import ones_for_zeros, root
+from .._base.tuning import ABSENT_LOW_RANK, ADMM_REVIEW_PERIOD
 from .._kernels import accelerated, cpu
 from .._operators.prox import clip_singular_values
 from .iterate import run_layers, run_until_done

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.numerics import column_norms, ones_for_zeros, root
+from .._base.numerics import column_norms, ones_for_zeros, root
 from .._operators.compression import FastCompression
 from .._operators.prox import clip_singular_values
 from .._operators.spectral import decompose

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._core.numerics import parts_of, to_working
+from .._base.numerics import parts_of, to_working
+from .._base.runtime import can_look, lacks_linalg, needs_gradient
 from .._kernels import accelerated, cpu, cuda
 from .._operators.linear import product
-from .._runtime.devices import can_look, lacks_linalg, needs_gradient
 from .admm import Plan, Problem, Solution, solve_to_tolerance, solve_unrolled
 from .penalties import ByColumn, ByEntry
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core import tuning
-from .._core.numerics import to_working
+from .._base import tuning
+from .._base.numerics import to_working
 from .._kernels import accelerated, cpu, cuda
 from .._operators.compression import Compression, DenseCompression, converted
 from .._operators.polynomials import identity_like

@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from .._runtime.devices import is_remote
+from .._base.runtime import is_remote
 from .recompute import recomputed
 
 State = TypeVar("State", bound=tuple[Any, ...])

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.numerics import column_dots, column_norms, root
-from .._core.tuning import BY_COLUMN, BY_ENTRY
+from .._base.numerics import column_dots, column_norms, root
+from .._base.tuning import BY_COLUMN, BY_ENTRY
 from .._operators.embedding import squared_moduli
 from .._operators.prox import clip_factors
 from .._operators.spectral import gram_matrix

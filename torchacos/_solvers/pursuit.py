@@ -7,8 +7,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._core.checks import as_observed, check_choice, check_count, check_learn, check_positive
-from .._core.numerics import (
+from .._base.checks import as_observed, check_choice, check_count, check_learn, check_positive
+from .._base.diagnostics import ConvergenceWarning, RankWarning, diagnostic, diagnostics, warn_where
+from .._base.naming import public
+from .._base.numerics import (
     column_norms,
     flatten_batch,
     largest_sizes,
@@ -17,21 +19,13 @@ from .._core.numerics import (
     to_working,
     without_autocast,
 )
-from .._core.results import Decomposition
-from .._core.tuning import MAX_DEFAULT_LAM
+from .._base.results import Decomposition
+from .._base.runtime import as_fx_leaf, is_fx_proxy
+from .._base.stored import Stored
+from .._base.tuning import MAX_DEFAULT_LAM
 from .._operators.embedding import embedded, embedded_mask, extracted
-from .._operators.scaling import rescale, scaled_back
+from .._operators.linear import rescale, scaled_back
 from .._operators.spectral import ROUTES
-from .._runtime.diagnostics import (
-    ConvergenceWarning,
-    RankWarning,
-    diagnostic,
-    diagnostics,
-    warn_where,
-)
-from .._runtime.naming import public
-from .._runtime.tracing import as_fx_leaf, is_fx_proxy
-from .._storage.stored import Stored
 from . import dispatch
 from .admm import Plan, Problem, Solution
 from .penalties import ByColumn, ByModulus, Penalty

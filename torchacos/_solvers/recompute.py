@@ -6,7 +6,7 @@ from typing import Any
 import torch
 import torch.utils.checkpoint
 
-from .._core.numerics import without_autocast
+from .._base.numerics import without_autocast
 
 
 class _Recomputed(torch.autograd.Function):

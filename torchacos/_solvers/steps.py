@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._core.draws import device_constants
-from .._runtime.naming import public
-from .._storage.initial import Resettable
+from .._base.draws import device_constants
+from .._base.initial import Resettable
+from .._base.naming import public
 
 _RELAXATION = 1.6
 _SHARE_REACH = 8  # how far an offset can move the log odds of a share

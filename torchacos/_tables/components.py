@@ -9,11 +9,11 @@ import warnings
 import torch
 from torch import Tensor
 
+from .._base.diagnostics import ConvergenceWarning, RankWarning
 from .._operators.polynomials import identity_like
 from .._operators.statistics import quantile
-from .._runtime.diagnostics import ConvergenceWarning, RankWarning
-from .._solvers.cleaner import Cleaner
-from .._solvers.component_pursuit import PrincipalComponentPursuit
+from .._pcp.cleaner import Cleaner
+from .._pcp.pursuit import PrincipalComponentPursuit
 from .units import fit_units
 
 _ROUNDS = 5

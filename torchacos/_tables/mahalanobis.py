@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._core.results import Detection
+from .._base.naming import public
+from .._base.results import Detection
 from .._detectors.scorer import Scorer
-from .._runtime.naming import public
 
 
 @public("torchacos.sklearn")

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.numerics import column_dots, ones_for_zeros, unit_columns
-from .._core.tuning import MAD_TO_DEVIATION
+from .._base.numerics import column_dots, ones_for_zeros, unit_columns
+from .._base.tuning import MAD_TO_DEVIATION
 from .._operators.linear import take_columns
 from .._operators.statistics import median, quantile
 

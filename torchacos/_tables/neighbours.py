@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._columns.sketch import Sketch, as_masked
-from .._core.numerics import column_norms, ones_for_zeros, result_dtype, root
-from .._core.results import Detection
+from .._base.naming import public
+from .._base.numerics import column_norms, ones_for_zeros, result_dtype, root
+from .._base.results import Detection
 from .._detectors.scorer import Scorer, fit_back_projection
+from .._detectors.scores import filled_in
+from .._detectors.sketch import Sketch
 from .._kernels import accelerated, cpu
-from .._operators.linear import product
+from .._operators.linear import as_masked, product
 from .._operators.statistics import median, quantile
-from .._runtime.naming import public
-from .._subspaces.distances import filled_in
 from .calibration import calibrate
 from .metric import Metric, fit_metric
 from .units import fit_units

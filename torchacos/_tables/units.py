@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.numerics import ones_for_zeros
+from .._base.numerics import ones_for_zeros
 from .._operators.statistics import median
 
 _FURTHEST = 50  # In a feature's scale, no value counts as more than this many usual deviations.

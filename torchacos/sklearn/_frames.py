@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._runtime.diagnostics import DataWarning
-from .._runtime.naming import public
+from .._base.diagnostics import DataWarning
+from .._base.naming import public
 
 Frame = Any
 _MOST_LEVELS = 50

@@ -10,7 +10,7 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import validate_data
 from torch import Tensor
 
-from .._core.checks import as_tensor
+from .._base.checks import as_tensor
 from ._frames import Encoder, as_numbers, frame_like, has_plain_numbers, is_frame, is_missing
 
 Table = Any  # an array, a DataFrame or a sparse matrix

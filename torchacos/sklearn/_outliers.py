@@ -8,10 +8,10 @@ from sklearn.base import BaseEstimator, OutlierMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.checks import check_count, check_positive
-from .._runtime.diagnostics import DataWarning
-from .._runtime.naming import public
-from .._storage import migration
+from .._base import migration
+from .._base.checks import check_count, check_positive
+from .._base.diagnostics import DataWarning
+from .._base.naming import public
 from .._tables.neighbours import fit_neighbours
 from ._input import Table, by_chunks, checked, chunks, encoder_for, known, like_input, sample_of
 

@@ -10,11 +10,11 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from .._core.checks import check_count, check_flag
-from .._core.numerics import ones_for_zeros
-from .._runtime.diagnostics import DataWarning
-from .._runtime.naming import public
-from .._storage import migration
+from .._base import migration
+from .._base.checks import check_count, check_flag
+from .._base.diagnostics import DataWarning
+from .._base.naming import public
+from .._base.numerics import ones_for_zeros
 from .._tables.components import FILL_VALUE, fit_factors
 from ._input import Table, by_chunks, checked, known, like_input, sample_of
 

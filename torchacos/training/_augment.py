@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._media.reading.masks import IGNORED
-from ..vision._images import to_grey
+from .._operators.images import to_grey
 
 
 def _uniform(like: Tensor, low: float, high: float, *shape: int) -> Tensor:

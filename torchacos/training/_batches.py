@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.checks import check_positive
-from .._core.numerics import result_dtype
+from .._base.checks import check_positive
+from .._base.numerics import result_dtype
 from .._media.reading.masks import IGNORED, to_target
-from ..vision._images import to_float
+from .._operators.images import to_float
 
 IMAGE_FIELDS = "image", "images", "pixel_values"
 MASK_FIELDS = "mask", "masks", "target", "label", "labels"

@@ -11,8 +11,8 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
+from .._base.naming import public
 from .._media.writing.files import replacing
-from .._runtime.naming import public
 
 
 @public("torchacos.training")

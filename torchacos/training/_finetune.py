@@ -12,8 +12,8 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import TQDMProgressBar
 from torch import Tensor
 
+from .._operators.images import size_of
 from ..vision import Saliency
-from ..vision._images import size_of
 from ..vision._metrics import Quality
 from ..vision.features import ColumnWeighting
 from ._batches import shuffled_split

@@ -10,12 +10,12 @@ from PIL import Image
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from .._core.checks import check_count
-from .._core.numerics import result_dtype
+from .._base.checks import check_count
+from .._base.naming import public
+from .._base.numerics import result_dtype
 from .._media.reading.masks import resized_target, to_target
-from .._runtime.naming import public
+from .._operators.images import as_images, from_pillow, resize, size_of, to_float
 from ..vision import MaskFolder
-from ..vision._images import as_images, from_pillow, resize, size_of, to_float
 from ._augment import augment
 from ._batches import IMAGE_FIELDS, MASK_FIELDS, first_field, shuffled_split
 

@@ -9,17 +9,17 @@ from torch import Tensor
 from torchmetrics import MeanAbsoluteError, Metric
 from torchmetrics.classification import BinaryAUROC
 
-from .._core.checks import check_choice, check_learn
-from .._core.numerics import ones_for_zeros, result_dtype, without_autocast
+from .._base.checkpoints import plain_values
+from .._base.checks import check_choice, check_learn
+from .._base.naming import public
+from .._base.numerics import ones_for_zeros, result_dtype, without_autocast
 from .._detectors.detector import Detector
 from .._media.reading.masks import resized_target
-from .._runtime.naming import public
-from .._storage.checkpoints import plain_values
+from .._operators.images import size_of, to_float
 from ..vision import Saliency, SaliencyResult
-from ..vision._images import size_of, to_float
 from ..vision._metrics import Quality
-from ..vision._presets import recipe_of_task
-from ..vision._saliency import from_recipe
+from ..vision.saliency._model import from_recipe
+from ..vision.saliency._presets import recipe_of_task
 from ._batches import ImageBatch, image_batches
 from ._losses import correlation_loss, log_distance_from_converged, overlap_loss, segmentation_loss
 from ._pictures import log_maps

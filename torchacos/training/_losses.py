@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._core.numerics import ones_for_zeros
+from .._base.diagnostics import ConvergenceWarning, DataWarning, RankWarning
+from .._base.numerics import ones_for_zeros
 from .._media.reading.masks import resized_target
-from .._runtime.diagnostics import ConvergenceWarning, DataWarning, RankWarning
+from .._operators.images import resize, size_of, stretch
 from .._solvers.pursuit import Pursuit
-from ..vision._images import resize, size_of, stretch
 
 P = TypeVar("P", bound=Pursuit)
 _WEAKEST = 0.01  # of the nuclear norm: weaker directions all count alike

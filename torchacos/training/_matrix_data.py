@@ -11,9 +11,9 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, default_collate
 
-from .._core.checks import as_matrix, check_count
-from .._core.synthetic import planted_matrix
-from .._runtime.naming import public
+from .._base.checks import as_matrix, check_count
+from .._base.naming import public
+from .._base.synthetic import planted_matrix
 from ._batches import MATRIX_FIELDS, first_field, named_fields, shuffled_split
 
 Matrices = str | Path | Dataset | Tensor | np.ndarray

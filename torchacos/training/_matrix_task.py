@@ -8,19 +8,18 @@ import torch
 from torch import Tensor
 from torchmetrics.classification import BinaryAUROC, BinaryF1Score
 
-from .._columns.sketch import MaskedMatrix
-from .._core.checks import check_choice, check_learn
-from .._core.numerics import ones_for_zeros, without_autocast
-from .._core.results import Decomposition, Detection
+from .._base.checkpoints import plain_values
+from .._base.checks import check_choice, check_learn
+from .._base.naming import public
+from .._base.numerics import ones_for_zeros, without_autocast
+from .._base.results import Decomposition, Detection
 from .._detectors.acos import ACOS
 from .._detectors.compressive import CompressivePCP
 from .._detectors.named import matrix_model
 from .._detectors.sacos import SACOS
-from .._operators.linear import product
-from .._runtime.naming import public
-from .._solvers.component_pursuit import PrincipalComponentPursuit
+from .._operators.linear import MaskedMatrix, product
+from .._pcp.pursuit import PrincipalComponentPursuit
 from .._solvers.pursuit import OutlierPursuit, Pursuit
-from .._storage.checkpoints import plain_values
 from ._batches import matrix_batches
 from ._losses import (
     log_distance_from_converged,

@@ -9,7 +9,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from .._media.writing.outputs import overlay, to_levels, viewable
-from ..vision._images import resize, size_of, to_float
+from .._operators.images import resize, size_of, to_float
 
 _MOST_LOGGED = 6
 _LONGEST_SIDE = 384  # of a panel

@@ -11,13 +11,13 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import TQDMProgressBar
 from torch.utils.data import DataLoader
 
-from .._core.checks import check_choice, check_count, check_positive
-from .._media.batch import new_workers, write_maps
+from .._base.checks import check_choice, check_count, check_positive
 from .._media.writing.destination import Destination
 from .._media.writing.naming import Job, Options, plan_jobs
 from .._media.writing.outputs import EXTRAS
 from .._media.writing.provenance import model_digest
 from ..vision import Saliency
+from ..vision.saliency._files import new_workers, write_maps
 from ._task import in_single_precision
 
 _BATCHES_PER_STEP = 8

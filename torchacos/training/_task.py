@@ -15,11 +15,11 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import nn
 from torchmetrics import Metric
 
-from .._compat.scalars import numpy_scalars
-from .._core.checks import check_positive
+from .._base.checkpoints import load_weights, plain_values, read_checkpoint
+from .._base.checks import check_positive
+from .._base.numpy_scalars import numpy_scalars
+from .._base.stored import FORMAT, Stored, is_seeded
 from .._solvers.steps import AdmmSteps
-from .._storage.checkpoints import load_weights, plain_values, read_checkpoint
-from .._storage.stored import FORMAT, Stored, is_seeded
 from ._checkpoint_io import DurableCheckpointIO
 
 T = TypeVar("T", bound="Task")

@@ -11,10 +11,10 @@ from torch import Tensor
 from torch.nn import functional
 from torch.utils.data import DataLoader, Dataset
 
-from .._core.checks import check_count, check_positive
+from .._base.checks import check_count, check_positive
+from .._base.naming import public
 from .._media.reading.masks import resized_target
-from .._runtime.naming import public
-from ..vision._images import resize, size_of, to_float, to_grey
+from .._operators.images import resize, size_of, to_float, to_grey
 from ._image_data import LabelledImages, Source, split
 
 _SQUARE_SIDE = 308  # pixels, as the features of ``objects-hq`` take them

@@ -2,9 +2,6 @@
 
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from ._refine import EdgeAware
-from ._regions import SaliencyResult
-from ._saliency import Saliency
 from .features._patches import GreyPatches, ToPatchMatrix, border_columns, tile_groups
 from .inspection._inspector import Inspector
 from .layers._attach import Attached as Attached  # for pickles alone
@@ -12,6 +9,9 @@ from .layers._attach import AttachedHook as AttachedHook
 from .layers._attach import attach, detach, valid_places
 from .layers._attention import OutlierAttention
 from .layers._filter import FeatureSplit, LowRankFilter
+from .saliency._model import Saliency
+from .saliency._refine import EdgeAware
+from .saliency._regions import SaliencyResult
 from .video._foreground import Foreground
 from .video._format_two import FormatTwoJudge as FormatTwoJudge  # for pickles alone
 from .video._judge import FrameJudge as FrameJudge  # for pickles alone
@@ -36,13 +36,13 @@ __all__ = [
 ]
 
 if _TYPE_CHECKING:
-    from .._media.reading.dataset import MaskFolder
+    from ._dataset import MaskFolder
 else:
 
     def __getattr__(name: str) -> object:
-        # A released name, though it reads files and so lives a layer up.
+        # On first use, since it imports torchvision, which is slow.
         if name != "MaskFolder":
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from .._media.reading.dataset import MaskFolder
+        from ._dataset import MaskFolder
 
         return MaskFolder

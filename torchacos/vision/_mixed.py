@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._core.numerics import without_autocast
-from .._runtime.devices import is_remote
-from ._images import resize, size_of, stretch, to_float
+from .._base.numerics import without_autocast
+from .._base.runtime import is_remote
+from .._operators.images import resize, size_of, stretch, to_float
 
 Size = tuple[int, int]
 _Forward = TypeVar("_Forward", bound=Callable[..., Any])

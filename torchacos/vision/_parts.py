@@ -9,12 +9,12 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils.rnn import pad_sequence
 
-from .._core.results import ColumnScores
+from .._base.results import ColumnScores
 from .._detectors.acos import ACOS
 from .._detectors.detector import Detector
 from .._detectors.sacos import SACOS
+from .._operators.images import resize
 from .._operators.linear import product
-from ._images import resize
 
 
 class Features(Protocol):

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..._core import tuning
-from ..._core.draws import fixed_float
-from ..._core.numerics import parts_of
+from ..._base import tuning
+from ..._base.draws import fixed_float
+from ..._base.numerics import parts_of
 from ..registry import fresh, new_grid, operator
 from .native import run, supports
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._core.numerics import flatten_batch
+from ..._base.numerics import flatten_batch
 from ..registry import (
     LIBRARY,
     distance_gradients,

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from ..._core import tuning
-from ..._runtime.devices import SWITCH, is_recorded, kernel_setting, widest_float
-from ..._runtime.internals import is_fake, traced_as_constant
+from ..._base import tuning
+from ..._base.internals import is_fake, traced_as_constant
+from ..._base.runtime import SWITCH, is_recorded, kernel_setting, widest_float
 from ..registry import is_ordinary
 
 _MOST_BITS = {"narrow": 128, "256": 256}  # by setting

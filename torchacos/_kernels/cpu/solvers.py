@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..._core import tuning
-from ..._core.draws import fixed_float
-from ..._core.numerics import flatten_batch
-from ..._runtime.devices import can_look, needs_gradient
+from ..._base import tuning
+from ..._base.draws import fixed_float
+from ..._base.numerics import flatten_batch
+from ..._base.runtime import can_look, needs_gradient
 from ..registry import fresh, new_flags, new_row, new_solution, operator, register_backward
 from .matrices import MOST_ROWS
 from .native import run, supports

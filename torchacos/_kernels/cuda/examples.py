@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._core.synthetic import Planted, planted_matrix
+from ..._base.synthetic import Planted, planted_matrix
 from ..first_use import Arguments, normal_draw
 
 _COLUMNS = 70  # more than one strip

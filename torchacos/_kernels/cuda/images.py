@@ -6,8 +6,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..._core import tuning
-from ..._core.numerics import parts_of
+from ..._base import tuning
+from ..._base.numerics import parts_of
 from ..registry import fresh, new_grid, operator
 from . import examples
 from .launch import (

@@ -9,8 +9,8 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from ..._core.draws import fixed_float
-from ..._runtime.internals import is_fake
+from ..._base.draws import fixed_float
+from ..._base.internals import is_fake
 from .. import first_use
 from ..first_use import Arguments, GpuKernel
 from ..registry import is_ordinary

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..._core.numerics import flatten_batch, in_myriads, parts_of, products_are_lossy
+from ..._base.numerics import flatten_batch, in_myriads, parts_of, products_are_lossy
 from ..registry import (
     distance_gradients,
     fresh,

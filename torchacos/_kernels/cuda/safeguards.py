@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._core.numerics import flatten_batch
+from ..._base.numerics import flatten_batch
 from ..registry import fresh, new_flags, new_row, operator, unflattened
 from . import examples
 from .launch import (

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..._core import tuning
-from ..._core.numerics import flatten_batch
+from ..._base import tuning
+from ..._base.numerics import flatten_batch
 from ..registry import (
     fresh,
     new_flags,

@@ -8,9 +8,9 @@ import torch
 from PIL import Image, ImageOps
 from torch import Tensor
 
-from ..._core.limits import MAX_PIXELS
-from ..._runtime.diagnostics import DataWarning
-from ...vision._images import from_pillow, resize, size_of
+from ..._base.diagnostics import DataWarning
+from ..._base.limits import MAX_PIXELS
+from ..._operators.images import from_pillow, resize, size_of
 from ..notices import report
 from .pictures import naming, opened
 from .tiff import read_tiff

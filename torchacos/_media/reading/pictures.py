@@ -15,7 +15,7 @@ import torch
 from PIL import ExifTags, Image, ImageOps, PngImagePlugin, UnidentifiedImageError
 from torch import Tensor
 
-from ..._core.limits import MAX_PIXELS
+from ..._base.limits import MAX_PIXELS
 from .listing import RAW_SUFFIXES
 from .tiff import MAGIC, RAW, Raster, read_tiff, tiff_size, too_large, upright
 

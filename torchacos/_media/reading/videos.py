@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from PIL import ImageSequence
 
-from ..._core.limits import MAX_PIXELS
+from ..._base.limits import MAX_PIXELS
 from ..notices import first_few
 from .containers import USUAL_STEP, Frame, Report, decode, holds_video
 from .listing import PICTURES, list_files, without_outputs

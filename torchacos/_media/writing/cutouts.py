@@ -12,7 +12,7 @@ from PIL import ExifTags, Image, ImageCms, ImageOps
 from torch import Tensor
 from torch.nn import functional
 
-from ...vision._images import resize, size_of, size_within, to_float
+from ..._operators.images import resize, size_of, size_within, to_float
 from ..reading.pictures import Picture, opened, read_raster
 from .outputs import encode_png, viewable
 from .provenance import png_chunk

@@ -20,10 +20,10 @@ from enum import Enum, auto
 from functools import cached_property
 from pathlib import Path
 
-from ..._compat.outputs import is_known_without_stamp
 from ..notices import first_few, report
 from .files import clear_leftovers, flush, locked, run_lock, unfinished
 from .provenance import Stamp, read_stamp, sidecar_of, stamp_file, stamped
+from .unstamped import is_known_without_stamp
 
 EARLIER = "earlier"  # the sub-folder that results move aside to
 _NAMING_LOCK = ".torchacos.lock"

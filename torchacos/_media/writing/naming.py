@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..._compat.outputs import old_scores
-from ..._core.limits import MAX_PIXELS
-from ..._core.version import __version__
+from ..._base.limits import MAX_PIXELS
+from ..._base.version import __version__
 from ..reading.listing import has_mark, list_images, without_outputs
 from .destination import Destination
 from .outputs import EXTRAS, output_path
 from .provenance import Stamp, digest, file_digest, path_digest, read_stamp
+from .unstamped import old_scores
 
 
 class Job(NamedTuple):

@@ -14,7 +14,7 @@ from PIL import Image
 from torch import Tensor
 
 from ..._kernels import accelerated, cpu
-from ...vision._images import to_float
+from ..._operators.images import to_float
 from .provenance import png_chunk
 
 EXTRAS = {"overlays": ".png", "masks": ".png", "json": ".json", "scores": ".npy", "cutouts": ".png"}

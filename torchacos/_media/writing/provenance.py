@@ -1,6 +1,7 @@
 """The stamp by which an output says that it is ours, and what it was made from."""
 
 import hashlib
+import json
 import os
 import re
 import struct
@@ -11,12 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import nn
 
-from ..._compat.outputs import is_unstamped
 from ..reading.listing import MARK, has_mark
 
 # Stamps of release 0.2.0 name no command.
 _STAMP = re.compile(rb"torchacos:(\w*):(\w*):(\w*):(\w*):(?:([a-z]*):)?([0-9a-f]{8})")
 _PNG_HEADER_BYTES = 33
+_FIRST_JSON_KEYS = ["image", "width", "height", "score", "boxes"]
 
 
 class Stamp(NamedTuple):
@@ -25,7 +26,7 @@ class Stamp(NamedTuple):
     path: str = ""
     content: str = ""
     settings: str = ""
-    old_scores: str = ""  # see _compat/outputs.py
+    old_scores: str = ""  # see unstamped.py
     command: str = ""
 
     def sealed(self, checksum: int) -> bytes:
@@ -148,8 +149,31 @@ def _read_from_end(path: Path) -> Stamp | None:
         start = file.seek(max(path.stat().st_size - 200, 0))
         found = _STAMP.search(tail := file.read())
     if found is None:
-        return Stamp() if is_unstamped(path) else None
+        return Stamp() if _is_unstamped(path) else None
     key, closing = (b', "stamp": "', b'"}') if path.suffix == ".json" else (b"", b"")
     if tail[found.end() :].strip() != closing:
         return None
     return _verified(found, _checksum(path, start + found.start() - len(key)))
+
+
+def _is_unstamped(path: Path) -> bool:
+    """Whether release 0.1.0 wrote it, which marked such files in other ways."""
+    if path.suffix == ".json":
+        return _is_record(path.read_bytes())
+    with path.open("rb") as file:
+        if path.suffix == ".mp4":  # a comment in the index, which comes first
+            size = int.from_bytes(file.read(4), "big")
+            file.seek(size)
+            size, kind = int.from_bytes(file.read(4), "big"), file.read(4)
+            return kind == b"moov" and b"written by torchacos" in file.read(size)
+        start = file.read(32)  # ONNX's producer, with torch's version and not ours
+        return start[2:15].startswith(b"\x12\x09torchacos\x1a") and start[15:17] == b"2."
+
+
+def _is_record(content: bytes) -> bool:
+    try:
+        record = json.loads(content)
+    except ValueError:
+        return False
+    is_alike = isinstance(record, dict) and list(record) == _FIRST_JSON_KEYS
+    return is_alike and json.dumps(record).encode() == content.rstrip()

@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
-from ...vision._images import resize, size_within
+from ..._operators.images import resize, size_within
 from .outputs import overlay, to_levels, viewable
 
 _THUMBNAIL_PIXELS, _BINS = 200**2, 60

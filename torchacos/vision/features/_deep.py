@@ -11,14 +11,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..._core.checks import check_positive
-from ..._core.draws import device_constants
-from ..._core.numerics import in_bfloat16_if_faster, ones_for_zeros
+from ..._base import migration
+from ..._base.checks import check_positive
+from ..._base.draws import device_constants
+from ..._base.naming import public
+from ..._base.numerics import in_bfloat16_if_faster, ones_for_zeros
+from ..._base.runtime import is_recorded, is_remote
+from ..._operators.images import resize, size_of, size_over, stretch
 from ..._operators.linear import product
-from ..._runtime.devices import is_recorded, is_remote
-from ..._runtime.naming import public
-from ..._storage import migration
-from .._images import resize, size_of, size_over, stretch
 from .._mixed import Mixed, rgb_at, stretched_rgb, takes_mixed
 
 BACKBONE = "facebook/dinov2-small"

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..._runtime.naming import public
-from .._images import range_of, resize, size_of, windows
+from ..._base.naming import public
+from ..._operators.images import range_of, resize, size_of, windows
 from .._mixed import Mixed, rgb_at, takes_mixed
 from ._weighting import LARGEST_LOGIT
 

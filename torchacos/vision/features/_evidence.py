@@ -9,14 +9,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..._core import tuning
-from ..._core.draws import device_constants
-from ..._core.numerics import root
+from ..._base import tuning
+from ..._base.draws import device_constants
+from ..._base.naming import public
+from ..._base.numerics import root
 from ..._kernels import accelerated, cpu, cuda
-from ..._operators.linear import product
-from ..._operators.statistics import median
-from ..._runtime.naming import public
-from .._images import (
+from ..._operators.images import (
     as_images,
     as_scores,
     blur,
@@ -27,6 +25,8 @@ from .._images import (
     to_float,
     to_grey,
 )
+from ..._operators.linear import product
+from ..._operators.statistics import median
 from ._surface import brightness, polished
 
 _MARK_CELL = 7  # pixels

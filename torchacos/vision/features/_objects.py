@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..._core.numerics import without_autocast
-from ..._runtime.naming import public
-from ..._storage import migration
+from ..._base import migration
+from ..._base.naming import public
+from ..._base.numerics import without_autocast
 from .._mixed import Mixed, stretched_rgb, takes_mixed
 
 _INPUT_SIZE = 128

@@ -9,14 +9,22 @@ from PIL import Image
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..._core.checks import as_tensor, check_count
-from ..._core.draws import device_constants
+from ..._base.checks import as_tensor, check_count
+from ..._base.draws import device_constants
+from ..._base.internals import flattened, unflattened
+from ..._base.naming import public
+from ..._base.runtime import as_fx_leaf, is_fx_proxy
 from ..._kernels import accelerated, cpu, cuda
+from ..._operators.images import (
+    as_images,
+    from_pillow,
+    resize,
+    size_of,
+    size_within,
+    to_float,
+    to_grey,
+)
 from ..._operators.linear import product
-from ..._runtime.internals import flattened, unflattened
-from ..._runtime.naming import public
-from ..._runtime.tracing import as_fx_leaf, is_fx_proxy
-from .._images import as_images, from_pillow, resize, size_of, size_within, to_float, to_grey
 
 
 def pad_to_patches(images: Tensor, size: int) -> Tensor:

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..._core.numerics import ones_for_zeros
+from ..._base.naming import public
+from ..._base.numerics import ones_for_zeros
+from ..._operators.images import blur, resize, size_of, size_over, size_within, to_grey, windows
 from ..._operators.linear import product
 from ..._operators.statistics import median
-from ..._runtime.naming import public
-from .._images import blur, resize, size_of, size_over, size_within, to_grey, windows
 
 _PATCH = 5
 _COLOUR_WEIGHT = 10  # one colour channel has to hold its own against 25 grey pixels

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor, nn
 
-from ..._core.checks import check_count
-from ..._core.numerics import column_norms, without_autocast
-from ..._core.results import ColumnScores
+from ..._base.checks import check_count
+from ..._base.naming import public
+from ..._base.numerics import column_norms, without_autocast
+from ..._base.results import ColumnScores
 from ..._operators.linear import product
-from ..._runtime.naming import public
 from .._parts import GridDetector
 
 LARGEST_LOGIT = 10.0  # which a float32 probability still holds

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..._core.numerics import root
+from ..._base.numerics import root
 from ..._operators.linear import product
 from ..._operators.statistics import median
 

@@ -11,23 +11,29 @@ from torch import Tensor, nn
 from torch.nn import functional
 from tqdm import tqdm
 
-from ..._core.checks import check_count
-from ..._core.draws import random_stream
-from ..._core.numerics import result_dtype, without_autocast
+from ..._base.checkpoints import load_weights, read_checkpoint
+from ..._base.checks import check_count
+from ..._base.diagnostics import DataWarning
+from ..._base.draws import random_stream
+from ..._base.naming import public
+from ..._base.numerics import result_dtype, without_autocast
+from ..._base.runtime import as_fx_leaf, can_look, is_fx_proxy, is_recorded
+from ..._base.stored import FORMAT, Stored, resize_buffers
+from ..._operators.images import (
+    as_images,
+    require_finite_images,
+    resize,
+    shrunk,
+    size_of,
+    size_within,
+)
 from ..._operators.linear import product
-from ..._operators.sketches import draw_matrix
-from ..._runtime.devices import can_look, is_recorded
-from ..._runtime.diagnostics import DataWarning
-from ..._runtime.naming import public
-from ..._runtime.tracing import as_fx_leaf, is_fx_proxy
-from ..._storage.checkpoints import load_weights, read_checkpoint
-from ..._storage.stored import FORMAT, Stored, resize_buffers
-from .._images import as_images, require_finite_images, resize, shrunk, size_of, size_within
+from ..._operators.random import draw_matrix
 from .._parts import as_grids
-from .._presets import Backbone
-from .._regions import SaliencyResult
-from .._saliency import Saliency
 from ..features._deep import BACKBONE, LayerFeatures
+from ..saliency._model import Saliency
+from ..saliency._presets import Backbone
+from ..saliency._regions import SaliencyResult
 from ._appearance import Appearance, are_unrelated, distances, fit_appearance
 from ._pose import Template, find_poses, fit_template, in_view, inverted, outlines_of, warped
 from ._scores import fit_threshold, part_scores, sharpened, to_maps, usual_marks

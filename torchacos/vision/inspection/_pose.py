@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..._operators.images import blur, resize, size_of, to_grey
 from ..._operators.statistics import median
-from .._images import blur, resize, size_of, to_grey
 
 _OUTLINE, _SIDE, _ANGLES = 96, 64, 120
 _REACH = 1.4  # of a view from the part's centre, which may be near one of its ends

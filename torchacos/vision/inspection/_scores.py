@@ -3,8 +3,8 @@
 from torch import Tensor
 from torch.nn import functional
 
+from ..._operators.images import blur, resize, size_of
 from ..._operators.statistics import median, quantile
-from .._images import blur, resize, size_of
 
 _USUAL, _REACH, _MARK_POWER = 0.75, 2, 0.2
 _BLUR, _WORST_AREA = 0.5, 0.008  # in patches, and a share of the view

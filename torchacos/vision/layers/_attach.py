@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..._runtime.naming import public
-from ..._runtime.tracing import is_fx_proxy
+from ..._base.naming import public
+from ..._base.runtime import is_fx_proxy
 from ._places import MASK_ARGUMENTS, PlaceLayer, valid_tokens
 
 Layer = TypeVar("Layer", bound=nn.Module)

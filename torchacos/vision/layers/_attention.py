@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ..._core.checks import check_flag
-from ..._core.numerics import ones_for_zeros
+from ..._base.checks import check_flag
+from ..._base.naming import public
+from ..._base.numerics import ones_for_zeros
 from ..._detectors.sacos import SACOS
 from ..._operators.linear import product
-from ..._runtime.naming import public
 from ._places import PlaceLayer, Places
 
 

@@ -6,17 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._columns.sample import first_wanted
-from ..._core.checks import check_count, check_positive
-from ..._core.numerics import column_norms, ones_for_zeros, result_dtype, widen, without_autocast
+from ..._base.checks import check_count, check_positive
+from ..._base.naming import public
+from ..._base.numerics import column_norms, ones_for_zeros, result_dtype, widen, without_autocast
+from ..._base.runtime import size
 from ..._detectors.sacos import SACOS
-from ..._operators.linear import product, take_columns
+from ..._operators.linear import product, rescale, take_columns
 from ..._operators.polynomials import identity_like
-from ..._operators.scaling import rescale
+from ..._operators.random import first_wanted
 from ..._operators.spectral import complement_projector, decompose, resolvent, resolvent_root
 from ..._operators.statistics import median
-from ..._runtime.naming import public
-from ..._runtime.tracing import size
 from ._places import PlaceLayer, Places
 
 _OVERSAMPLING = 8  # rows of the sketch beyond the rank

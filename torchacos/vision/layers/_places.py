@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.checks import check_count, check_flag
-from ..._runtime.tracing import as_fx_leaf, is_fx_proxy
-from ..._storage import migration
-from ..._storage.initial import Resettable
+from ..._base import migration
+from ..._base.checks import check_count, check_flag
+from ..._base.initial import Resettable
+from ..._base.runtime import as_fx_leaf, is_fx_proxy
 
 # The arguments by which networks tell their blocks of padding, and whether true means padding.
 MASK_ARGUMENTS = {

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core.draws import device_constants
+from ..._base.draws import device_constants
+from ..._operators.images import blur
 from ..._operators.linear import product
 from ..._operators.polynomials import identity_like
 from ..._operators.spectral import decompose, solve_definite
 from ..._operators.statistics import median, quantile
-from .._images import blur
 from ._empty import empty_scene, weighted_mean
 
 _FLOOR = 0.01  # the least residual that means anything

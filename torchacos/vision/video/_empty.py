@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..._operators.images import blur, resize, size_of
 from ..._operators.linear import product
 from ..._operators.statistics import median
-from .._images import blur, resize, size_of
 
 _BLOCK = 8  # pixels
 _DIFFERENT = 4.0  # times the usual distance between samples of the background

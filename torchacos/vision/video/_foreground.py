@@ -7,16 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core.checks import as_tensor, check_count, check_positive
-from ..._core.draws import device_constants, random_stream
-from ..._core.numerics import column_peaks, without_autocast
-from ..._operators.sketches import random_subset
-from ..._runtime.devices import can_look, surely_all
-from ..._runtime.naming import public
-from ..._runtime.tracing import as_fx_leaf, is_fx_proxy
-from ..._solvers.component_pursuit import PrincipalComponentPursuit
-from ..._storage.stored import Stored, resize_buffers
-from .._images import as_images, resize, shrunk, size_of, size_within, to_float
+from ..._base.checks import as_tensor, check_count, check_positive
+from ..._base.draws import device_constants, random_stream
+from ..._base.naming import public
+from ..._base.numerics import column_peaks, without_autocast
+from ..._base.runtime import as_fx_leaf, can_look, is_fx_proxy, surely_all
+from ..._base.stored import Stored, resize_buffers
+from ..._operators.images import as_images, resize, shrunk, size_of, size_within, to_float
+from ..._operators.random import random_subset
+from ..._pcp.pursuit import PrincipalComponentPursuit
 from ._background import learn_background
 from ._judge import FrameJudge, levels_of, normalised
 from ._stabilise import in_view, shifted, shifts_from, stabilised_reference

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor, nn
 
+from ..._base.naming import public
+from ..._operators.images import blur, size_of
 from ..._operators.linear import product
 from ..._operators.polynomials import identity_like
 from ..._operators.spectral import solve_definite
 from ..._operators.statistics import median
-from ..._runtime.naming import public
-from .._images import blur, size_of
 from ._stabilise import in_view, outline, phase_correlation, shifted
 
 FORMAT_TWO_BUFFERS = "reference", "basis", "usual", "levels"

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from ..._core.numerics import ones_for_zeros
+from ..._base.naming import public
+from ..._base.numerics import ones_for_zeros
+from ..._operators.images import blur, size_of
 from ..._operators.statistics import median, quantile
-from ..._runtime.naming import public
-from .._images import blur, size_of
 from ._background import Background, opponent, pooled
 from ._stabilise import in_view, shifted, shifts_from
 

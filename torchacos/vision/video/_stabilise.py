@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..._base.runtime import surely_none
+from ..._operators.images import resize, size_of
 from ..._operators.statistics import median
-from ..._runtime.devices import surely_none
-from .._images import resize, size_of
 
 _FURTHEST = 0.12  # of a side
 # A camera's shift improves cells all over the frame, and an animal's only its own.

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import triton
 import triton.language as tl
 
-from ...._core import numerics, tuning
+from ...._base import numerics, tuning
 from .. import launch
 
 Block: TypeAlias = tl.tensor

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from ...._core import tuning
+from ...._base import tuning
 from ..launch import RUN_PIXELS
 from .blocks import INFINITY, WIDTH, Block, dot, nonzero, program, read, read_row, write, write_row
 

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from ...._core import tuning
+from ...._base import tuning
 from .blocks import EPSILON, Block, program
 
 _ENTRIES = tl.constexpr(8192)  # of Q at a time

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from ...._core import tuning
+from ...._base import tuning
 from .blocks import (
     INFINITY,
     MAD_TO_DEVIATION,

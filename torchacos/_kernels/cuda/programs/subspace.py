@@ -3,8 +3,8 @@
 import triton
 import triton.language as tl
 
-from ...._core import tuning
-from ...._core.numerics import in_myriads
+from ...._base import tuning
+from ...._base.numerics import in_myriads
 from .blocks import (
     MEDIAN,
     ROUNDING,

@@ -1,0 +1,1 @@
+"""What everything rests on: checks, numerics, random draws, devices, diagnostics and storage."""

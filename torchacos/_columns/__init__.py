@@ -1,1 +1,0 @@
-"""From an input to its sketch and its column sample."""

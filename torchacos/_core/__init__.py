@@ -1,1 +1,0 @@
-"""Validation, numerics, random draws and result types."""

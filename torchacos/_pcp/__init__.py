@@ -1,0 +1,1 @@
+"""Principal Component Pursuit, for errors that are scattered among the entries."""

@@ -1,1 +1,0 @@
-"""What the device and the tracer allow, and when a call may look at values and warn."""

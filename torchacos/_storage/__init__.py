@@ -1,1 +1,0 @@
-"""What a ``state_dict`` and a checkpoint hold."""

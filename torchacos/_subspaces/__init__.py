@@ -1,1 +1,0 @@
-"""Learning the inliers' subspace, and judging distances from it."""

@@ -1,0 +1,1 @@
+"""Saliency maps: the model, its presets, and the code that runs it on files."""

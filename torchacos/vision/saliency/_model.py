@@ -1,0 +1,294 @@
+"""Saliency maps: features, a detector over their positions, a scaling and a refinement."""
+
+import itertools
+from collections.abc import Sequence
+from os import PathLike
+from typing import Any, cast
+
+import torch
+from torch import Tensor, nn
+
+from ..._base.checkpoints import load_weights, read_checkpoint
+from ..._base.checks import check_count, check_positive
+from ..._base.naming import public
+from ..._base.numerics import without_autocast
+from ..._base.results import ColumnScores
+from ..._base.runtime import as_fx_leaf, is_fx_proxy
+from ..._base.stored import Stored
+from ..._operators.images import as_images, resize, size_of, stretch, to_float
+from .._mixed import Mixed, can_take_mixed
+from .._parts import Evidence, Features, Refinement, as_extractor
+from ._inputs import Picture, as_regions, is_one_image, places_by_size, stack
+from ._presets import Recipe, patches_for, recipe_of_task
+from ._regions import Region, SaliencyResult, Tiling, as_one_batch, as_valid, in_regions, tensors_of
+from ._scoring import Grids, GridScores, Scoring, merged
+
+
+@public("torchacos.vision")
+class Saliency(Stored):
+    """Map images (B, 1 or 3, H, W), uint8 or float, to saliency (B, 1, H, W) in [0, 1].
+
+    It also takes one image (1 or 3, H, W) or PIL image, and gives its map (1, H, W). For a list of
+    those, of any sizes, it gives a list of maps, from one run of the network and the detector.
+
+    Args:
+        features: any module from float images in [0, 1] to (B, C, h, w), whose positions are the
+            columns. It may return a list of such grids, one a scale, whose scores are averaged.
+            If it has ``sketched(images, phi)``, that gives the list of (B, m, h, w) sketches
+            without forming the grids, and ``enlarged(unit, height, width)`` interpolates for it.
+        detector: a :class:`SACOS` or :class:`ACOS` with ``in_features=C``.
+        refinement: a module from (scores in [0, 1], images, features) to (B, 1, H, W). ``None``
+            interpolates.
+        border: learn the subspace from this many outer cells of the grid. 0 leaves the choice of
+            columns to the detector.
+        midpoint: ``None`` stretches each image's scores over [0, 1]. With a number, scores are
+            multiples of the image's median, so they compare across images, and this multiple is
+            mid-grey.
+        noise: added to that median, so that a nearly flawless surface stays dark.
+        margin: the share of each side that an image's score leaves out, since a part's own edge
+            is often its strongest outlier.
+        evidence: a module from (scores, images) to finer scores, which are then the result's.
+        tile: an image with a longer side is mapped in overlapping tiles. It needs ``midpoint``
+            or ``weighting``.
+        weighting: a :class:`~torchacos.vision.features.ColumnWeighting`, which learns the sample in
+            place of ``border``. Its scores are probabilities, and are not stretched.
+
+    Example:
+        >>> from torchacos import SACOS
+        >>> images = torch.rand(2, 3, 90, 120)
+        >>> Saliency.from_preset("objects")(images).shape
+        torch.Size([2, 1, 90, 120])
+        >>> maps = Saliency.from_preset("objects")([images[0], torch.rand(1, 50, 40)])
+        >>> [tuple(each.shape) for each in maps]
+        [(1, 90, 120), (1, 50, 40)]
+        >>> own = Saliency(nn.Conv2d(3, 32, 5, stride=4), SACOS(32, 12, ridge=1e-3), border=1)
+        >>> own.analyse(images).scores.shape
+        torch.Size([2, 1, 22, 29])
+    """
+
+    _recipe: tuple[str, dict[str, Any]] | None = None  # the preset that it is, and its options
+
+    def __init__(
+        self,
+        features: nn.Module,
+        detector: nn.Module,
+        refinement: nn.Module | None = None,
+        *,
+        border: int = 0,
+        midpoint: float | None = None,
+        noise: float = 0.0,
+        margin: float = 0.0,
+        evidence: nn.Module | None = None,
+        tile: int | None = None,
+        weighting: nn.Module | None = None,
+    ) -> None:
+        super().__init__()
+        self.features: Features = features
+        self.detector = detector
+        self.refinement: Refinement | None = refinement
+        self.evidence: Evidence | None = evidence
+        self.weighting = weighting
+        self.border = check_count("border", border, 0)
+        self.midpoint = None if midpoint is None else check_positive("midpoint", midpoint)
+        self.noise = 0.0 if noise == 0 else check_positive("noise", noise)
+        self.margin = 0.0 if margin == 0 else check_positive("margin", margin, 0.4)
+        self.tile = None if tile is None else check_count("tile", tile, 64)
+        if tile is not None and midpoint is None and weighting is None:
+            raise ValueError(
+                "tiles that are each stretched over [0, 1] would not join: set midpoint"
+            )
+
+    @staticmethod
+    def from_preset(
+        name: str = "objects", *, backbone: str | PathLike[str] | None = None, **detector: Any
+    ) -> "Saliency":
+        """Build one of the ready-made models.
+
+        The names are ``"objects"``, ``"objects-hq"``, ``"objects-deep"``, ``"defects"``,
+        ``"paper"`` and ``"paper-acos"``. ``backbone`` is the name or folder of a DINOv2 network.
+        Other keywords replace the arguments of the preset's detector, as in ``iterations=10``.
+        """
+        return from_recipe(Recipe(name, detector, backbone))
+
+    @staticmethod
+    def from_checkpoint(
+        path: str | PathLike[str], *, backbone: str | PathLike[str] | None = None
+    ) -> "Saliency":
+        """Load a checkpoint from ``torchacos fit`` or a task of :mod:`torchacos.training`.
+
+        A detector that was trained on matrices takes the place of the one in ``"paper"``.
+        """
+        checkpoint = read_checkpoint(path, "SaliencyTask", "MatrixTask", rebuild=True)
+        header = checkpoint["torchacos"]
+        if header["task"] == "SaliencyTask":
+            model = from_recipe(recipe_of_task(header["settings"], backbone, pretrained=False))
+            load_weights(model, checkpoint, path)
+        else:
+            model = Saliency(*patches_for(header["settings"], path)).eval()
+            load_weights(model.detector, checkpoint, path)
+        return model.requires_grad_(False)
+
+    def forward(
+        self,
+        images: Picture | Sequence[Picture],
+        valid: Tensor | Sequence[Tensor | None] | None = None,
+    ) -> Any:
+        """``valid`` is boolean, (B, 1, H, W) or (H, W), or for a list one for each image.
+
+        Other pixels take no part, and map to 0.
+        """
+        if is_fx_proxy(images):
+            return as_fx_leaf(self, images, valid=valid)
+        results = self.analyse(images) if valid is None else self.analyse(images, valid)
+        return [each.maps for each in results] if isinstance(results, list) else results.maps
+
+    def scores(
+        self,
+        images: Picture | Sequence[Picture],
+        valid: Tensor | Sequence[Tensor | None] | None = None,
+    ) -> Any:
+        """The scores (B, 1, h, w) on the grid of the features, with no map made of them."""
+        is_batch = not isinstance(images, list | tuple) and not is_one_image(images, self._bands)
+        if is_batch and valid is None and self.evidence is None:
+            batch = as_images(images, self._bands)
+            if not self._tiling.cuts(batch):
+                return self.grid_scores(batch).scores
+        results = self.analyse(images, valid)
+        return [each.scores for each in results] if isinstance(results, list) else results.scores
+
+    def analyse(
+        self,
+        images: Picture | Sequence[Picture],
+        valid: Tensor | Sequence[Tensor | None] | None = None,
+    ) -> Any:
+        """The maps with the scores behind them: a :class:`SaliencyResult`, or a list of them.
+
+        The result of a single image has no batch dimension.
+        """
+        if isinstance(images, list | tuple):
+            return self._analyse_each(images, valid)
+        if is_one_image(images, self._bands):
+            return self._analyse_each([images], [valid])[0]
+        batch = as_images(images, self._bands)
+        pixels = as_valid(cast(Tensor | None, valid), batch)
+        if pixels is None or len(batch) == 0:
+            return in_regions(self._analyse, [Region(batch)], self._tiling)[0]
+        regions = list(map(Region, batch.split(1), pixels.split(1)))
+        return as_one_batch(in_regions(self._analyse, regions, self._tiling))
+
+    def grid_scores(self, images: Tensor) -> GridScores:
+        """The features and the detector alone, on each image as a whole, as losses need them."""
+        return self._scoring.run([Region(as_images(images, self._bands))])[1][0]
+
+    def sampled_sketches(self, images: Tensor) -> list[Tensor]:
+        """What the detector's pursuit is given: ΦMS, (B, m, n), for each scale."""
+        return self._scoring.sampled_sketches(as_images(images, self._bands))
+
+    def analyse_features(self, features: Tensor, images: Tensor) -> SaliencyResult:
+        """As :meth:`analyse`, from the grid (B, C, h, w) that ``features`` made of these images."""
+        grids = Grids([features], False, [Region(to_float(images))])
+        return self._mapped(self._scoring.detect([grids])[0], grids.regions, None)[0]
+
+    @property
+    def _bands(self) -> int | None:
+        return as_extractor(self.features).bands
+
+    @property
+    def _scoring(self) -> Scoring:
+        parts = self.features, self.detector, self.weighting
+        return Scoring(
+            *parts, self.border, self.midpoint, self.noise, self.refinement, self.evidence
+        )
+
+    @property
+    def _tiling(self) -> Tiling:
+        return Tiling(self.tile, self.margin, also_shrunk=self.weighting is None)
+
+    def _analyse_each(self, images: Sequence[Any], valid: Any) -> list[SaliencyResult]:
+        held = next(itertools.chain(self.parameters(), self.buffers()), None)
+        regions = as_regions(images, valid, self._bands, None if held is None else held.device)
+        groups = places_by_size(regions)
+        stacked = [stack([regions[place] for place in places]) for places in groups]
+        results: dict[int, SaliencyResult] = {}
+        for places, result in zip(
+            groups, in_regions(self._analyse, stacked, self._tiling), strict=True
+        ):
+            by_image = map(SaliencyResult, *(field.unbind() for field in tensors_of(result)))
+            results.update(zip(places, by_image, strict=True))
+        return [results[place] for place in range(len(regions))]
+
+    def _analyse(self, regions: Sequence[Region]) -> list[SaliencyResult]:
+        """The one way through: features, the detector, and a map of its scores."""
+        mixed = Mixed([region.images for region in regions]) if len(regions) > 1 else None
+        features, detections = self._scoring.run(regions, mixed)
+        shared = mixed if len(features) == 1 else None
+        return [
+            result
+            for grids, detection in zip(features, detections, strict=True)
+            for result in self._mapped(detection, grids.regions, shared)
+        ]
+
+    def _mapped(
+        self, detection: GridScores, regions: Sequence[Region], mixed: Mixed | None
+    ) -> list[SaliencyResult]:
+        """A result for each region. ``mixed`` holds their images, if there are several."""
+        scores, grid, scales = detection
+        if mixed is not None and (self.evidence is not None or not can_take_mixed(self.refinement)):
+            return self._mapped_one_by_one(detection, regions)
+        images, valid = regions[0]
+        with without_autocast(images.device):
+            if self.evidence is not None:
+                scores = self.evidence(scores, to_float(images))
+                if valid is not None:
+                    scores = scores * resize(valid.to(scores), size_of(scores))
+            unit = scores if self.weighting is not None else _to_unit(scores, self.midpoint)
+            if self.refinement is None:
+                maps = [as_extractor(self.features).enlarged(unit, *size_of(images))]
+            elif mixed is None:
+                maps = [self.refinement(unit, to_float(images), grid).clamp(0, 1)]
+            else:
+                maps = cast(Any, self.refinement)(unit, mixed, grid).batches
+        converged = merged([each.converged for each in scales], torch.all)
+        rest = (
+            scores,
+            _inside_margin(scores, self.margin).amax((1, 2, 3)),
+            converged & (scores[:, 0, 0, 0] < torch.inf),
+            merged([each.degenerate for each in scales], torch.any),
+        )
+        if mixed is None:
+            return [SaliencyResult(maps[0], *rest)]
+        return list(map(SaliencyResult, maps, *(field.split(mixed.counts) for field in rest)))
+
+    def _mapped_one_by_one(
+        self, detection: GridScores, regions: Sequence[Region]
+    ) -> list[SaliencyResult]:
+        results, start = [], 0
+        for region in regions:
+            own = slice(start, start := start + len(region.images))
+            scales = [
+                ColumnScores(*(field[own] for field in each[:4])) for each in detection.scales
+            ]
+            grid = None if detection.features is None else detection.features[own]
+            results += self._mapped(GridScores(detection.scores[own], grid, scales), [region], None)
+        return results
+
+    def extra_repr(self) -> str:
+        return f"border={self.border}, midpoint={self.midpoint}"
+
+
+def from_recipe(recipe: Recipe) -> Saliency:
+    model = Saliency(**recipe.parts()).eval()
+    vars(model)["_recipe"] = recipe.name, dict(recipe.options)
+    return model
+
+
+def _to_unit(scores: Tensor, midpoint: float | None) -> Tensor:
+    if midpoint is None:
+        return stretch(scores)
+    return 1 - 1 / (1 + (scores / midpoint).square().square())
+
+
+def _inside_margin(scores: Tensor, margin: float) -> Tensor:
+    height, width = size_of(scores)
+    top, left = int(margin * height), int(margin * width)
+    return scores[..., top : height - top, left : width - left]
