@@ -20,7 +20,7 @@ from torchacos._operators.linear import product
 from torchacos._operators.spectral import decompose
 from torchacos._operators.statistics import quantile
 from torchacos._safeguards.repeats import distinct_columns
-from torchacos._tables.neighbours import reach_of_rows
+from torchacos._tables.neighbours import radius_of_rows
 from torchacos.vision import EdgeAware, GreyPatches, Saliency
 
 pytestmark = pytest.mark.skipif(
@@ -145,13 +145,13 @@ def test_quantiles_are_exact_for_ties_infinities_and_all_sizes(dtype, length):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(("features", "size", "count"), [(1, 1, 1), (17, 17, 5), (70, 33, 192)])
-def test_the_reach_of_a_tables_rows(agree, dtype, features, size, count):
+def test_the_radius_of_a_tables_rows(agree, dtype, features, size, count):
     rows = torch.randn(features, 131, dtype=dtype).T + 1000
     rows[3, 0], rows[70, -1] = torch.nan, torch.nan
     units = torch.full([features], 1000.0).double(), torch.rand(features).double()
     parts = torch.randn(size, features), torch.randn(size, count)
     for each in (rows, rows.contiguous()):
-        agree(lambda each=each: [reach_of_rows(each, *units, *parts, 0.14)], "reach", 1e-3)
+        agree(lambda each=each: [radius_of_rows(each, *units, *parts, 0.14)], "radius", 1e-3)
 
 
 @hard

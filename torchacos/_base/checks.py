@@ -142,7 +142,8 @@ def as_observed(
     """Check a matrix and its mask. What a masked array hides is missing too."""
     own = None
     if isinstance(value, np.ma.MaskedArray):
-        own, value = ~np.ma.getmaskarray(value) if np.ma.is_masked(value) else None, value.data
+        own = ~np.ma.getmaskarray(value) if np.ma.is_masked(value) else None
+        value = value.data
     matrix = as_matrix(value, rows, name, complex_too=complex_too)
     masks = [as_mask(each, matrix) for each in (mask, own) if each is not None]
     if not masks:
@@ -165,7 +166,8 @@ def as_indices(
         )
     can_read = can_look(indices) if is_batch else indices.is_cpu and readable(indices)
     if can_read and indices.numel() > 0:
-        low, high = indices.min().item(), indices.max().item()
+        low = indices.min().item()
+        high = indices.max().item()
         if low < 0 or high >= count:
             raise ValueError(f"{name} must lie in 0..{count - 1}, got values from {low} to {high}")
     return indices.to(device, torch.int64)

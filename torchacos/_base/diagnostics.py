@@ -44,9 +44,9 @@ def name_samples(flags: Tensor) -> str:
     """Describe the samples of a batch for which ``flags`` is true."""
     if flags.ndim == 0:
         return "the input (sample 0)"
-    found = [str(tuple(at) if len(at) > 1 else at[0]) for at in flags.nonzero().tolist()]
-    more = f" and {len(found) - _MOST_NAMED} more" if len(found) > _MOST_NAMED else ""
-    return f"sample{'s' if len(found) > 1 else ''} {', '.join(found[:_MOST_NAMED])}{more}"
+    names = [str(tuple(at) if len(at) > 1 else at[0]) for at in flags.nonzero().tolist()]
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return f"sample{'s' if len(names) > 1 else ''} {', '.join(names[:_MOST_NAMED])}{more}"
 
 
 @traced_as_constant
@@ -104,11 +104,11 @@ def warn_where(flags: Tensor, category: type[Warning], message: str) -> None:
 
 @diagnostic
 def require_finite(
-    spoilt: Tensor, remedy: str = "mark them as missing with mask= (valid= for images)"
+    non_finite: Tensor, remedy: str = "mark them as missing with mask= (valid= for images)"
 ) -> None:
     """Refuse the samples that are flagged as holding NaN or infinity."""
 
     def refuse(names: str) -> None:
         raise ValueError(f"NaN or infinity in {names}: remove those values, or {remedy}")
 
-    report_where(spoilt, refuse)
+    report_where(non_finite, refuse)

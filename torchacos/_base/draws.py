@@ -51,18 +51,18 @@ def device_constants(draw: Callable[..., tuple[Any, ...]]) -> Callable[..., Any]
         if is_recorded() or is_fake(torch.empty(0)):
             return convert(device, dtype, *args)
         key = device, dtype, *args
-        found = captured.get(key) or cached(*key)
+        drawn = captured.get(key) or cached(*key)
         if is_capturing(device):  # the graph reads their memory for as long as it lives
-            captured[key] = found
+            captured[key] = drawn
         elif device.type == "cuda":  # nor may it be reused while another stream reads it
-            for tensor in found:
+            for tensor in drawn:
                 tensor.record_stream(torch.cuda.current_stream(device))
-        return found
+        return drawn
 
     def traceable(device: torch.device, dtype: torch.dtype, *args: Any) -> tuple[Tensor, ...]:
-        found = tensors(device, dtype, *map(fixed, args))
+        drawn = tensors(device, dtype, *map(fixed, args))
         # The compiler cannot read the attributes of a constant, but those of its copy.
-        return tuple([each.clone() for each in found]) if torch.compiler.is_compiling() else found
+        return tuple([each.clone() for each in drawn]) if torch.compiler.is_compiling() else drawn
 
     return traceable
 

@@ -23,7 +23,8 @@ _BFLOAT16_SWITCH = "TORCHACOS_BFLOAT16"
 _SETTINGS = {"": "on", "1": "on", "0": "off"} | {
     name: name for name in ("on", "off", "narrow", "256", "triton")
 }
-_linalg_lock, _linalg_loaded = threading.Lock(), threading.Event()
+_linalg_lock = threading.Lock()
+_linalg_loaded = threading.Event()
 _Value = TypeVar("_Value")
 
 

@@ -18,7 +18,8 @@ from .runtime import readable
 
 FORMAT = 2
 BITS = 32
-_SEED_BUFFER, _SEED_MARK = "seed_bits", 42.0
+_SEED_BUFFER = "seed_bits"
+_SEED_MARK = 42.0  # follows the bits, and shows that the memory holds a seed
 _seeded: "WeakValueDictionary[int, Stored]" = WeakValueDictionary()
 
 
@@ -95,7 +96,8 @@ class Stored(Resettable):
 
     @seed.setter
     def seed(self, seed: int) -> None:
-        self._seed, _seeded[id(self)] = check_count("seed", seed, 0, 2**BITS - 1), self
+        self._seed = check_count("seed", seed, 0, 2**BITS - 1)
+        _seeded[id(self)] = self
         device = self.seed_bits.device if is_seeded(self) else None
         bits = self._marked_seed().to(device or torch.get_default_device())
         self.register_buffer(_SEED_BUFFER, bits, persistent=False)

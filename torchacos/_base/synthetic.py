@@ -77,7 +77,8 @@ def planted_matrix(
     matrix = low_rank.scatter(2, places[:, None].expand_as(sparse), sparse)
     if unit_norm:
         lengths = matrix.square().sum(1, keepdim=True).sqrt()
-        matrix, low_rank = matrix / lengths, low_rank / lengths
+        matrix = matrix / lengths
+        low_rank = low_rank / lengths
     if noise:
         matrix = matrix + noise * normal(n1, n2)
     if errors != 0:

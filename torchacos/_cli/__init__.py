@@ -115,7 +115,8 @@ def _add_video_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_inspect_options(parser: argparse.ArgumentParser) -> None:
-    add, source = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add = parser.add_argument
+    source = parser.add_mutually_exclusive_group().add_argument
     add("inputs", type=Path, nargs="+", metavar="FOLDER", help="photographs of one product")
     add("--out", type=Path, required=True, metavar="DIR", help="for report.html, scores.csv, maps")
     source("--reference", type=Path, metavar="FOLDER", help="fit on these images instead")

@@ -69,7 +69,8 @@ def walker(count: int = 60, height: int = 120, width: int = 160) -> tuple[Tensor
 
 
 def write_film(path: Path) -> None:
-    frames, step = walker()[0], Fraction(1, 20)
+    frames = walker()[0]
+    step = Fraction(1, 20)
     film = [Frame(at, viewable(each), at * step, step) for at, each in enumerate(frames)]
     with video_writer(path, film[0], size_of(frames)) as write:
         for frame in film:
@@ -83,7 +84,8 @@ def washers(count: int = 30, side: int = 128, seed: int = 0) -> tuple[Tensor, Te
     steps = torch.linspace(-1, 1, side)
     place = torch.complex(steps - 0.3 * (right - 0.5), steps[:, None] - 0.3 * (down - 0.5))
     place = place * torch.exp(1j * math.tau * angle)
-    radius, along = place.abs(), place * torch.exp(1j * (1 + 4 * crack))
+    radius = place.abs()
+    along = place * torch.exp(1j * (1 + 4 * crack))
     ring = 0.16 - (radius - 0.33).abs()
     tab = torch.minimum(0.11 - place.imag.abs(), 0.2 - (place.real - 0.58).abs())
     metal = (0.5 + side / 2 * ring.maximum(tab)).clamp(0, 1)
@@ -107,15 +109,18 @@ def _inspect_washers(paths: list[Path], destination: Destination) -> None:
 def _map_film(film: Path, destination: Destination) -> None:
     with destination.writing(film, _DEMO) as partial:
         write_film(partial)
-    video, folder = Video(film, Path("ball")), film.with_suffix("")
+    video = Video(film, Path("ball"))
+    folder = film.with_suffix("")
     write_video(Foreground(), video, _DEMO, destination, folder, VideoOptions(), print)
     print(f"wrote {(folder / 'overlay.mp4').resolve()}")
 
 
 def run(flags: argparse.Namespace) -> int:
-    portrait_path, scene_path = flags.out / "photograph.png", flags.out / "scene.png"
+    portrait_path = flags.out / "photograph.png"
+    scene_path = flags.out / "scene.png"
     parts = [flags.out / "washers" / f"{index:02}.png" for index in range(30)]
-    film, has_video = flags.out / "ball.mp4", find_spec("av") is not None
+    film = flags.out / "ball.mp4"
+    has_video = find_spec("av") is not None
     paths = [portrait_path, scene_path, *parts]
     if has_video:
         paths += [film, *VideoOptions().paths(film.with_suffix(""))]

@@ -17,10 +17,13 @@ def run(flags: argparse.Namespace) -> int:
     device = choose_device(flags.device)
     dataset = MaskFolder(flags.folder, max_pixels=flags.max_pixels)
     model = load_model(flags).to(device)
-    quality, scored, empty = Quality(), 0, 0
+    quality = Quality()
+    scored = 0
+    empty = 0
     with tqdm(total=len(dataset), unit=" images") as bar, torch.inference_mode():
         for indices in in_batches(dataset.images, flags.batch_size, device):
-            pictures, masks = [], []
+            pictures = []
+            masks = []
             for index in indices:
                 try:
                     picture = read_picture(source := dataset.images[index], flags.max_pixels)
@@ -29,10 +32,11 @@ def run(flags: argparse.Namespace) -> int:
                 except ValueError as error:
                     report(str(error))
             for place, (saliency,) in analyse_pictures(
-                model, pictures, device, lambda found: [found.maps]
+                model, pictures, device, lambda result: [result.maps]
             ):
                 quality.add(saliency, masks[place])
-                scored, empty = scored + 1, empty + (not (masks[place] > 0).any())
+                scored = scored + 1
+                empty = empty + (not (masks[place] > 0).any())
             bar.update(len(indices))
     if scored == empty:
         raise ValueError(f"nothing to score: no image in {flags.folder} has a non-empty mask")

@@ -48,7 +48,8 @@ def run(flags: argparse.Namespace) -> int:
     depth = {} if flags.iterations is None else {"iterations": flags.iterations}
     if depth and flags.checkpoint is not None:
         raise ValueError("a checkpoint has the depth that it was trained with: drop --iterations")
-    model, size = load_model(flags, **depth), tuple(flags.size)
+    model = load_model(flags, **depth)
+    size = tuple(flags.size)
     if isinstance(model.detector, Detector) and model.detector.pursuit.adaptive:
         raise ValueError(
             "this model solves to a tolerance, which a graph cannot: pass --iterations, say 10"

@@ -23,7 +23,8 @@ from .model import choose_device, files_read
 
 
 def run(flags: argparse.Namespace) -> int:
-    device, folder = choose_device(flags.device), MaskFolder(flags.folder)
+    device = choose_device(flags.device)
+    folder = MaskFolder(flags.folder)
     inputs = [*folder.images, *list_images(flags.folder / "masks")]
     contents = digest("".join(map(content_of, inputs)).encode())
     stamp = Stamp(path_digest(flags.folder), contents, command="finetune")

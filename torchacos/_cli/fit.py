@@ -39,7 +39,8 @@ class _SavePredictions(BasePredictionWriter):
 
     def __init__(self, destination: Destination, model: str) -> None:
         super().__init__("batch")
-        self.destination, self.model = destination, model
+        self.destination = destination
+        self.model = model
 
     def write_on_batch_end(
         self, trainer: Trainer, _: Any, prediction: Any, indices: Any, batch: Any, *places: int

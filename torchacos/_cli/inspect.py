@@ -53,7 +53,8 @@ def inspect_folders(
     summaries = [options.out / name for name in SUMMARIES]
     destination.check((path, stamp) for path in summaries)
 
-    saved, fit_stamp = None, stamp_of([reference], references) if reference else stamp
+    saved = None
+    fit_stamp = stamp_of([reference], references) if reference else stamp
     if save:
         outputs = [*summaries, *(path for job in jobs for _, path in options.paths(job))]
         if save.resolve() in {path.resolve() for path in [options.out, *outputs]}:
@@ -76,7 +77,8 @@ def inspect_folders(
         inspection.judge(waiting)
         if not inspection.scores:
             raise ValueError("none of the images could be read")
-        flagged, failed = inspection.summarise(stamp), inspection.failed
+        flagged = inspection.summarise(stamp)
+        failed = inspection.failed
     failures = f", {failed} failed" * bool(failed)
     print(f"{flagged} of {len(inspection.scores)} parts flagged{failures}", end=": ")
     print(f"see {(options.out / 'report.html').resolve()}")

@@ -13,7 +13,8 @@ from .model import choose_device, files_read, load_model
 
 
 def run(flags: argparse.Namespace) -> int:
-    device, model = choose_device(flags.device), load_model(flags)
+    device = choose_device(flags.device)
+    model = load_model(flags)
     options = Options(
         out=flags.out,
         model=model_digest(model),

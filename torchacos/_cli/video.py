@@ -76,7 +76,8 @@ def _summary(events: list[Event]) -> str:
 
 
 def run(flags: argparse.Namespace) -> int:
-    device, failure = choose_device(flags.device), pyav().FFmpegError
+    device = choose_device(flags.device)
+    failure = pyav().FFmpegError
     ignore = flags.ignore and read_ignored(flags.ignore)
     options = VideoOptions(flags.masks, flags.events, flags.threshold, ignore)
     videos = {

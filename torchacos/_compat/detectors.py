@@ -25,7 +25,8 @@ def migrate_pickle(detector: Detector) -> None:
     detector.seed = take("seed")
     detector.sampler = ColumnSample(take("column_rate"), take("column_count"), take("max_columns"))
     detector.learner = PursuitLearner()
-    detector.energy, detector.ridge = take("energy"), take("ridge")
+    detector.energy = take("energy")
+    detector.ridge = take("ridge")
     detector.cutoff = RobustThreshold(take("threshold"))
     detector.center = detector.scale = False
     for name in _BITS:

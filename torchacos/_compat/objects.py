@@ -11,9 +11,11 @@ def migrate_state_dict(features: ObjectFeatures, state_dict: dict[str, Any], pre
     if prefix + "rarity.weight" not in state_dict:
         features.rarity = features.scene = None
     elif features.scene is None:
-        whole, like = ObjectFeatures(), features.head.weight
+        whole = ObjectFeatures()
+        like = features.head.weight
         whole.to(like).requires_grad_(like.requires_grad)
-        features.rarity, features.scene = whole.rarity, whole.scene
+        features.rarity = whole.rarity
+        features.scene = whole.scene
 
 
 def migrate_pickle(features: ObjectFeatures) -> None:

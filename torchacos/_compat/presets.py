@@ -46,7 +46,8 @@ def migrate_state_dict(model: Saliency, state_dict: dict[str, Any], prefix: str)
     wants_current = prefix + mark in state_dict
     if wants_current == (mark in model.state_dict()):
         return
-    like, held = next(model.buffers()), dict(model.named_parameters())
+    like = next(model.buffers())
+    held = dict(model.named_parameters())
     current = recipe.parts()
     for name, first in _first_parts(recipe).items():
         old, new = (first, current.get(name)) if wants_current else (current.get(name), first)

@@ -5,4 +5,6 @@ from .._pcp.pursuit import PrincipalComponentPursuit
 
 def migrate_pickle(pursuit: PrincipalComponentPursuit) -> None:
     if "noise" not in vars(pursuit):
-        pursuit.noise, pursuit.center, pursuit.certify = None, False, True
+        pursuit.noise = None
+        pursuit.center = False
+        pursuit.certify = True

@@ -39,13 +39,13 @@ from .._operators.statistics import median
 from .._solvers.ista import Lasso, solve_lasso
 from .._solvers.pursuit import OutlierPursuit
 from .._solvers.steps import IstaSteps, table_of
-from .detector import Detector, as_groups, as_weights
+from .detector import Detector, as_groups, as_weights, if_given
 from .scores import RobustThreshold, residuals, undecided_columns
 from .sketch import ColumnSample, Indices, Sketch, split_columns
 from .subspace import PursuitLearner, Subspace
 
 _OWN_COMPRESSION = ("compression_matrix", "compression_whitener", "compression_orthonormal")
-_DEFAULT_ISTA_LAYERS = 200
+_DEFAULT_ISTA_ITERATIONS = 200
 
 
 # Outliers no larger than the inliers are often missed once a threshold is this share of their size.
@@ -77,8 +77,8 @@ class ACOS(Detector):
             ``"fft"``, which needs no p×n2 array.
         penalty: the LASSO's, as a share of the one that gives all zeros. ``None`` sets it from
             the noise that step 1 saw.
-        ista_iterations: ``K`` runs exactly K ISTA layers. ``None`` runs each sample to a
-            tolerance, or 200 layers if ``iterations`` is set.
+        ista_iterations: ``K`` runs exactly K ISTA iterations. ``None`` runs each sample to a
+            tolerance, or 200 iterations if ``iterations`` is set.
 
     The other arguments are those of :class:`SACOS`. The result's shapes are too.
 
@@ -155,7 +155,7 @@ class ACOS(Detector):
         self._set_compression(compression)
         self.steps = None
         if ista_iterations is not None or iterations is not None:
-            depth = _DEFAULT_ISTA_LAYERS if ista_iterations is None else ista_iterations
+            depth = _DEFAULT_ISTA_ITERATIONS if ista_iterations is None else ista_iterations
             self.steps = IstaSteps(check_count("ista_iterations", depth), "steps" in self.learn)
 
     def _drawn_probe(self) -> Tensor:
@@ -201,18 +201,20 @@ class ACOS(Detector):
         with diagnostics(self.pursuit.adaptive):
             data = self._accept(matrix, mask, valid, sketched)  # M
             weights = as_weights(weights, data, trusted=scores_only)
-            phi, sampled, weights = self._operators(data.n2, columns, valid, weights)  # Φ and S
+            # Φ, and the sample S.
+            phi, sampled, weights = self._operators(data.n2, columns, valid, weights, sketched)
             sample = data.take(sampled)
-            sample = sample if sketched else self._apply_sketch(phi, *sample).dense()  # ΦMS
+            sample = sample if phi is None else self._apply_sketch(phi, *sample).dense()  # ΦMS
+            # Step 1: Outlier Pursuit on that.
             if scores_only:
                 subspace = self._learn_unscreened(sample, weights)
             else:
-                subspace = self._learn(
-                    sample, None if sketched else data, sampled, weights
-                )  # step 1
+                subspace = self.learn_subspace(*sample, **if_given(weights=weights))
+                if not sketched:
+                    self._warn_if_dominated(data, sampled, subspace)
 
             if sketched or data.mask is not None or isinstance(data.matrix, Sparse):
-                sketch = data if sketched else self._sketch(data, phi)
+                sketch = data if phi is None else self._sketch(data, phi)
                 result = self.detect_in_sketch(subspace, *sketch.dense(), groups=groups)
             else:
                 row, compress = self.second_operators(subspace, data.n2)  # φ P⊥ Φ, and A
@@ -238,7 +240,8 @@ class ACOS(Detector):
         self, subspace: Subspace, measured: Tensor, n2: int, *, groups: Indices | None = None
     ) -> Detection:
         """Step 2: score all n2 columns from the p numbers ``measured``, (..., p)."""
-        measured, p = as_tensor("measured", measured), self._count(n2)
+        measured = as_tensor("measured", measured)
+        p = self._count(n2)
         if measured.shape != (*subspace.rank.shape, p):
             raise ValueError(
                 f"expected measured of shape {(*subspace.rank.shape, p)}, "
@@ -248,11 +251,11 @@ class ACOS(Detector):
         with diagnostics(self.steps is None), without_autocast(measured.device):
             target = measured.to(subspace.projector)
             with diagnostics(self.pursuit.adaptive):
-                target, peak, spoilt = rescale(target[..., None, :])
+                target, peak, non_finite = rescale(target[..., None, :])
             compression = self._compression(n2, target)
             lasso = Lasso(compression, compression.whiten(target.reshape(-1, p)), labels)
             levels = (self._noise_levels(subspace) / peak.nan_to_num(1)[..., None]).reshape(-1, 3)
-            # Not finite for a spoilt sample, or where y is next to nothing.
+            # Not finite for a sample with NaN, or where y is next to nothing.
             rounding, noise, level = levels.nan_to_num(1, 1, 1).split(1, 1)
             # A column's noise shrinks by this factor in Qᵀy, and grows by it in the solution.
             gain = math.sqrt(p / n2)
@@ -276,7 +279,7 @@ class ACOS(Detector):
             outliers=outliers.reshape(scores.shape),
             undecided=scores.isnan(),
             rank=subspace.rank,
-            converged=subspace.converged & converged & ~spoilt,
+            converged=subspace.converged & converged & ~non_finite,
             degenerate=subspace.degenerate,
             objective=subspace.objective,
             measurements=as_count(self.sketch_size * subspace.sample.shape[-1] + p),
@@ -318,9 +321,11 @@ class ACOS(Detector):
         if isinstance(sketch, Chunks) or sketch.mask is None:
             return self.detect(subspace, compress(values), sketch.n2, groups=groups)
         undecided = undecided_columns(subspace.rank, sketch.mask)
-        found = self.detect(subspace, compress(values * ~undecided), sketch.n2, groups=groups)
+        detection = self.detect(subspace, compress(values * ~undecided), sketch.n2, groups=groups)
         return dataclasses.replace(
-            found, outliers=found.outliers & ~undecided, undecided=found.undecided | undecided
+            detection,
+            outliers=detection.outliers & ~undecided,
+            undecided=detection.undecided | undecided,
         )
 
     def _noise_levels(self, subspace: Subspace) -> Tensor:

@@ -30,8 +30,8 @@ from .._solvers.steps import CompressiveSteps
 from .scores import RobustThreshold, Threshold
 from .sketch import Sketch
 
-# The share of an ordinary column's length that the solver's error may reach, and of L's norm.
-_SOLVER_ERROR, _RANK_ERROR = 0.05, 0.02
+_SOLVER_ERROR = 0.05  # as a share of an ordinary column's length
+_RANK_ERROR = 0.02  # as a share of L's norm
 
 
 @public()
@@ -86,7 +86,7 @@ class CompressivePCP(Stored):
                 check_count("iterations", iterations), "steps" in self.learn
             )
         elif "steps" in self.learn:
-            raise ValueError("learn=('steps',) needs a fixed number of layers: set iterations")
+            raise ValueError("learn=('steps',) needs a fixed number of iterations: set iterations")
         if "sketch" in self.learn:
             self.sketch = nn.Parameter(phi)
         else:
@@ -116,17 +116,19 @@ class CompressivePCP(Stored):
 
     def detect(self, measured: Tensor, n2: int) -> Detection:
         """Score all n2 columns from the measurements alone, (..., p)."""
-        measured, count = as_tensor("measured", measured), self._count(n2)
+        measured = as_tensor("measured", measured)
+        count = self._count(n2)
         if measured.shape[-1:] != (count,):
             raise ValueError(
                 f"expected measured of shape (..., {count}), got {tuple(measured.shape)}"
             )
-        adaptive, dtype = self.steps is None, result_dtype(measured)
+        adaptive = self.steps is None
+        dtype = result_dtype(measured)
         with diagnostics(adaptive), without_autocast(measured.device):
-            target, peak, spoilt = rescale(to_working(measured).unsqueeze(-2))
-            found = self._solve(flatten_batch(target)[:, 0], n2)
+            target, peak, non_finite = rescale(to_working(measured).unsqueeze(-2))
+            parts = self._solve(flatten_batch(target)[:, 0], n2)
             low_rank, sparse, objective, converged = (
-                part.reshape((*peak.shape, *part.shape[1:])) for part in found
+                part.reshape((*peak.shape, *part.shape[1:])) for part in parts
             )
             scores = column_norms(sparse)
             ordinary = root(target.detach().square().mean(-1) * self.sketch_size)
@@ -142,7 +144,7 @@ class CompressivePCP(Stored):
             outliers,
             scores.isnan(),
             rank,
-            converged & ~spoilt,
+            converged & ~non_finite,
             degenerate,
             scaled_back(objective, peak).to(dtype),
             as_count(count),

@@ -54,7 +54,8 @@ class Detector(Stored):
     sketch: Tensor
     row_bits: Tensor | None
     column_bits: Tensor | None
-    rows, columns = stored_indices("row_bits"), stored_indices("column_bits")
+    rows = stored_indices("row_bits")
+    columns = stored_indices("column_bits")
     # Φ's kind, or a copy of it, and the columns that were given. Older pickles have neither.
     _first_sketch: str | Tensor | None = None
     _first_columns: Tensor | None = None
@@ -82,9 +83,13 @@ class Detector(Stored):
     ) -> None:
         super().__init__(seed)
         self.sketch_size, self.in_features = sketch.matrix.shape
-        self.sampler, self.learner, self.cutoff, self.pursuit = sampler, learner, cutoff, pursuit
+        self.sampler = sampler
+        self.learner = learner
+        self.cutoff = cutoff
+        self.pursuit = pursuit
         self.learn = check_learn(learn, ("steps", "sketch"))
-        self.center, self.scale = check_flag("center", center), check_flag("scale", scale)
+        self.center = check_flag("center", center)
+        self.scale = check_flag("scale", scale)
         if pursuit.spectral == "matmul" and self.ridge is None:
             raise ValueError("spectral='matmul' cannot cut a rank: pass ridge, say 1e-4")
         if self.rank is not None and self.rank >= self.sketch_size:
@@ -92,7 +97,8 @@ class Detector(Stored):
                 f"rank={self.rank} would fill the sketch, and leave no residual to score: raise "
                 f"sketch_size from {self.sketch_size}"
             )
-        self.rows, self.columns = sketch.rows, columns
+        self.rows = sketch.rows
+        self.columns = columns
         self._first_sketch = sketch.kind or sketch.matrix.to("cpu", copy=True)
         self._first_columns = columns
         if "sketch" in self.learn:
@@ -159,7 +165,7 @@ class Detector(Stored):
         self, n2: int, columns: Indices | None = None, valid: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
         """The indices S that a call would take, (n,) or (..., n), and their weights."""
-        return self._operators(n2, columns, valid, None)[1:]
+        return self._operators(n2, columns, valid, None, sketched=True)[1:]
 
     @torch.no_grad()
     def stream(
@@ -189,7 +195,9 @@ class Detector(Stored):
             data = self._standardize(chunks) if whole else None
             phi, sampled = self.first_operators(chunks.n2)
             sketch = chunks if data is None else self._sketch(data, phi)
-            subspace = self._learn(sketch.take(sampled), data, sampled)
+            subspace = self.learn_subspace(*sketch.take(sampled))
+            if data is not None:
+                self._warn_if_dominated(data, sampled, subspace)
             return self._detect(subspace, sketch)
 
     @torch.no_grad()
@@ -228,7 +236,8 @@ class Detector(Stored):
             phi, sampled = self.first_operators(data.n2)
             sketch = self._sketch(data, phi)
             sampled = self._refilled(sampled, sketch, None)
-            subspace = self._learn(sketch.take(sampled), data, sampled)
+            subspace = self.learn_subspace(*sketch.take(sampled))
+            self._warn_if_dominated(data, sampled, subspace)
             threshold = threshold_of(subspace, residuals_of(subspace, sketch), self.cutoff)
         pool = standardizer(MaskedMatrix(*pool)).dense() if self.center or self.scale else pool
         return make_scorer(
@@ -256,21 +265,12 @@ class Detector(Stored):
             return sampled
         return refill_sample(sampled, sketch.dense().matrix, self._screen(), self.seed)
 
-    def _learn(
-        self,
-        sample: Observed,
-        data: MaskedMatrix | Chunks | None,
-        sampled: Tensor,
-        weights: Tensor | None = None,
-    ) -> Subspace:
-        """The subspace of ΦMS, with the safeguards. ``data`` is M, which may earn a warning."""
-        if weights is None:  # a subclass's learn_subspace may take none
-            subspace = self.learn_subspace(*sample)
-        else:
-            subspace = self.learn_subspace(*sample, weights)
-        if data is not None and not (self.center and self.scale):
+    def _warn_if_dominated(
+        self, data: MaskedMatrix | Chunks, sampled: Tensor, subspace: Subspace
+    ) -> None:
+        """A safeguard: say if an offset or a few large features of M hide the outliers."""
+        if not (self.center and self.scale):
             warn_if_dominated(data, sampled, subspace.counted, self.energy is not None)
-        return subspace
 
     def _learn_unscreened(self, sample: Observed, weights: Tensor | None) -> Subspace:
         """The subspace of ΦMS as in the paper, where every sampled column counts."""
@@ -320,21 +320,25 @@ class Detector(Stored):
         return as_indices("columns", given, n2, device, batched=True)
 
     def _operators(
-        self, n2: int, columns: Indices | None, valid: Tensor | None, weights: Tensor | None
-    ) -> tuple[Tensor, Tensor, Tensor | None]:
-        """Φ, the indices S among the ``valid`` columns, (n,) or (..., n), and their weights."""
+        self,
+        n2: int,
+        columns: Indices | None,
+        valid: Tensor | None,
+        weights: Tensor | None,
+        sketched: bool,
+    ) -> tuple[Tensor | None, Tensor, Tensor | None]:
+        """Φ if it is yet to be applied, the indices S among the valid columns, and weights."""
         by_rate = type(self.sampler) is ColumnSample and self.sampler.count is None
         if valid is None and by_rate and self._draws(columns) and varies(n2):
             # No compiled graph can foresee the size of a sample by rate, so it gets spare columns.
             columns, drawn = self.sampler.with_spares(n2, self.seed, self.sketch.device)
             weights = drawn if weights is None else weights * drawn
-        phi, sampled = self.first_operators(n2, columns)
+        phi, sampled = (
+            (None, self._sampled(n2, columns)) if sketched else self.first_operators(n2, columns)
+        )
         if valid is not None:
-            sampled = (
-                first_wanted(valid, sampled.shape[0], self.seed)
-                if self._draws(columns)
-                else sampled
-            )
+            if self._draws(columns):
+                sampled = first_wanted(valid, sampled.shape[0], self.seed)
             weights = valid if weights is None else weights * valid
         return phi, sampled, weights_of(sampled, weights)
 
@@ -403,3 +407,8 @@ def weights_of(sampled: Tensor, weights: Tensor | None) -> Tensor | None:
     if weights is None:
         return None
     return take_columns(weights.to(sampled.device).unsqueeze(-2), sampled)[..., 0, :]
+
+
+def if_given(**options: Tensor | None) -> dict[str, Tensor]:
+    """Keywords that a subclass's method from before their time can do without."""
+    return {name: value for name, value in options.items() if value is not None}

@@ -18,7 +18,7 @@ from .._operators.linear import MaskedMatrix
 from .._safeguards.repeats import key_tolerance, key_weights
 from .._solvers.penalties import ByColumn
 from .._solvers.pursuit import OutlierPursuit
-from .detector import Detector, as_groups, as_weights
+from .detector import Detector, as_groups, as_weights, if_given
 from .scores import RobustThreshold, finite_distances, outliers_of, residuals_of, tolerance_floor
 from .sketch import ColumnSample, Indices, Sketch, is_capped, split_columns
 from .subspace import PursuitLearner, Subspace
@@ -39,8 +39,8 @@ class SACOS(Detector):
         energy: the share of L's nuclear norm to keep. ``None`` keeps all that is above the noise.
         sketch: Φ: ``"gaussian"``, ``"rademacher"``, ``"rows"``, ``"sparse"``, ``"fft"``, or an
             (m, n1) matrix.
-        iterations: ``K`` runs exactly K ADMM layers and never reads a value. ``None`` runs each
-            sample to ``tolerance``.
+        iterations: ``K`` runs exactly K ADMM iterations and needs no host synchronisation. ``None``
+            runs each sample to ``tolerance``.
         learn: any of ``"steps"`` and ``"sketch"``.
         seed: fixes every random draw.
         columns: a count of columns to sample, or their indices, in place of ``column_rate``.
@@ -150,24 +150,23 @@ class SACOS(Detector):
         with diagnostics(self.pursuit.adaptive):
             data = self._accept(matrix, mask, valid, sketched)  # M
             weights = as_weights(weights, data, trusted=scores_only)
-            phi, sampled, weights = self._operators(data.n2, columns, valid, weights)  # Φ and S
+            # Φ, and the sample S.
+            phi, sampled, weights = self._operators(data.n2, columns, valid, weights, sketched)
             if self._fits_one_kernel(data, weights, groups, sketched, scores_only):
-                result = self._in_one_kernel(
-                    data.dense().matrix, None if sketched else phi, sampled
-                )
+                result = self._in_one_kernel(data.dense().matrix, phi, sampled)
                 if result is not None:
                     return result
 
-            sketch = data if sketched else self._sketch(data, phi)  # Y = ΦM
+            sketch = data if phi is None else self._sketch(data, phi)  # Y = ΦM
             if scores_only:
                 subspace = self._learn_unscreened(sketch.take(sampled), weights)
                 return self._measure(subspace, sketch, groups)
             if weights is None:  # or else they say which columns count
                 sampled = self._refilled(sampled, sketch, columns)
-            inspected = None if sketched else data
-            subspace = self._learn(
-                sketch.take(sampled), inspected, sampled, weights
-            )  # step 1, on YS
+            # Step 1: Outlier Pursuit on YS.
+            subspace = self.learn_subspace(*sketch.take(sampled), **if_given(weights=weights))
+            if not sketched:
+                self._warn_if_dominated(data, sampled, subspace)
             return self.detect(subspace, *sketch.dense(), groups=groups)  # step 2: ‖P⊥ Yᵢ‖
 
     def detect(
@@ -186,15 +185,15 @@ class SACOS(Detector):
     def _detect(
         self, subspace: Subspace, sketch: MaskedMatrix | Chunks, groups: Indices | None = None
     ) -> Detection:
-        found = residuals_of(subspace, sketch)
-        if (labels := as_groups(groups, sketch.n2, found.scores.device)) is not None:
-            found = found.grouped(labels)
+        residuals = residuals_of(subspace, sketch)
+        if (labels := as_groups(groups, sketch.n2, residuals.scores.device)) is not None:
+            residuals = residuals.grouped(labels)
         return Detection(
-            scores=found.scores,
-            outliers=outliers_of(subspace, found, self.cutoff, self._floors()),
-            undecided=found.undecided,
+            scores=residuals.scores,
+            outliers=outliers_of(subspace, residuals, self.cutoff, self._floors()),
+            undecided=residuals.undecided,
             rank=subspace.rank,
-            converged=subspace.converged & (found.scores[..., 0] >= 0),
+            converged=subspace.converged & (residuals.scores[..., 0] >= 0),
             degenerate=subspace.degenerate,
             objective=subspace.objective,
             measurements=as_count(self.sketch_size * sketch.n2),

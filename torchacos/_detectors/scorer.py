@@ -1,5 +1,7 @@
 """A fitted subspace and threshold, by which new columns are judged."""
 
+import dataclasses
+
 import torch
 from torch import Tensor
 
@@ -68,9 +70,13 @@ class Scorer(Stored):
         if is_fx_proxy(matrix):
             return as_fx_leaf(self, matrix, mask)
         if getattr(matrix, "ndim", 2) == 1:
-            found = self.forward(*_as_column(matrix, mask))
-            scores, outliers, undecided, *rest = vars(found).values()
-            return Detection(scores[..., 0], outliers[..., 0], undecided[..., 0], *rest)
+            column = self.forward(*_as_column(matrix, mask))
+            return dataclasses.replace(
+                column,
+                scores=column.scores[..., 0],
+                outliers=column.outliers[..., 0],
+                undecided=column.undecided[..., 0],
+            )
         _, sketch, observed = self._sketched(matrix, mask)
         scores, peaks = distances(self.projector.clone(), sketch, observed)
         batch = scores.shape[:-1]
@@ -78,7 +84,8 @@ class Scorer(Stored):
         undecided = scores.isnan()
         if observed is not None:
             unknown = undecided_columns(rank, observed)
-            scores, undecided = scores * ~unknown, undecided | unknown
+            scores = scores * ~unknown
+            undecided = undecided | unknown
         cut = torch.maximum(self.threshold[..., None], self.leak[..., None] * peaks)
         return Detection(
             scores,
@@ -112,7 +119,8 @@ class Scorer(Stored):
         given = as_masked(matrix, mask, self.sketch.shape[1])
         with without_autocast(self.sketch.device):
             given = Standardizer(self.centre, self.scale)(given, self.centres_empty > 0.5)
-        sketch, observed = product(self.sketch.clone(), given.matrix), None
+        sketch = product(self.sketch.clone(), given.matrix)
+        observed = None
         # Elsewhere, a column that is not finite gets NaN and is undecided.
         with diagnostics(looks := can_look(sketch)):
             require_finite(sample_peak(sketch).isnan())
@@ -139,8 +147,10 @@ def make_scorer(
     pool: Observed,
 ) -> Scorer:
     """``pool`` is some whole columns, whose inliers show what a sketch stands for."""
-    projector, floor = subspace.projector, floor.to(subspace.projector)
-    sketch, observed = product(sketcher.phi(), pool.matrix), sketcher.observed(pool.mask)
+    projector = subspace.projector
+    floor = floor.to(subspace.projector)
+    sketch = product(sketcher.phi(), pool.matrix)
+    observed = sketcher.observed(pool.mask)
     scores, peaks = distances(projector, sketch, observed)
     inliers = (scores <= torch.maximum(threshold, floor[..., None] * peaks)).unsqueeze(-2)
     if observed is not None:
@@ -166,9 +176,12 @@ def fit_back_projection(
     columns: Tensor, mask: Tensor | None, sketch: Tensor, projector: Tensor
 ) -> Tensor:
     """Regress whole columns (..., n1, n) on the part of their sketches that is in the subspace."""
-    unit = ones_for_zeros(column_peaks(sketch).amax(-1))[..., None, None]
-    columns, sketch, projector = widen(columns / unit), widen(sketch / unit), widen(projector)
-    gram, moments = (sketch @ sketch.mT).unsqueeze(-3), columns @ sketch.mT
+    peak = ones_for_zeros(column_peaks(sketch).amax(-1))[..., None, None]
+    columns = widen(columns / peak)
+    sketch = widen(sketch / peak)
+    projector = widen(projector)
+    gram = (sketch @ sketch.mT).unsqueeze(-3)
+    moments = columns @ sketch.mT
     ridge = max(ROUNDING**2, 10 * torch.finfo(gram.dtype).eps) * ones_for_zeros(trace(gram))
     ridge = ridge[..., None, None] * identity_like(gram)
     if mask is None:

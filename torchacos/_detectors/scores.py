@@ -60,7 +60,8 @@ def residuals(projector: Tensor, sketch: Tensor, observed: Tensor | None) -> Ten
 
 def filled_in(projector: Tensor, sketch: Tensor, observed: Tensor) -> Tensor:
     """The columns with the missing entries that bring them nearest to the subspace."""
-    projector, sketch = widen(projector), widen(sketch)
+    projector = widen(projector)
+    sketch = widen(sketch)
     metric = (projector.mT @ projector)[..., None, :, :]
     blocks = [(sketch, observed)]
     if readable(sketch):
@@ -115,23 +116,24 @@ class Residuals(NamedTuple):
 
     def grouped(self, groups: Tensor) -> "Residuals":
         """The root mean square over each group's members that have a score."""
-        unit = ones_for_zeros(self.peaks.amax(-1, keepdim=True))
-        decided = ones_for_zeros(magnitudes((~self.undecided).to(unit.dtype), groups))
-        scores, peaks = (magnitudes(values / unit, groups) * unit for values in self[:2])
+        largest = ones_for_zeros(self.peaks.amax(-1, keepdim=True))
+        decided = ones_for_zeros(magnitudes((~self.undecided).to(largest.dtype), groups))
+        scores, peaks = (magnitudes(values / largest, groups) * largest for values in self[:2])
         return self._replace(scores=scores / decided, peaks=peaks)
 
 
 def finite_distances(projector: Tensor, sketch: Observed) -> Distances:
     """A value that is not finite is an error, or at a fixed depth spoils its whole sample."""
     matrix, observed = sketch
-    spoilt = None
+    non_finite = None
     if needs_gradient(projector, matrix):  # 0 × NaN would reach the weights that samples share
-        spoilt = sample_peak(matrix).isnan()[..., None]
-        matrix = matrix if surely_none(spoilt) else matrix.masked_fill(spoilt[..., None], 0)
+        non_finite = sample_peak(matrix).isnan()[..., None]
+        matrix = matrix if surely_none(non_finite) else matrix.masked_fill(non_finite[..., None], 0)
     scores, peaks = distances(projector, matrix, observed)
-    peaks = peaks if spoilt is None else peaks.masked_fill(spoilt, torch.nan)
-    require_finite(spoilt := peaks.amax(-1).isnan())
-    return Distances(scores.masked_fill(spoilt[..., None], torch.nan), peaks)
+    peaks = peaks if non_finite is None else peaks.masked_fill(non_finite, torch.nan)
+    non_finite = peaks.amax(-1).isnan()
+    require_finite(non_finite)
+    return Distances(scores.masked_fill(non_finite[..., None], torch.nan), peaks)
 
 
 def residuals_of(subspace: Subspace, sketch: MaskedMatrix | Chunks) -> Residuals:
@@ -140,7 +142,8 @@ def residuals_of(subspace: Subspace, sketch: MaskedMatrix | Chunks) -> Residuals
         undecided = scores.isnan()
         if part.mask is not None:
             unknown = undecided_columns(subspace.rank, part.mask)
-            scores, undecided = scores * ~unknown, undecided | unknown
+            scores = scores * ~unknown
+            undecided = undecided | unknown
         return scores, peaks, undecided, column_keys(part.matrix)
 
     scores, peaks, undecided, keys = sketch.collect(measure)

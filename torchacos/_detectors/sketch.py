@@ -54,7 +54,8 @@ class Sketch:
         if isinstance(kind, str):
             stream = random_stream(check_count("seed", seed, 0, 2**32 - 1), "sketch")
             drawn = draw_matrix(check_choice("sketch", kind, SKETCHES), *shape, stream)
-            phi, picks_rows = torch.tensor(drawn.astype("f4")), kind == "rows"
+            phi = torch.tensor(drawn.astype("f4"))
+            picks_rows = kind == "rows"
         else:
             phi = own_matrix("sketch", kind, *shape)
             picks_rows = bool((phi.count_nonzero(1) == 1).all())

@@ -155,8 +155,10 @@ class PursuitLearner:
 
     @diagnostic
     def _report(self, span: Span, sample: Sample, *, thorough: bool) -> None:
-        warn_where(full := span.degenerate.logical_and(span.rank), RankWarning, _FULL)
-        warn_where(span.degenerate ^ full, RankWarning, _EMPTY)
+        is_full = span.degenerate.logical_and(span.rank)
+        is_empty = span.degenerate ^ is_full
+        warn_where(is_full, RankWarning, _FULL)
+        warn_where(is_empty, RankWarning, _EMPTY)
         if not thorough:
             return
         rows, columns = sample.data.shape[-2:]
@@ -164,7 +166,8 @@ class PursuitLearner:
         needs = _columns_needed(span.rank.device, torch.int64, rows)
         if_exact, if_noisy = (each.take(span.rank) for each in needs)
         enough = if_exact.where(span.exact, if_noisy)
-        warn_where(few := (count < enough) & ~span.degenerate, RankWarning, _FEW)
+        few = (count < enough) & ~span.degenerate
+        warn_where(few, RankWarning, _FEW)
         joined = clustered_outliers(sample.data, span.projector, span.rank).any(-1)
         warn_where(
             joined & ~(span.degenerate | few),
@@ -188,9 +191,11 @@ class PursuitLearner:
                 data, kept, projector, rank, least_sine, solver.spectral
             )
             unexplained = objective * ~exact
-        is_extreme = rank == 0
+        is_empty = rank == 0
+        is_extreme = is_empty
         if self.ridge is None:  # a ridge never fills the sketch
-            is_extreme = is_extreme | (rank == data.shape[-2])
+            is_full = rank == data.shape[-2]
+            is_extreme = is_empty | is_full
         degenerate = is_extreme.logical_and(unexplained)
         return Span(projector, rank, exact, converged, degenerate, objective), filled
 
@@ -216,7 +221,7 @@ def learn_from(
     """
     matrix, observed = sample
     with without_autocast(matrix.device):
-        data, peak, spoilt = rescale(matrix.to(result_dtype(matrix)))
+        data, peak, non_finite = rescale(matrix.to(result_dtype(matrix)))
         counted = kept = padded = None
         if screen is not None and not surely_all(distinct := distinct_columns(data)):
             counted, kept, padded = screen_columns(data, distinct, *screen)
@@ -226,17 +231,19 @@ def learn_from(
             kept = present if kept is None else kept & present
         if weights is not None and weights.is_floating_point():
             data, weighted_peak, _ = rescale(data * weights.to(data).unsqueeze(-2))
-            peak, spoilt = peak * weighted_peak, spoilt | weighted_peak.isnan()
+            peak = peak * weighted_peak
+            non_finite = non_finite | weighted_peak.isnan()
         given = Sample(data, observed, None, screen is not None)
         span = learner(pursuit, given if kept is None else given.keeping(kept))
-        projector, rank = span.projector, span.rank
+        projector = span.projector
+        rank = span.rank
         if screen is not None and padded is not None and not surely_none(padded):
             projector, rank = absorb_padding(projector, rank, screen.phi, padded)
     if counted is not None and screen is not None:
         warn_if_few(counted, matrix.shape[-2])
-    projector = projector.to(matrix.dtype).masked_fill(spoilt[..., None, None], torch.nan)
+    projector = projector.to(matrix.dtype).masked_fill(non_finite[..., None, None], torch.nan)
     objective = scaled_back(span.objective, peak).to(matrix.dtype)
-    status = span.exact, span.converged & ~spoilt, span.degenerate
+    status = span.exact, span.converged & ~non_finite, span.degenerate
     return Subspace(projector, rank, *status, objective, matrix, observed, counted)
 
 
@@ -262,17 +269,14 @@ def span_of(
     elif energy is not None:
         ranks = rank_by_energy(spectrum, energy)
     else:
-        ranks = rank_above_noise(spectrum, _noise(data - low_rank, kept), tolerance)
+        sparse = data - low_rank
+        rows, columns = sparse.shape[-2:]
+        count = columns if kept is None else kept.sum(-1, keepdim=True)
+        inlier_squares = quantile(column_dots(sparse, sparse).detach(), tuning.NOISE_QUANTILE, kept)
+        # The squared singular value that the inliers' share of C would have.
+        noise = inlier_squares.nan_to_num(0) * count / rows
+        ranks = rank_above_noise(spectrum, noise, tolerance)
     return complement_projector(spectrum, ranks), ranks
-
-
-def _noise(sparse: Tensor, kept: Tensor | None) -> Tensor:
-    """The squared singular value that the inliers' share of C would have."""
-    rows, columns = sparse.shape[-2:]
-    typical = quantile(
-        column_dots(sparse, sparse).detach(), tuning.NOISE_QUANTILE, kept
-    ).nan_to_num(0)
-    return typical * (columns if kept is None else kept.sum(-1, keepdim=True)) / rows
 
 
 _EMPTY = (

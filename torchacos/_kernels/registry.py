@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from .._base.internals import in_forward_mode, under_transform
 from .._base.numerics import parts_of, unit_columns
-from .._base.runtime import needs_gradient
+from .._base.runtime import is_remote
 from . import first_use
 from .first_use import GpuKernel
 
@@ -40,7 +40,7 @@ def accelerated(
             result = None if cpu is None else cpu(*arguments)
             if result is not None:
                 return result
-            if cuda is not None and cuda.takes(arguments):
+            if cuda is not None and is_remote(arguments[0]) and cuda.takes(arguments):
                 return cuda.run(*arguments)
             return plain(*arguments)
 
@@ -49,8 +49,8 @@ def accelerated(
     return bind
 
 
-def is_ordinary(first: Tensor, *rest: Tensor | None, differentiable: bool = False) -> bool:
-    """Whether these are plain tensors on one device, whose gradients a kernel can give."""
+def is_ordinary(first: Tensor, *rest: Tensor | None) -> bool:
+    """Whether these are plain tensors on one device."""
     is_compiling = torch.compiler.is_compiling()
     for tensor in (first, *rest):
         if tensor is None:
@@ -58,8 +58,12 @@ def is_ordinary(first: Tensor, *rest: Tensor | None, differentiable: bool = Fals
         is_plain = is_compiling or type(tensor) in (Tensor, nn.Parameter)
         if not (is_plain and tensor.layout == torch.strided and tensor.device == first.device):
             return False
-    is_reverse_mode = is_compiling or not (under_transform() or in_forward_mode())
-    return (differentiable and is_reverse_mode) or not needs_gradient(first, *rest)
+    return True
+
+
+def is_plain_backward() -> bool:
+    """Whether gradients would come by a backward pass, the only way that kernels have."""
+    return torch.compiler.is_compiling() or not (under_transform() or in_forward_mode())
 
 
 def operator(name: str, *, shared: Collection[str] = ()) -> Callable[[_Function], _Function]:

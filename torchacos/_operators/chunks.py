@@ -31,7 +31,8 @@ class Chunks:
 
     def take(self, columns: Tensor) -> Observed:
         ordered, order = columns.sort()
-        parts, start = [], 0
+        parts = []
+        start = 0
         for chunk in _counted(self.read(), "sampling", self.n2, self.progress):
             end = start + chunk.shape[1]
             parts.append(take_columns(chunk, ordered[(ordered >= start) & (ordered < end)] - start))

@@ -10,7 +10,8 @@ from torch import Tensor
 
 def embedded(matrix: Tensor) -> Tensor:
     """Complex (..., n1, n2) to real (..., 2·n1, 2·n2)."""
-    real, imaginary = matrix.real, matrix.imag
+    real = matrix.real
+    imaginary = matrix.imag
     return torch.cat([torch.cat([real, -imaginary], -1), torch.cat([imaginary, real], -1)], -2)
 
 

@@ -73,11 +73,12 @@ def from_pillow(image: Image.Image, background: str = "white") -> Tensor:
         values = np.array(image, dtype=np.float64)
         if not np.isfinite(values).all():
             raise ValueError("it holds NaN or infinity: replace those pixels")
-        low, high = min(values.min(), 0), max(values.max(), 1 if image.mode == "F" else 65535)
-        unit = ((values - low) / (high - low)).astype(np.float32)
+        low = min(values.min(), 0)
+        high = max(values.max(), 1 if image.mode == "F" else 65535)
+        fractions = ((values - low) / (high - low)).astype(np.float32)
         if "transparency" in image.info:
-            unit[values == image.info["transparency"]] = 1
-        return torch.from_numpy(unit)[None]
+            fractions[values == image.info["transparency"]] = 1
+        return torch.from_numpy(fractions)[None]
     if image.has_transparency_data:
         below = Image.new("RGBA", image.size, background)
         image = Image.alpha_composite(below, image.convert("RGBA"))
@@ -112,7 +113,8 @@ def _resampling(old: int, new: int) -> tuple[np.ndarray]:
 
 
 def resize(images: Tensor, size: Sequence[int]) -> Tensor:
-    (height, width), old = map(operator.index, size), size_of(images)
+    (height, width) = map(operator.index, size)
+    old = size_of(images)
     if old == (height, width):
         return images
     grows = height >= old[0] and width >= old[1]
@@ -174,7 +176,8 @@ class Range(NamedTuple):
 
 def range_of(values: Tensor) -> Range:
     """Of each of (B, C, H, W)."""
-    low, high = values.amin((1, 2, 3), keepdim=True), values.amax((1, 2, 3), keepdim=True)
+    low = values.amin((1, 2, 3), keepdim=True)
+    high = values.amax((1, 2, 3), keepdim=True)
     return Range(low, high - low, ~(high - low <= FLAT_RANGE * high.abs()))
 
 
@@ -211,7 +214,8 @@ def _dilated(values: Tensor, reach: int) -> Tensor:
     for dimension in (-2, -1):
         width = 1
         while (shift := min(width, 2 * reach + 1 - width)) > 0:
-            length, width = size_of(values)[dimension] - shift, width + shift
+            length = size_of(values)[dimension] - shift
+            width = width + shift
             values = values.narrow(dimension, 0, length).maximum(
                 values.narrow(dimension, shift, length)
             )

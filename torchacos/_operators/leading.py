@@ -20,22 +20,27 @@ class LeadingClip:
 
     def __init__(self) -> None:
         self.basis: Tensor | None = None  # approximate left singular vectors, the largest last
-        self.rank, self.was_exact, self.exact_next = 0, False, False
+        self.rank = 0
+        self.was_exact = False
+        self.exact_next = False
         self.stream = random_stream(0, "start")
 
     def cut_off(self, matrix: Tensor, out: Tensor) -> Tensor:
         """Clip in place. What is cut off goes into ``out``, and its column norms are returned."""
         basis, values = self._leading(matrix)
         above = values > 1
-        self.rank, self.exact_next = int(above.sum()), False
-        cuts, basis = (1 - values[above].rsqrt()).to(basis), basis[:, above]
+        self.rank = int(above.sum())
+        self.exact_next = False
+        cuts = (1 - values[above].rsqrt()).to(basis)
+        basis = basis[:, above]
         weights = (basis * cuts).T @ matrix
         matrix.sub_(torch.mm(basis, weights, out=out))
         return column_norms(weights)
 
     def _leading(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
         """Left singular vectors and squared singular values, with all those above 1."""
-        width, self.was_exact = self.rank + 2 * _SPARE, False
+        width = self.rank + 2 * _SPARE
+        self.was_exact = False
         while not self.exact_next and width <= _LARGEST_SHARE * len(matrix):
             basis = matrix[:, :0] if self.basis is None else self.basis[:, -width:]
             missing = width - basis.shape[1]
@@ -49,7 +54,8 @@ class LeadingClip:
                 return self.basis, values
             width *= 2
         _, values, vectors = decompose(matrix)
-        self.basis, self.was_exact = vectors.to(matrix), True
+        self.basis = vectors.to(matrix)
+        self.was_exact = True
         return self.basis, values
 
     def certifies(self, clipped: Tensor, excess: float) -> bool:

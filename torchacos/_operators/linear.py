@@ -101,7 +101,7 @@ def sample_peak(matrix: Tensor) -> Tensor:
 class Rescaled(NamedTuple):
     matrix: Tensor
     peak: Tensor
-    spoilt: Tensor  # the samples that are not finite
+    non_finite: Tensor  # the samples that are not finite
 
 
 def rescale(matrix: Tensor) -> Rescaled:
@@ -110,17 +110,18 @@ def rescale(matrix: Tensor) -> Rescaled:
     A sample that is not finite becomes zeros, which no decomposition refuses.
     """
     scaled, peak = divide_by_peak(matrix)
-    require_finite(spoilt := peak.isnan())
-    return Rescaled(scaled, peak, spoilt)
+    non_finite = peak.isnan()
+    require_finite(non_finite)
+    return Rescaled(scaled, peak, non_finite)
 
 
 @accelerated(cuda=cuda.safeguards.divide_by_peak)
 def divide_by_peak(matrix: Tensor) -> tuple[Tensor, Tensor]:
     peak = sample_peak(matrix)
     divisor = peak[..., None, None]
-    if surely_none(spoilt := divisor.isnan()):
+    if surely_none(non_finite := divisor.isnan()):
         return matrix / divisor, peak
-    return (matrix / divisor.nan_to_num(1)).masked_fill(spoilt, 0), peak
+    return (matrix / divisor.nan_to_num(1)).masked_fill(non_finite, 0), peak
 
 
 def scaled_back(values: Tensor, peak: Tensor) -> Tensor:
@@ -135,7 +136,7 @@ def product_by_sample(left: Tensor, right: Matrix) -> Tensor:
     """:func:`product`, where a sample that is not finite adds nothing to ``left``'s gradient."""
     if isinstance(right, Sparse) or not needs_gradient(left):
         return product(left, right)
-    spoilt = sample_peak(right.to(result_dtype(right))).isnan()[..., None, None]
-    if surely_none(spoilt):
+    non_finite = sample_peak(right.to(result_dtype(right))).isnan()[..., None, None]
+    if surely_none(non_finite):
         return product(left, right)
-    return product(left, right.masked_fill(spoilt, 0)).masked_fill(spoilt, torch.nan)
+    return product(left, right.masked_fill(non_finite, 0)).masked_fill(non_finite, torch.nan)

@@ -36,7 +36,8 @@ _ROOT_GAINS = {
     torch.float64: _newton_schulz_gains(1e-5),
     torch.float32: _newton_schulz_gains(1e-4, 0.2),
 }
-_SQUARINGS, _SQUARINGS_PER_SCALING = 15, 3
+_SQUARINGS = 15  # of a matrix, which leave its leading eigenvector
+_SQUARINGS_PER_SCALING = 3  # more would underflow
 
 
 def _frobenius(square: Tensor) -> Tensor:
@@ -52,22 +53,26 @@ def matrix_sign(symmetric: Tensor) -> Tensor:
 
 
 def inverse_root(definite: Tensor) -> Tensor:
-    norm, identity = _frobenius(definite), identity_like(definite)
-    root, inverse = definite / norm, identity.expand_as(definite)
+    norm = _frobenius(definite)
+    identity = identity_like(definite)
+    root = definite / norm
+    inverse = identity.expand_as(definite)
     for gain in _ROOT_GAINS[root.dtype]:
         update = torch.baddbmm(identity, inverse, root, beta=1.5 * gain, alpha=-0.5 * gain**3)
-        root, inverse = root @ update, update @ inverse
+        root = root @ update
+        inverse = update @ inverse
     return inverse / norm.sqrt()
 
 
 def eigenpairs(gram: Tensor) -> tuple[Tensor, Tensor]:
     """As ``eigh`` of semidefinite matrices. Repeated squaring finds each vector, largest first."""
     free = identity_like(gram).expand_as(gram)  # the projector onto what is left
-    unit, vectors = gram / _frobenius(gram), []
+    normalised = gram / _frobenius(gram)
+    vectors = []
     # Keeps what is left above the rounding of what is gone.
-    unit = unit + 16 * torch.finfo(gram.dtype).eps * free
+    normalised = normalised + 16 * torch.finfo(gram.dtype).eps * free
     for _ in range(gram.shape[-1]):
-        power = free @ unit @ free
+        power = free @ normalised @ free
         for count in range(_SQUARINGS):
             if count % _SQUARINGS_PER_SCALING == 0:
                 power = power / _frobenius(power)

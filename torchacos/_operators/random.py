@@ -37,7 +37,8 @@ def draw_matrix(kind: str, rows: int, columns: int, stream: np.random.RandomStat
         matrix[places.astype(int), np.arange(columns)] = random_signs(stream, blocks, columns)
         return matrix / np.sqrt(blocks)
     # Random signs, then random rows of the Hartley transform: the real form of the FFT.
-    signs, picked = random_signs(stream, columns), random_subset(stream, rows, columns)
+    signs = random_signs(stream, columns)
+    picked = random_subset(stream, rows, columns)
     angles = 2 * np.pi / columns * (np.outer(picked, np.arange(columns)) % columns)
     return (np.cos(angles) + np.sin(angles)) * signs / np.sqrt(rows)
 

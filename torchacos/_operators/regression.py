@@ -33,7 +33,8 @@ def robust_weights(
     """
     size = basis.shape[-1]
     pairs = (basis.unsqueeze(-1) * basis.unsqueeze(-2)).flatten(-2)
-    targets, seen = targets.mT.contiguous(), None if observed is None else observed.mT
+    targets = targets.mT.contiguous()
+    seen = None if observed is None else observed.mT
     least = ROUNDING * ones_for_zeros(median(targets.detach().abs(), seen))
     telling = seen
     if spread is not None:
@@ -45,14 +46,16 @@ def robust_weights(
         if spread is not None:
             scale = scale.clamp_min(_HALF_WEIGHT_NOISE)
         ratios = (residuals / scale).clamp(-_NO_SAY, _NO_SAY)
-        trust = (ratios.abs() < _NO_SAY) / (1 + ratios.square())
-        trust = trust if seen is None else trust * seen
-        systems = (trust @ pairs).unflatten(-1, (size, size))
+        entry_weights = (ratios.abs() < _NO_SAY) / (1 + ratios.square())
+        entry_weights = entry_weights if seen is None else entry_weights * seen
+        systems = (entry_weights @ pairs).unflatten(-1, (size, size))
         ridge = torch.finfo(basis.dtype).eps * ones_for_zeros(trace(systems))[..., None]
         if spread is not None:
             ridge = ridge + (scale / (_HALF_WEIGHT_NOISE * spread.unsqueeze(-2))).square()
-        pulls = ((trust * targets) @ basis).unsqueeze(-1)
-        weights = solve_definite(systems + ridge[..., None] * identity_like(systems), pulls)[..., 0]
+        right_hand_side = ((entry_weights * targets) @ basis).unsqueeze(-1)
+        weights = solve_definite(
+            systems + ridge[..., None] * identity_like(systems), right_hand_side
+        )[..., 0]
         residuals = targets - weights @ basis.mT
     return weights.mT
 

@@ -33,10 +33,10 @@ class Sparse(NamedTuple):
         size = max(_PRODUCTS_AT_ONCE // len(left), 1)
         for rows, places, values in zip(*(part.split(size) for part in self[:3]), strict=True):
             sums.index_add_(0, places, weights.index_select(0, rows) * values[:, None].to(dtype))
-        found = sums.view(*batch, n2, len(left)).mT.contiguous()
+        result = sums.view(*batch, n2, len(left)).mT.contiguous()
         if self.offset is None or self.offset_columns is None:
-            return found
-        return found - (widen(weights.T) @ widen(self.offset)).to(dtype) * self.offset_columns
+            return result
+        return result - (widen(weights.T) @ widen(self.offset)).to(dtype) * self.offset_columns
 
     def dense_columns(self, columns: Tensor) -> Tensor:
         """Columns (n,) or (..., n) as a dense tensor."""
@@ -49,12 +49,12 @@ class Sparse(NamedTuple):
         chosen = slots >= 0
         values = self.values[chosen].to(result_dtype(self.values))
         where = slots[chosen].long(), self.rows[chosen].long()
-        found = (
+        dense = (
             values.new_zeros(len(wanted), n1).index_put_(where, values, accumulate=True)[back].mT
         )
         if self.offset is None or self.offset_columns is None:
-            return found
-        return found - self.offset * self.offset_columns.flatten()[wanted][back].unsqueeze(-2)
+            return dense
+        return dense - self.offset * self.offset_columns.flatten()[wanted][back].unsqueeze(-2)
 
     def standardised(self, centre: Tensor, scale: Tensor, *, empty_too: bool) -> "Sparse":
         """(M − centre) / scale, for both of shape (..., n1, 1), with the centre held apart."""
@@ -62,7 +62,8 @@ class Sparse(NamedTuple):
         scales = scale.expand(*batch, n1, 1).flatten()[self.places // n2 * n1 + self.rows]
         moved = centre.new_full((math.prod(batch) * n2,), empty_too)
         moved[self.places[self.values != 0]] = 1
-        offset, moved = centre / scale, moved.view(*batch, 1, n2)
+        offset = centre / scale
+        moved = moved.view(*batch, 1, n2)
         return self._replace(values=self.values / scales, offset=offset, offset_columns=moved)
 
 
@@ -87,5 +88,6 @@ def _from_torch(matrix: Tensor) -> Sparse:
     *samples, rows, places = entries.indices()
     stride = matrix.shape[-1]
     for index, size in zip(samples[::-1], tuple(matrix.shape)[-3::-1], strict=True):
-        places, stride = places + stride * index, stride * size
+        places = places + stride * index
+        stride = stride * size
     return Sparse(rows, places, as_tensor("matrix", entries.values()), tuple(matrix.shape))

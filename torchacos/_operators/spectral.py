@@ -61,14 +61,16 @@ def gram_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def decompose(matrix: Tensor, route: str = "eigh") -> Spectrum:
-    flat, (rows, columns) = flatten_batch(matrix.detach()), matrix.shape[-2:]
+    flat = flatten_batch(matrix.detach())
+    (rows, columns) = matrix.shape[-2:]
     if lacks_linalg(matrix):
         values, vectors = eigenpairs(gram_matrix(flat))
     elif route == "svd":
         load_linalg(matrix)
         padded = torch.nn.functional.pad(flat.double(), (0, max(rows - columns, 0)))
         vectors, singular, _ = torch.linalg.svd(padded, full_matrices=False)
-        values, vectors = singular.flip(-1).square(), vectors.flip(-1)
+        values = singular.flip(-1).square()
+        vectors = vectors.flip(-1)
     else:
         values, vectors = gram_eigh(flat)
     if matrix.ndim == 3:

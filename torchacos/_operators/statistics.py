@@ -38,7 +38,7 @@ def median(values: Tensor, where: Tensor | None = None, dim: int = -1) -> Tensor
     """The lower median, as :func:`quantile`."""
     if where is not None:
         values = values.where(where, torch.nan)
-    return quantile(values.transpose(dim, -1), 0.5).transpose(dim, -1)
+    return order_statistic(values.transpose(dim, -1), 0.5).transpose(dim, -1)
 
 
 def _thinned_places(rows: int, columns: int, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -76,7 +76,8 @@ def thinned(matrix: Tensor) -> Tensor:
 
 def thinned_live(matrix: Tensor, observed: Tensor | None) -> Tensor:
     """Which of the thinned entries show the noise: not those of a stuck row or column."""
-    (rows, columns), others = map(size, matrix.shape[-2:]), _thinning_of(matrix)[1]
+    (rows, columns) = map(size, matrix.shape[-2:])
+    others = _thinning_of(matrix)[1]
     is_equal = matrix.flatten(-2)[..., others] == thinned(matrix)[..., None, None, :]
     stuck_row, stuck_column = is_equal.all(-2).unbind(-2)
     live = ~stuck_row if columns >= _SHORTEST_STUCK else torch.ones_like(stuck_row)
@@ -103,5 +104,5 @@ def dominance(columns: Tensor) -> Tensor:
     sizes = torch.cat([centre, spread], -1).nan_to_num(0)
     squares = (sizes / ones_for_zeros(sizes.abs().amax((-2, -1), True))).square()
     spreads = squares[..., 1]
-    usual = median(spreads, spreads > 0) * (spreads > 0).sum(-1, keepdim=True)
-    return torch.cat([squares.sum(-2), usual], -1)
+    at_median_spread = median(spreads, spreads > 0) * (spreads > 0).sum(-1, keepdim=True)
+    return torch.cat([squares.sum(-2), at_median_spread], -1)

@@ -24,7 +24,8 @@ from .prox import clip_singular_values, shrink_entries
 def as_threshold(value: object, like: Tensor, shape: tuple[int, ...], *, by_matrix: bool) -> Tensor:
     """Check that it broadcasts to ``shape``. With ``by_matrix``, it may have the batch's shape."""
     if isinstance(value, int | float):
-        is_valid, threshold = value >= 0, like.new_full((), value, dtype=result_dtype(like))
+        is_valid = value >= 0
+        threshold = like.new_full((), value, dtype=result_dtype(like))
     else:
         threshold = as_tensor("threshold", value).to(like.device, result_dtype(like))
         is_valid = not can_look(threshold) or bool((threshold >= 0).all())
@@ -61,9 +62,9 @@ def shrink_singular_values(matrix: Tensor, threshold: Tensor) -> Tensor:
     # A threshold under the rounding error is raised to it, and keeps its gradient.
     least = torch.finfo(matrix.dtype).eps * peak
     threshold = threshold + (least - threshold.detach()).relu()
-    unit = data / threshold
-    clipped = clip_singular_values(flatten_batch(unit)).view_as(unit)
-    return (threshold * (unit - clipped)).to(matrix.dtype)
+    in_thresholds = data / threshold
+    clipped = clip_singular_values(flatten_batch(in_thresholds)).view_as(in_thresholds)
+    return (threshold * (in_thresholds - clipped)).to(matrix.dtype)
 
 
 def shrink_columns(matrix: Tensor, threshold: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """A fitted basis, by which new columns are cleaned of scattered errors."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -65,15 +66,22 @@ class Cleaner(Stored):
         matrix, mask = as_observed(matrix, mask, self.basis.shape[0])
         with without_autocast(matrix.device), diagnostics(can_look(matrix)):
             data = to_working(matrix)
-            require_finite(spoilt := sample_peak(data).isnan())
+            require_finite(non_finite := sample_peak(data).isnan())
             low_rank, noise = self._regress(data, mask)
             residual = data - low_rank if mask is None else (data - low_rank) * mask
             flagged = residual.abs() > WRONG * noise
-            sparse, dtype = (residual * flagged).to(result_dtype(matrix)), result_dtype(matrix)
+            sparse = (residual * flagged).to(result_dtype(matrix))
+            dtype = result_dtype(matrix)
             loss = (residual / self.noise.to(data)).square().clamp_max(WRONG**2).sum((-2, -1)) / 2
-        rank = torch.full_like(spoilt, self.basis.shape[1], dtype=torch.int64)
+        rank = torch.full_like(non_finite, self.basis.shape[1], dtype=torch.int64)
         return EntryDecomposition(
-            low_rank.to(dtype), sparse, column_norms(sparse), ~spoilt, loss.to(dtype), rank, flagged
+            low_rank.to(dtype),
+            sparse,
+            column_norms(sparse),
+            ~non_finite,
+            loss.to(dtype),
+            rank,
+            flagged,
         )
 
     def _regress(self, data: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -86,7 +94,9 @@ class Cleaner(Stored):
         width = max(_SYSTEM_ENTRIES // basis.shape[1] ** 2, 1) if readable(data) else None
         targets = ((data - centre) / noise).clamp(-_FURTHEST, _FURTHEST)
         blocks = targets.split(width, -1) if width else [targets]
-        masks = [None] * len(blocks) if mask is None else mask.split(width, -1) if width else [mask]
+        masks: Sequence[Tensor | None] = [None] * len(blocks)
+        if mask is not None:
+            masks = mask.split(width, -1) if width else [mask]
         weights = torch.cat(
             [_weights(basis / noise, *block, spread) for block in zip(blocks, masks, strict=True)],
             -1,
@@ -115,7 +125,8 @@ def _weights(basis: Tensor, targets: Tensor, mask: Tensor | None, spread: Tensor
 
     def solved(columns: Tensor | slice, prior: Tensor) -> tuple[Tensor, Tensor]:
         """The weights, and how many entries they leave wrong."""
-        some, seen = targets[..., columns], None if mask is None else mask[..., columns]
+        some = targets[..., columns]
+        seen = None if mask is None else mask[..., columns]
         weights = robust_weights(basis, some, seen, REWEIGHTINGS, prior)
         wrong = (some - basis @ weights).abs() > WRONG * _slack(weights, spread)
         return weights, (wrong if seen is None else wrong & seen).sum(-2, keepdim=True)

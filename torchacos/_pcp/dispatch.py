@@ -28,11 +28,11 @@ def solve_with_noise(problem: Problem, plan: Plan, sigma: Tensor | None) -> tupl
         return solve_stable(problem, plan, sigma)
 
     def solved(single: Problem, at: int) -> tuple[Tensor, ...]:
-        found, mu = solve_large_stable(single, plan, None if sigma is None else sigma[at, None])
-        return *found, mu
+        solution, mu = solve_large_stable(single, plan, None if sigma is None else sigma[at, None])
+        return *solution, mu
 
-    *found, mu = _one_by_one(problem, solved)
-    return Solution(*found), mu
+    *solution, mu = _one_by_one(problem, solved)
+    return Solution(*solution), mu
 
 
 def _one_by_one(
@@ -40,14 +40,15 @@ def _one_by_one(
 ) -> list[Tensor]:
     """Each sample by itself, and lying on its long side, where its Gram matrix is small."""
     data, observed, lam = problem
-    tall, found = data.shape[1] > data.shape[2], []
+    tall = data.shape[1] > data.shape[2]
+    solutions = []
     if tall:
         data = data.mT.contiguous()
         observed = None if observed is None else observed.mT.contiguous()
     for at, single in enumerate(split_batch(Problem(to_working(data), observed, lam), len(data))):
         low_rank, *rest = solved(single, at)
-        found.append((low_rank.mT if tall else low_rank, *rest))
-    joined = (torch.cat(parts) for parts in zip(*found, strict=True))
+        solutions.append((low_rank.mT if tall else low_rank, *rest))
+    joined = (torch.cat(parts) for parts in zip(*solutions, strict=True))
     return [part.to(data.dtype) if part.is_floating_point() else part for part in joined]
 
 

@@ -103,7 +103,9 @@ class PrincipalComponentPursuit(Pursuit):
         True
     """
 
-    title, penalty, schedule = "Principal Component Pursuit", ByEntry, EntrySteps
+    title = "Principal Component Pursuit"
+    penalty = ByEntry
+    schedule = EntrySteps
 
     _solve_batch = staticmethod(solve_by_entry)
 
@@ -135,7 +137,8 @@ class PrincipalComponentPursuit(Pursuit):
         )
         self.columns = None if columns is None else check_count("columns", columns)
         self.rows = None if rows is None else check_count("rows", rows)
-        self.seed, self.center = seed, check_flag("center", center)
+        self.seed = seed
+        self.center = check_flag("center", center)
         self.noise = (
             noise
             if noise is None or noise == "auto"
@@ -160,15 +163,16 @@ class PrincipalComponentPursuit(Pursuit):
         if matrix.is_complex():
             return self._complex_decomposition(matrix, mask, stepper)
         with diagnostics(self.adaptive), without_autocast(matrix.device):
-            given, dtype = to_working(matrix), result_dtype(matrix)
+            given = to_working(matrix)
+            dtype = result_dtype(matrix)
             centre = self._centre(given, mask)
             given = _masked(given - centre, mask) if self.center else given
             near, (low_rank, objective, converged, rank) = self._split_near(given, mask, stepper)
             residual = _masked(given - low_rank, mask)
             flagged = residual.abs() > self._wrong_from(near, residual, mask, rank)
             sparse = residual if self.noise is None else residual * flagged
-            unit, peak, _ = rescale(sparse)
-            scores = scaled_back(column_norms(unit), peak)
+            rescaled, peak, _ = rescale(sparse)
+            scores = scaled_back(column_norms(rescaled), peak)
         low_rank = low_rank + centre if self.center else low_rank
         low_rank, sparse, scores, objective = (
             part.to(dtype) for part in (low_rank, sparse, scores, objective)
@@ -206,10 +210,12 @@ class PrincipalComponentPursuit(Pursuit):
             raise ValueError(
                 f"fit takes one matrix (n1, n2), got {tuple(matrix.shape)}: fit each by itself"
             )
-        split, data = self(matrix, mask), matrix.to(result_dtype(matrix))
+        split = self(matrix, mask)
+        data = matrix.to(result_dtype(matrix))
         require_finite(sample_peak(data).isnan())
         centre = self._centre(data, mask)
-        low_rank, rank = split.low_rank - centre, int(split.rank)
+        low_rank = split.low_rank - centre
+        rank = int(split.rank)
         basis, singular, _ = torch.linalg.svd(low_rank, full_matrices=False)
         noise = (
             self._wrong_from(data - centre, _masked(data - split.low_rank, mask), mask, split.rank)
@@ -238,9 +244,9 @@ class PrincipalComponentPursuit(Pursuit):
         """
         near = _brought_near(given, mask)
         for _ in range(2):
-            data, peak, spoilt = rescale(near)
-            found = self._split(data, mask, peak, stepper)
-            low_rank = scaled_back(found.low_rank, peak)
+            data, peak, non_finite = rescale(near)
+            solved = self._split(data, mask, peak, stepper)
+            low_rank = scaled_back(solved.low_rank, peak)
             if (
                 near is given
                 or not self.adaptive
@@ -249,26 +255,29 @@ class PrincipalComponentPursuit(Pursuit):
                 break
             near = given
         if self.noise is None:
-            warn_if_empty(found.low_rank, found.objective)
-        objective = scaled_back(found.objective, peak)
+            warn_if_empty(solved.low_rank, solved.objective)
+        objective = scaled_back(solved.objective, peak)
         if near is not given:
             lam = self._problem(given, mask).lam.reshape(objective.shape)
             objective = objective + lam * ByEntry.norm(given - near)
-        return near, _Split(low_rank, objective, found.converged & ~spoilt, found.rank)
+        return near, _Split(low_rank, objective, solved.converged & ~non_finite, solved.rank)
 
     def _split(
         self, data: Tensor, mask: Tensor | None, peak: Tensor, stepper: Stepper | None
     ) -> _Split:
         n1, n2 = map(size, data.shape[-2:])
-        height, width = min(self.rows or n1, n1), min(self.columns or n2, n2)
+        height = min(self.rows or n1, n1)
+        width = min(self.columns or n2, n2)
         if (height, width) == (n1, n2):
             return self._whole(data, mask, peak, stepper)
         (rows,) = _draw(data.device, torch.int64, height, n1, "rows", self.seed)
         (columns,) = _draw(data.device, torch.int64, width, n2, "columns", self.seed)
         sample = take_columns(data, columns)
         seen = None if mask is None else take_columns(mask, columns)
-        found = self._whole(sample, seen, peak, stepper)
-        basis, rank = self._basis(found, _masked(sample - found.low_rank, seen), min(height, width))
+        solved = self._whole(sample, seen, peak, stepper)
+        basis, rank = self._basis(
+            solved, _masked(sample - solved.low_rank, seen), min(height, width)
+        )
         seen = None if mask is None else mask.index_select(-2, rows)
         weights = robust_weights(
             basis.index_select(-2, rows), data.index_select(-2, rows), seen, REWEIGHTINGS
@@ -278,14 +287,14 @@ class PrincipalComponentPursuit(Pursuit):
         objective = _nuclear_norm(basis.detach().mT @ basis @ weights) + lam * ByEntry.norm(
             _masked(data - low_rank, mask)
         )
-        return _Split(low_rank, objective, found.converged, rank)
+        return _Split(low_rank, objective, solved.converged, rank)
 
     def _whole(
         self, data: Tensor, mask: Tensor | None, peak: Tensor, stepper: Stepper | None
     ) -> _Split:
         if self.noise is None:
-            found = self._solve_by(stepper, data, mask)
-            return _Split(*found, count_above(found.low_rank, 3 * self.tolerance))
+            solved = self._solve_by(stepper, data, mask)
+            return _Split(*solved, count_above(solved.low_rank, 3 * self.tolerance))
         if data.shape[-2] > data.shape[-1]:
             turned = self._whole(
                 data.mT.contiguous(), None if mask is None else mask.mT, peak, stepper
@@ -298,8 +307,8 @@ class PrincipalComponentPursuit(Pursuit):
             else self.noise / peak.nan_to_num(1).reshape(-1, 1, 1)
         )
         plan = self.plan(data) if stepper is None else stepper.one_deeper(self.plan(data))
-        found, mu = solve_with_noise(problem, plan, sigma)
-        low_rank, objective, converged = self._reported(found, data.shape)
+        solved, mu = solve_with_noise(problem, plan, sigma)
+        low_rank, objective, converged = self._reported(solved, data.shape)
         spectrum = decompose(low_rank, self.spectral)
         least = (
             _LEAST_SINGULAR_VALUE * mu.reshape(*peak.shape, 1)
@@ -315,9 +324,10 @@ class PrincipalComponentPursuit(Pursuit):
             rank,
         )
 
-    def _basis(self, found: _Split, errors: Tensor, sampled: int) -> tuple[Tensor, Tensor]:
+    def _basis(self, solved: _Split, errors: Tensor, sampled: int) -> tuple[Tensor, Tensor]:
         """The basis of the sampled columns' L, and its rank."""
-        low_rank, rank = found.low_rank, found.rank
+        low_rank = solved.low_rank
+        rank = solved.rank
         tall = low_rank.shape[-2] > low_rank.shape[-1]
         spectrum = decompose(low_rank.mT if tall else low_rank, self.spectral)
         if self.noise is None:
@@ -332,7 +342,8 @@ class PrincipalComponentPursuit(Pursuit):
         self, data: Tensor, residual: Tensor, mask: Tensor | None, rank: Tensor
     ) -> Tensor:
         """The size of residual from which an entry is flagged, (..., 1, 1)."""
-        data, residual = data.detach(), residual.detach()
+        data = data.detach()
+        residual = residual.detach()
         live = thinned_live(data, mask)
         if self.noise is None:  # L takes up much of any noise, and is right to the tolerance alone
             error = 100 * self.tolerance * ones_for_zeros(typical_size(data, mask, 0.7))

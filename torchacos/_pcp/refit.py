@@ -11,7 +11,8 @@ from .._operators.regression import least_squares, robust_weights, trusted
 from .._operators.spectral import Spectrum, complement_projector
 from .._operators.statistics import thinned_live, typical_residual
 
-_ROUNDS, _MASKED_ROUNDS = 3, 10
+_ROUNDS = 3
+_MASKED_ROUNDS = 10  # also for short columns
 _SHORT = 32  # entries, with which one error moves its vector's whole fit
 REWEIGHTINGS = 10
 
@@ -31,7 +32,8 @@ def leading_basis(
     vectors = spectrum.vectors[..., -size:]
     vectors = vectors - complement_projector(spectrum, rank) @ vectors
     used = torch.arange(size, 0, -1, device=rank.device) <= rank[..., None]
-    vectors, dtype = vectors * used.unsqueeze(-2), spectrum.matrix.dtype
+    vectors = vectors * used.unsqueeze(-2)
+    dtype = spectrum.matrix.dtype
     if not of_transpose:
         return vectors.to(dtype)
     values = spectrum.values[..., None, -size:]
@@ -63,7 +65,8 @@ def unshrunk(
 
     It alternates least squares from the pursuit's ``low_rank``, with σ at ``least`` or above.
     """
-    short, live = data.shape[-2] <= _SHORT, thinned_live(data, observed)
+    short = data.shape[-2] <= _SHORT
+    live = thinned_live(data, observed)
     for turn in range(_ROUNDS if observed is None and not short else _MASKED_ROUNDS):
         sigma = noise_deviation(data - low_rank, observed, live, rank, least)
         if short and turn % 3 == 2:

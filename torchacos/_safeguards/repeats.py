@@ -59,17 +59,20 @@ def distinct_keys(keys: Tensor, tolerance: float) -> Tensor:
     """Sorting by the first key brings repeats together."""
     order = keys[..., 0, :].sort().indices
     ordered = take_columns(keys, order)
-    size, apart = ordered.abs().sum(-2), (ordered - ordered.roll(1, -1)).abs().sum(-2)
+    size = ordered.abs().sum(-2)
+    apart = (ordered - ordered.roll(1, -1)).abs().sum(-2)
     new = ~(apart <= tolerance * size) | (torch.arange(keys.shape[-1], device=keys.device) == 0)
     return torch.zeros_like(new).scatter(-1, order, new & (size != 0))
 
 
 def has_structure(sample: Tensor, distinct: Tensor, repeated: Tensor, in_features: int) -> Tensor:
     """Whether the distinct columns are many, and alike in more than the ``repeated`` one."""
-    units, repeated = unit_columns(sample.detach()), unit_columns(repeated.detach())
+    units = unit_columns(sample.detach())
+    repeated = unit_columns(repeated.detach())
     aside = units - repeated * column_dots(repeated, units).unsqueeze(-2)
     distinct = distinct & (column_dots(aside, aside) > tuning.MIN_SINE_FROM_REPEAT**2)
-    rows, count = int(sample.shape[-2]), distinct.sum(-1, keepdim=True)
+    rows = int(sample.shape[-2])
+    count = distinct.sum(-1, keepdim=True)
     gram = gram_matrix(unit_columns(aside) * distinct.unsqueeze(-2))
     cosines = gram.square().sum((-2, -1))[..., None] - count
     by_chance = count * (count - 1) * (1 / max(rows - 1, 1) + 1 / in_features)
@@ -102,7 +105,8 @@ def _constant_direction(phi: Tensor, like: Tensor) -> Tensor:
 
 def padding_columns(sample: Tensor, dropped: Tensor, phi: Tensor) -> Tensor:
     """The sketches of constant columns, if some of them are repeats."""
-    direction, units = _constant_direction(phi, sample), unit_columns(sample.detach())
+    direction = _constant_direction(phi, sample)
+    units = unit_columns(sample.detach())
     aside = units - direction * column_dots(direction, units).unsqueeze(-2)
     parallel = (column_peaks(aside) < ROUNDING) & (column_peaks(units) > 0)
     return parallel & (parallel & dropped).any(-1, keepdim=True)
@@ -123,7 +127,8 @@ def absorb_padding(
 
 def refill(sampled: Tensor, sketch: Tensor, live: Tensor, in_features: int, seed: int) -> Tensor:
     """Give the places of a sample's columns that are not ``live`` to others, (..., n)."""
-    sample, others = take_columns(sketch, sampled), first_wanted(live, sampled.shape[0], seed)
+    sample = take_columns(sketch, sampled)
+    others = first_wanted(live, sampled.shape[0], seed)
     structured = has_structure(
         take_columns(sketch, others), live.gather(-1, others), commonest(sample), in_features
     )

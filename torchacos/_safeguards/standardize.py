@@ -36,11 +36,13 @@ class Standardizer:
                 matrix.standardised(self.centre, self.scale, empty_too=bool(empty_too)), None
             )
         matrix = matrix.to(result_dtype(matrix))
-        high, low = matrix.detach().amax(-2, True), matrix.detach().amin(-2, True)
+        high = matrix.detach().amax(-2, True)
+        low = matrix.detach().amin(-2, True)
         padding = (
             (high == low) if int(matrix.shape[-2]) >= _FEWEST_ROWS else (high == 0) & (low == 0)
         )
-        centre, scale = self.centre.to(matrix), self.scale.to(matrix)
+        centre = self.centre.to(matrix)
+        scale = self.scale.to(matrix)
         matrix = (
             (matrix - centre)
             .div_(scale)
@@ -82,7 +84,8 @@ def _inspected(sampled: Tensor, counted: Tensor | None) -> tuple[Tensor, Tensor]
     total = sampled.shape[-1]
     (places,) = _places(sampled.device, torch.float32)
     if counted is None:
-        picks, enough = (places * total).long(), places.new_full((1,), total)
+        picks = (places * total).long()
+        enough = places.new_full((1,), total)
     else:
         ranks = counted.cumsum(-1)
         enough = ranks[..., -1:]
@@ -100,13 +103,15 @@ def warn_if_dominated(
     chosen, enough = _inspected(sampled, counted)
     columns, mask = data.take(chosen)
     columns = columns.detach().to(result_dtype(columns))
-    offset, varied, usual = dominance(
+    offset, varied, at_median_spread = dominance(
         columns if mask is None else columns.where(mask, torch.nan)
     ).unbind(-1)
     enough = enough.to(varied.device) & (varied > 0)
     share = tuning.MIN_VARIED_SHARE_BY_ENERGY if by_energy else tuning.MIN_VARIED_SHARE
     warn_where(enough & (varied < share**2 * offset), DataWarning, _OFFSET)
-    warn_where(enough & (usual < tuning.MIN_VARIED_SHARE**2 * varied), DataWarning, _SCALE)
+    warn_where(
+        enough & (at_median_spread < tuning.MIN_VARIED_SHARE**2 * varied), DataWarning, _SCALE
+    )
 
 
 _OFFSET = "an offset dominates the variation in {}, so outliers may be missed: pass center=True"

@@ -1,6 +1,6 @@
 """ADMM for both pursuits: minimise ‖L‖* + λ‖C‖ subject to Y = L + C where observed.
 
-Y and L are held in units of τ, the inverse of the penalty. With Z the multiplier, one layer is
+Y and L are held in units of τ, the inverse of the penalty. With Z the multiplier, one iteration is
 
     R = Y − L + Z                 (zero where unobserved)
     Z' = R with its columns, or entries, clipped to λ; what is cut off is C
@@ -23,7 +23,7 @@ from .._base.numerics import ones_for_zeros, root
 from .._base.tuning import ABSENT_LOW_RANK, ADMM_REVIEW_PERIOD
 from .._kernels import accelerated, cpu
 from .._operators.prox import clip_singular_values
-from .iterate import run_layers, run_until_done
+from .iterate import run_iterations, run_until_done
 from .penalties import ByColumn, ByEntry, Gap, Penalty, huber, stable_gap
 
 
@@ -37,7 +37,7 @@ class Plan(NamedTuple):
     """How to solve: by ``steps``, or if that is ``None`` to tolerance."""
 
     penalty: Penalty
-    steps: Tensor | None  # (layers, 3): τ/‖Y‖, the factor on λ, and α
+    steps: Tensor | None  # (iterations, 3): τ/‖Y‖, the factor on λ, and α
     tolerance: float
     limit: int
     spectral: str = "eigh"
@@ -61,22 +61,22 @@ class State(NamedTuple):
     lam: Tensor
     low_rank: Tensor  # L / τ
     multiplier: Tensor  # Z
-    unit: Tensor  # τ, (B, 1, 1)
+    tau: Tensor  # τ, (B, 1, 1)
     mu: Tensor | None = None  # μ itself, if there is dense noise
 
     def lower_threshold(self, factor: Tensor) -> "State":
         return self._replace(
-            data=self.data * factor, low_rank=self.low_rank * factor, unit=self.unit / factor
+            data=self.data * factor, low_rank=self.low_rank * factor, tau=self.tau / factor
         )
 
     def having_reached(self, low_rank: Tensor, multiplier: Tensor, drop: Tensor) -> "State":
         """The state after iterations that ran elsewhere, in which τ fell by ``drop``."""
         return State(
-            self.data * drop, self.observed, self.lam, low_rank, multiplier, self.unit / drop
+            self.data * drop, self.observed, self.lam, low_rank, multiplier, self.tau / drop
         )
 
     def softness(self) -> Tensor | None:
-        return None if self.mu is None else self.mu / self.unit
+        return None if self.mu is None else self.mu / self.tau
 
     def residual(self) -> Tensor:
         difference = self.data - self.low_rank
@@ -91,27 +91,27 @@ class State(NamedTuple):
 
     def part(self, take: Callable[[Tensor], Tensor]) -> "State":
         """The state of those entries that ``take`` takes from a matrix."""
-        data, observed, lam, low_rank, multiplier, unit, mu = self
+        data, observed, lam, low_rank, multiplier, tau, mu = self
         seen = None if observed is None else take(observed)
-        return State(take(data), seen, lam, take(low_rank), take(multiplier), unit, mu)
+        return State(take(data), seen, lam, take(low_rank), take(multiplier), tau, mu)
 
 
 def start(problem: Problem, penalty: Penalty, threshold: Tensor | float) -> State:
-    """By column, L = Y takes half as many layers as L = 0. By entry, L = 0 keeps the rank low."""
+    """By column, L = Y converges twice as fast as L = 0. By entry, L = 0 keeps the rank low."""
     data, observed, lam = problem
-    unit = threshold * ones_for_zeros(root(data.square().sum((1, 2), keepdim=True)))
-    data, zeros = data / unit, torch.zeros_like(data)
-    return State(data, observed, lam, zeros if penalty.by_entry else data, zeros, unit)
+    tau = threshold * ones_for_zeros(root(data.square().sum((1, 2), keepdim=True)))
+    data, zeros = data / tau, torch.zeros_like(data)
+    return State(data, observed, lam, zeros if penalty.by_entry else data, zeros, tau)
 
 
 def mix(state: State, penalty: Penalty, lam: Tensor, relaxation: Tensor | float) -> Tensor:
-    """X, which the layer then splits into Z and L."""
-    data, observed, _, low_rank, multiplier, unit, mu = state
+    """X, which the iteration then splits into Z and L."""
+    data, observed, _, low_rank, multiplier, tau, mu = state
     rest = (data - low_rank).add_(multiplier)
     if observed is not None:
         rest = rest * observed
     if mu is not None:
-        rest = rest * (unit / (unit + mu))
+        rest = rest * (tau / (tau + mu))
     return torch.lerp(multiplier, penalty.clip(rest, lam), relaxation).add_(low_rank)
 
 
@@ -134,17 +134,19 @@ def gap_of(state: State, penalty: Penalty) -> Gap:
     return penalty.duality_gap(*parts) if softness is None else stable_gap(*parts, softness)
 
 
-def within(found: Gap, tolerance: float) -> Tensor:
-    return found.gap <= found.objective * (tolerance / (1 + tolerance))
+def within(duality: Gap, tolerance: float) -> Tensor:
+    return duality.gap <= duality.objective * (tolerance / (1 + tolerance))
 
 
 def finish(state: State, penalty: Penalty, converged: Tensor | float) -> Solution:
     """``converged`` is who is, or the tolerance by which to judge that."""
     if not isinstance(converged, Tensor):
         converged = within(gap_of(state, penalty), converged)
-    low_rank, unit, objective = state.low_rank, state.unit, state.objective(penalty)
+    low_rank = state.low_rank
+    tau = state.tau
+    objective = state.objective(penalty)
     present = low_rank.detach().square().sum((1, 2), keepdim=True) > ABSENT_LOW_RANK
-    return Solution(low_rank * (unit * present), objective * unit[:, 0, 0], converged)
+    return Solution(low_rank * (tau * present), objective * tau[:, 0, 0], converged)
 
 
 def threshold_drops(thresholds: Tensor) -> Tensor:
@@ -196,34 +198,35 @@ def _unroll(
         return advance(state.lower_threshold(drop), penalty, clip, lam, relaxation)
 
     rows = schedule.permute(2, 1, 0)[..., None, None].unbind()
-    last = run_layers(iteration, first, rows, checkpoint=checkpoint)
+    last = run_iterations(iteration, first, rows, checkpoint=checkpoint)
     return last.low_rank, last.multiplier
 
 
-def rebalancing(found: Gap, penalty: Penalty, count: int) -> Tensor:
+def rebalancing(duality: Gap, penalty: Penalty, count: int) -> Tensor:
     """τ's next drop. It is fixed, so that τ has no gradient, and it fades, as convergence needs."""
     tuning = penalty.tuning
     jump = tuning.jump ** (1 / (1 + count / tuning.fade))
-    factor = torch.ones_like(found.gap).masked_fill_(found.closable > tuning.high, jump)
-    factor.masked_fill_(found.closable < tuning.low, 1 / jump)
+    factor = torch.ones_like(duality.gap).masked_fill_(duality.closable > tuning.high, jump)
+    factor.masked_fill_(duality.closable < tuning.low, 1 / jump)
     return factor.view(-1, 1, 1)
 
 
 def solve_to_tolerance(problem: Problem, plan: Plan) -> Solution:
     """Run each sample until its duality gap is in tolerance."""
-    penalty, clip = plan.penalty, partial(clip_singular_values, route=plan.spectral)
+    penalty = plan.penalty
+    clip = partial(clip_singular_values, route=plan.spectral)
 
-    def layer(state: State) -> State:
+    def iteration(state: State) -> State:
         return advance(state, penalty, clip, state.lam, penalty.tuning.relaxation)
 
     def review(state: State, count: int) -> tuple[State, Tensor]:
-        found = gap_of(state, penalty)
-        drop = rebalancing(found, penalty, count)
-        return state.lower_threshold(drop), within(found, plan.tolerance)
+        duality = gap_of(state, penalty)
+        drop = rebalancing(duality, penalty, count)
+        return state.lower_threshold(drop), within(duality, plan.tolerance)
 
     first = start(problem, penalty, penalty.tuning.first_threshold)
     state, converged = _replayed(problem, plan, first) or run_until_done(
-        layer, review, first, period=ADMM_REVIEW_PERIOD, limit=plan.limit
+        iteration, review, first, period=ADMM_REVIEW_PERIOD, limit=plan.limit
     )
     return finish(state, penalty, converged)
 

@@ -1,6 +1,6 @@
 """Outlier Pursuit from measurements: minimise ‖L‖* + λ‖C‖₁,₂ subject to A(L + C) = y.
 
-A has orthonormal rows, so Douglas–Rachford splitting needs no solve. On a pair X, one layer is
+A has orthonormal rows, so Douglas–Rachford splitting needs no solve. On a pair X, one iteration is
 
     Z = X with the first's singular values clipped to 1, and the second's columns to λ
     (L, C) = X − Z
@@ -17,10 +17,12 @@ from .._base.numerics import column_norms, ones_for_zeros, root
 from .._operators.compression import FastCompression
 from .._operators.prox import clip_singular_values
 from .._operators.spectral import decompose
-from .iterate import run_layers, run_until_done
+from .iterate import run_iterations, run_until_done
 from .penalties import ByColumn
 
-_THRESHOLD, _RELAXATION, _LAYERS_PER_REVIEW = 0.05, 1.7, 10
+_THRESHOLD = 0.05  # τ/‖y‖
+_RELAXATION = 1.7  # α
+_REVIEW_PERIOD = 10  # iterations
 
 
 class Parts(NamedTuple):
@@ -36,7 +38,7 @@ class _State(NamedTuple):
     sparse: Tensor  # C / τ
     of_low_rank: Tensor  # the two Z
     of_sparse: Tensor
-    unit: Tensor  # τ, (B, 1, 1)
+    tau: Tensor  # τ, (B, 1, 1)
 
 
 class Compressed(NamedTuple):
@@ -54,11 +56,11 @@ class Compressed(NamedTuple):
         return self.spread(target - self.compression.analyse(matrix.flatten(1)))
 
     def start(self, target: Tensor, threshold: Tensor | float) -> _State:
-        unit = threshold * ones_for_zeros(root(target.square().sum(1, keepdim=True)))
+        tau = threshold * ones_for_zeros(root(target.square().sum(1, keepdim=True)))
         zeros = torch.zeros_like(self.spread(target.detach()))
-        return _State(target / unit, zeros, zeros, zeros, zeros, unit[..., None])
+        return _State(target / tau, zeros, zeros, zeros, zeros, tau[..., None])
 
-    def layer(
+    def iteration(
         self,
         state: _State,
         drop: Tensor | float,
@@ -66,12 +68,14 @@ class Compressed(NamedTuple):
         relaxation: Tensor | float,
     ) -> _State:
         target, low_rank, sparse = (part * drop for part in state[:3])
-        first, second = state.of_low_rank, state.of_sparse
+        first = state.of_low_rank
+        second = state.of_sparse
         shared = self.missing(target, low_rank + sparse - first - second) / 2
         low_rank = low_rank + torch.lerp(first, shared, relaxation)
         sparse = sparse + torch.lerp(second, shared, relaxation)
-        first, second = clip_singular_values(low_rank), ByColumn.clip(sparse, self.lam * weight)
-        return _State(target, low_rank - first, sparse - second, first, second, state.unit / drop)
+        first = clip_singular_values(low_rank)
+        second = ByColumn.clip(sparse, self.lam * weight)
+        return _State(target, low_rank - first, sparse - second, first, second, state.tau / drop)
 
     def finish(self, state: _State, tolerance: float) -> Parts:
         """Make the parts feasible, and bound the optimum by a multiplier in the range of Aᵀ."""
@@ -84,22 +88,24 @@ class Compressed(NamedTuple):
             spectral = decompose(dual).values[:, -1].relu().sqrt().to(dual)
             excess = torch.maximum(spectral, column_norms(dual).amax(1) / self.lam)
             bound = (weights * state.target).sum(1) / ones_for_zeros(excess)
-        parts = state.low_rank * state.unit, state.sparse * state.unit
-        return Parts(*parts, objective * state.unit[:, 0, 0], objective <= bound * (1 + tolerance))
+        parts = state.low_rank * state.tau, state.sparse * state.tau
+        return Parts(*parts, objective * state.tau[:, 0, 0], objective <= bound * (1 + tolerance))
 
     def unrolled(
         self, target: Tensor, schedule: tuple[Tensor, ...], first: Tensor, tolerance: float
     ) -> Parts:
-        """One layer for each (factor by which τ drops, factor on λ, α), from τ = ``first``·‖y‖."""
-        state = run_layers(self.layer, self.start(target, first), schedule, checkpoint=False)
+        """One iteration for each (drop of τ, factor on λ, α), from τ = ``first``·‖y‖."""
+        state = run_iterations(
+            self.iteration, self.start(target, first), schedule, checkpoint=False
+        )
         return self.finish(state, tolerance)
 
     def to_tolerance(self, target: Tensor, tolerance: float, limit: int) -> Parts:
         state, _ = run_until_done(
-            lambda state: self.layer(state, 1.0, 1.0, _RELAXATION),
+            lambda state: self.iteration(state, 1.0, 1.0, _RELAXATION),
             lambda state, _: (state, self.finish(state, tolerance).converged),
             self.start(target, _THRESHOLD),
-            period=_LAYERS_PER_REVIEW,
+            period=_REVIEW_PERIOD,
             limit=limit,
         )
         return self.finish(state, tolerance)

@@ -21,8 +21,8 @@ _TALL_RATIO = 4  # of rows to columns, from which a QR decomposition pays
 def solve(problem: Problem, plan: Plan) -> Solution:
     if _is_tall(problem, plan):  # neither norm changes when the columns are rotated
         basis, square = torch.linalg.qr(problem.data)
-        found = solve(problem._replace(data=square), plan)
-        return found._replace(low_rank=product(basis, found.low_rank))
+        solution = solve(problem._replace(data=square), plan)
+        return solution._replace(low_rank=product(basis, solution.low_rank))
     if not plan.suits_kernels:
         return _in_chunks(problem, plan)
     data, observed, lam = problem

@@ -1,11 +1,12 @@
 """FISTA for the (group) LASSO: minimise ½‖Q x − y‖² + t‖x‖₁, where Q has orthonormal rows.
 
-One layer, with step s and momentum β, is
+One iteration, with step s and momentum β, is
 
     z = x + β (x − previous x)
     x = z − s Qᵀ(Q z − y), with each entry shrunk by s t
 
-The penalty t falls from layer to layer to its final value: a small one from the start stalls.
+The penalty t falls from iteration to iteration to its final value: a small one from the start
+stalls.
 """
 
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from .._kernels import accelerated, cpu, cuda
 from .._operators.compression import Compression, DenseCompression, converted
 from .._operators.polynomials import identity_like
 from .._operators.prox import magnitudes, shrink_entries
-from .iterate import run_layers, run_until_done
+from .iterate import run_iterations, run_until_done
 
 
 class Lasso(NamedTuple):
@@ -42,10 +43,10 @@ class _State(NamedTuple):
     point: Tensor  # z
     penalty: Tensor  # t, (B, 1)
     final: Tensor
-    age: Tensor  # layers since the momentum last restarted
+    age: Tensor  # iterations since the momentum last restarted
 
 
-def _layer(
+def _iteration(
     lasso: Lasso, state: _State, step: Tensor | float, penalty: Tensor, momentum: Tensor
 ) -> _State:
     point = torch.addcmul(state.solution, momentum, state.solution - state.previous)
@@ -63,7 +64,8 @@ def _start(lasso: Lasso, penalty: Tensor, final: Tensor) -> _State:
 
 def _last_move(state: _State) -> Tensor:
     """The largest move beyond an entry's own rounding, which at a small p/n2 can exceed t."""
-    solution, point = state.solution.detach(), state.point.detach()
+    solution = state.solution.detach()
+    point = state.point.detach()
     rounding = 2 * torch.finfo(solution.dtype).eps * solution.abs()
     return ((solution - point).abs() - rounding).amax(-1, keepdim=True)
 
@@ -108,15 +110,17 @@ def _solve(
 def _unrolled(
     lasso: Lasso, final: Tensor, steps: Tensor, checkpoint: bool
 ) -> tuple[Tensor, Tensor]:
-    """One layer for each (s, share of the largest t, β)."""
+    """One iteration for each (s, share of the largest t, β)."""
     sizes, shares, momenta = steps.unbind(1)
     largest = lasso.largest_penalty()
     schedule = sizes, final + shares[:, None, None] * (largest - final).relu(), momenta
 
-    def layer(state: _State, size: Tensor, penalty: Tensor, momentum: Tensor) -> _State:
-        return _layer(lasso, state, size, penalty, momentum)._replace(penalty=penalty)
+    def iteration(state: _State, size: Tensor, penalty: Tensor, momentum: Tensor) -> _State:
+        return _iteration(lasso, state, size, penalty, momentum)._replace(penalty=penalty)
 
-    state = run_layers(layer, _start(lasso, largest, final), schedule, checkpoint=checkpoint)
+    state = run_iterations(
+        iteration, _start(lasso, largest, final), schedule, checkpoint=checkpoint
+    )
     settled = (
         _last_move(state) / sizes[-1] + state.penalty - final
         <= tuning.ISTA_UNROLLED_TOLERANCE * final
@@ -127,8 +131,8 @@ def _unrolled(
 def _to_tolerance(lasso: Lasso, final: Tensor, limit: int) -> tuple[Tensor, Tensor]:
     """Run each sample until it is optimal for its ``final`` penalty."""
 
-    def layer(state: _State) -> _State:
-        return _layer(
+    def iteration(state: _State) -> _State:
+        return _iteration(
             lasso, state, 1.0, state.penalty, state.age / (state.age + tuning.ISTA_MOMENTUM_DELAY)
         )
 
@@ -147,6 +151,10 @@ def _to_tolerance(lasso: Lasso, final: Tensor, limit: int) -> tuple[Tensor, Tens
 
     first = torch.maximum(tuning.ISTA_FIRST_PENALTY * lasso.largest_penalty(), final)
     state, done = run_until_done(
-        layer, review, _start(lasso, first, final), period=tuning.ISTA_REVIEW_PERIOD, limit=limit
+        iteration,
+        review,
+        _start(lasso, first, final),
+        period=tuning.ISTA_REVIEW_PERIOD,
+        limit=limit,
     )
     return state.solution, done

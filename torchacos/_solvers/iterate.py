@@ -1,4 +1,4 @@
-"""The two ways to run a solver: a fixed stack of layers, or until each sample is done.
+"""The two ways to run a solver: a fixed stack of iterations, or until each sample is done.
 
 A solver's state is a named tuple of tensors (or None), each with the batch first.
 """
@@ -15,52 +15,53 @@ from .recompute import recomputed
 
 State = TypeVar("State", bound=tuple[Any, ...])
 
-_LAYERS_PER_CHECKPOINT = 10
-# On a GPU the host looks after this many reviews, and then each time that their count is fourfold.
-_FIRST_LOOK, _LOOK_GROWTH = 32, 4
+_ITERATIONS_PER_CHECKPOINT = 10
+_FIRST_LOOK = 32  # reviews, after which the host first asks a GPU who is done
+_LOOK_GROWTH = 4  # the factor on that count from one look to the next
 
 
-def run_layers(
-    layer: Callable[..., State], state: State, schedule: Sequence[Tensor], *, checkpoint: bool
+def run_iterations(
+    iteration: Callable[..., State], state: State, schedule: Sequence[Tensor], *, checkpoint: bool
 ) -> State:
-    """Apply ``layer(state, *values)`` for each row of the tensors in ``schedule``.
+    """Apply ``iteration(state, *values)`` for each row of the tensors in ``schedule``.
 
-    With ``checkpoint`` the backward pass recomputes the layers in tens, so ``layer`` must take
-    everything that has a gradient as an argument.
+    With ``checkpoint`` the backward pass recomputes the iterations in tens, so ``iteration`` must
+    take everything that has a gradient as an argument.
     """
-    kind, size = type(state), len(state)
+    kind = type(state)
+    size = len(state)
 
     def run(*parts: Any) -> tuple[Any, ...]:
         state = kind(*parts[:size])
         for values in zip(*(steps.unbind() for steps in parts[size:]), strict=True):
-            state = layer(state, *values)
+            state = iteration(state, *values)
         return tuple(state)
 
     if not (checkpoint and torch.is_grad_enabled()):
         return kind(*run(*state, *schedule))
-    for block in zip(*(steps.split(_LAYERS_PER_CHECKPOINT) for steps in schedule), strict=True):
+    for block in zip(*(steps.split(_ITERATIONS_PER_CHECKPOINT) for steps in schedule), strict=True):
         state = kind(*recomputed(run, *state, *block))
     return state
 
 
 def run_until_done(
-    layer: Callable[[State], State],
+    iteration: Callable[[State], State],
     review: Callable[[State, int], tuple[State, Tensor]],
     state: State,
     *,
     period: int,
     limit: int,
 ) -> tuple[State, Tensor]:
-    """Apply layers, and every ``period`` of them drop the samples that ``review`` calls done.
+    """Apply iterations, and every ``period`` of them drop the samples that ``review`` calls done.
 
-    Returns each sample's last state and whether it was done within ``limit`` layers.
+    Returns each sample's last state and whether it was done within ``limit`` iterations.
     """
     if is_remote(state[0]):
-        return _run_unwatched(layer, review, state, period, limit)
+        return _run_unwatched(iteration, review, state, period, limit)
     # Small problems spend their time in dispatch, and inference mode skips autograd's share of it.
     differentiated = any(part is not None and part.requires_grad for part in state)
     with nullcontext() if differentiated else torch.inference_mode():
-        state, done = _run_until_done(layer, review, state, period, limit)
+        state, done = _run_until_done(iteration, review, state, period, limit)
     if differentiated:
         return state, done
     parts: list[Any] = [
@@ -70,7 +71,7 @@ def run_until_done(
 
 
 def _run_until_done(
-    layer: Callable[[State], State],
+    iteration: Callable[[State], State],
     review: Callable[[State, int], tuple[State, Tensor]],
     state: State,
     period: int,
@@ -79,7 +80,7 @@ def _run_until_done(
     active = torch.arange(len(state[0]), device=state[0].device)
     finished = []
     for count in range(1, limit + 1):
-        state = layer(state)
+        state = iteration(state)
         if count % period and count < limit:
             continue
         state, done = review(state, count)
@@ -89,7 +90,8 @@ def _run_until_done(
         if len(remaining) < len(active):
             leaving = done.nonzero()[:, 0]
             finished.append((active[leaving], done[leaving], *_select(state, leaving)))
-            active, state = active[remaining], type(state)(*_select(state, remaining))
+            active = active[remaining]
+            state = type(state)(*_select(state, remaining))
     if not finished:
         return state, done
     finished.append((active, done, *state))
@@ -101,17 +103,18 @@ def _run_until_done(
 
 
 def _run_unwatched(
-    layer: Callable[[State], State],
+    iteration: Callable[[State], State],
     review: Callable[[State, int], tuple[State, Tensor]],
     state: State,
     period: int,
     limit: int,
 ) -> tuple[State, Tensor]:
     """The same results with few waits: samples that are done run on, but their state is kept."""
-    kept, look = state, _FIRST_LOOK * period
+    kept = state
+    look = _FIRST_LOOK * period
     finished = torch.zeros(len(state[0]), dtype=torch.bool, device=state[0].device)
     for count in range(1, limit + 1):
-        state = layer(state)
+        state = iteration(state)
         if count % period and count < limit:
             continue
         state, done = review(state, count)
@@ -119,7 +122,8 @@ def _run_unwatched(
             new if new is None else old.where(finished.view(-1, *[1] * (new.ndim - 1)), new)
             for old, new in zip(kept, state, strict=True)
         ]
-        kept, finished = type(state)(*parts), finished | done
+        kept = type(state)(*parts)
+        finished = finished | done
         if count == look < limit:
             if finished.all():
                 break

@@ -57,7 +57,8 @@ class ByColumn:
         if observed is not None:
             dual = dual * observed / _growth(dual * (1 - observed))
             aligned = column_dots(dual, low_rank)
-        factors, lam = clip_factors(dual, lam)[:, 0], lam[:, 0]
+        factors = clip_factors(dual, lam)[:, 0]
+        lam = lam[:, 0]
         sparse = column_dots(residual, residual).sqrt() * lam
         slack = sparse - factors * column_dots(dual, residual)
         gap = (nuclear + slack - factors * aligned).sum(1)
@@ -94,8 +95,10 @@ class ByEntry:
         if observed is not None:
             feasible = feasible * observed
         nuclear, aligned = ((each * low_rank).sum((1, 2)) for each in (dual, feasible))
-        sizes, along = cls.sizes(residual).mul_(lam), feasible * residual
-        sparse, growth = sizes.sum((1, 2)), _growth(dual - feasible, True)[:, 0, 0]
+        sizes = cls.sizes(residual).mul_(lam)
+        along = feasible * residual
+        sparse = sizes.sum((1, 2))
+        growth = _growth(dual - feasible, True)[:, 0, 0]
         gap = nuclear + sparse - (aligned + along.sum((1, 2))) / growth
         # As by column, a smaller τ helps only the entries whose residual is short.
         closable = along.neg_().add_(sizes).div_(sizes.add_(lam**2)).sum((1, 2)) * lam[:, 0, 0] ** 2
@@ -134,7 +137,8 @@ def stable_gap(
     feasible = ByEntry.clip(dual, lam) if observed is None else ByEntry.clip(dual, lam) * observed
     growth = _growth(dual - feasible, True)[:, 0, 0]
     objective = (dual * low_rank).sum((1, 2)) + huber(residual, lam, mu)
-    along, squares = (feasible * (low_rank + residual)).sum((1, 2)), feasible.square().sum((1, 2))
+    along = (feasible * (low_rank + residual)).sum((1, 2))
+    squares = feasible.square().sum((1, 2))
     gap = objective - (along - mu[:, 0, 0] * squares / (2 * growth)) / growth
     return Gap(objective, gap, torch.zeros_like(gap))
 

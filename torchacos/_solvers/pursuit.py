@@ -62,7 +62,9 @@ class Pursuit(Stored):
         learned = bool(check_learn(learn, ("steps",)))
         if self.iterations is None and (learned or checkpoint):
             option = "learn=('steps',)" if learned else "checkpoint=True"
-            raise ValueError(f"{option} needs a fixed number of layers: set iterations, say to 10")
+            raise ValueError(
+                f"{option} needs a fixed number of iterations: set iterations, say to 10"
+            )
         self.steps = None if self.iterations is None else self.schedule(self.iterations, learned)
 
     @property
@@ -89,7 +91,8 @@ class Pursuit(Stored):
         """
         if self.iterations is None:
             raise ValueError("iterates needs a fixed depth: set iterations, say to 10")
-        observed, stepper = as_observed(matrix, mask, complex_too=True), Stepper()
+        observed = as_observed(matrix, mask, complex_too=True)
+        stepper = Stepper()
         return [self._decomposition(*observed, stepper) for _ in range(self.iterations)]
 
     def _decomposition(
@@ -109,7 +112,7 @@ class Pursuit(Stored):
     ) -> Decomposition:
         dtype = result_dtype(matrix)
         with diagnostics(self.adaptive), without_autocast(matrix.device):
-            data, peak, spoilt = rescale(to_working(matrix))
+            data, peak, non_finite = rescale(to_working(matrix))
             low_rank, objective, converged = split(data, mask)
             sparse = data - low_rank if mask is None else (data - low_rank) * mask
             warn_if_empty(low_rank, objective)
@@ -117,7 +120,7 @@ class Pursuit(Stored):
                 low_rank=scaled_back(low_rank, peak).to(dtype),
                 sparse=scaled_back(sparse, peak).to(dtype),
                 scores=scaled_back(column_norms(sparse), peak).to(dtype),
-                converged=converged & ~spoilt,
+                converged=converged & ~non_finite,
                 objective=scaled_back(objective, peak).to(dtype),
             )
 
@@ -178,7 +181,8 @@ class Pursuit(Stored):
         count: Tensor | None = None,
         shape: Sequence[int] | None = None,
     ) -> Problem:
-        (rows, columns), flat = shape or data.shape[-2:], flatten_batch(data)
+        (rows, columns) = shape or data.shape[-2:]
+        flat = flatten_batch(data)
         observed = None if mask is None else flatten_batch(mask).to(flat.dtype)
         if self.lam is not None:
             lam = flat.new_full((flat.shape[0], 1, 1), self.lam)
@@ -190,13 +194,13 @@ class Pursuit(Stored):
             lam = lam * ones_for_zeros(observed.mean((1, 2), True)).rsqrt()  # as Candès et al.
         return Problem(flat.contiguous(), observed, lam)
 
-    def _reported(self, found: Solution, shape: torch.Size) -> Solution:
+    def _reported(self, solution: Solution, shape: torch.Size) -> Solution:
         """The solution in the input's shape, with a warning if it fell short."""
-        converged = found.converged.reshape(shape[:-2])
+        converged = solution.converged.reshape(shape[:-2])
         with diagnostics(self.adaptive):
             self._warn_if_short(converged)
         return Solution(
-            found.low_rank.reshape(shape), found.objective.reshape(shape[:-2]), converged
+            solution.low_rank.reshape(shape), solution.objective.reshape(shape[:-2]), converged
         )
 
     @diagnostic
@@ -227,14 +231,14 @@ class OutlierPursuit(Pursuit):
 
     Args:
         lam: λ. ``None`` takes √(n1/n2), at most 0.75.
-        iterations: ``K`` runs exactly K ADMM layers and never reads a value. ``None`` runs each
-            sample until its duality gap is within ``tolerance``.
-        learn: ``("steps",)`` makes each layer's penalty, λ and relaxation parameters.
+        iterations: ``K`` runs exactly K ADMM iterations and needs no host synchronisation. ``None``
+            runs each sample until its duality gap is within ``tolerance``.
+        learn: ``("steps",)`` makes each iteration's penalty, λ and relaxation parameters.
         tolerance: how far the objective may be above the optimum, as a share of it.
         max_iterations: where ``iterations=None`` gives up, with a warning.
         spectral: how singular values are thresholded. ``"eigh"`` decomposes the small Gram
             matrix, ``"svd"`` the matrix itself, and ``"matmul"`` uses products alone.
-        checkpoint: recompute layers in the backward pass, so that memory hardly grows with K.
+        checkpoint: recompute iterations in the backward pass, so that memory hardly grows with K.
 
     Example:
         >>> from torchacos import OutlierPursuit, planted_matrix
@@ -244,7 +248,8 @@ class OutlierPursuit(Pursuit):
         True
     """
 
-    title, penalty = "Outlier Pursuit", ByColumn
+    title = "Outlier Pursuit"
+    penalty = ByColumn
 
     def default_lam(self, rows: int, columns: Tensor) -> Tensor:
         """About the λ at which columns in general position stop counting as low rank.

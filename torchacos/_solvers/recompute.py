@@ -20,7 +20,8 @@ class _Recomputed(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Any) -> Any:
         # The saved tensors keep their history, so a second derivative can pass through them.
-        higher_order, needs = torch.is_grad_enabled(), ctx.needs_input_grad[1:]
+        higher_order = torch.is_grad_enabled()
+        needs = ctx.needs_input_grad[1:]
         saved = ctx.saved_tensors
         with torch.enable_grad(), without_autocast(saved[0].device):
             # Views tell apart inputs that are the same tensor, or computed from one another.
@@ -28,7 +29,7 @@ class _Recomputed(torch.autograd.Function):
             pairs = zip(ctx.function(*inputs), gradients, strict=True)
             used = [(out, pull) for out, pull in pairs if pull is not None and out.requires_grad]
             wanted = [part for part, need in zip(inputs, needs, strict=True) if need]
-            found = iter(
+            pulled_back = iter(
                 torch.autograd.grad(
                     [out for out, _ in used],
                     wanted,
@@ -37,13 +38,13 @@ class _Recomputed(torch.autograd.Function):
                     allow_unused=True,
                 )
             )
-        return None, *(next(found) if need else None for need in needs)
+        return None, *(next(pulled_back) if need else None for need in needs)
 
 
 def recomputed(function: Callable[..., tuple[Any, ...]], *inputs: Any) -> tuple[Any, ...]:
     """Call ``function`` on tensors (or None), and keep only those for the backward pass."""
     if torch.compiler.is_compiling():
         return torch.utils.checkpoint.checkpoint(function, *inputs, use_reentrant=False)
-    # torch's checkpoint still builds a graph, whose small nodes fragment a CPU's heap: 100 layers
-    # then take four times the memory of 10.
+    # torch's checkpoint still builds a graph, whose small nodes fragment a CPU's heap: 100
+    # iterations then take four times the memory of 10.
     return _Recomputed.apply(function, *inputs)

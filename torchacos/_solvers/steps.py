@@ -16,7 +16,7 @@ from .._base.initial import Resettable
 from .._base.naming import public
 
 _RELAXATION = 1.6
-_SHARE_REACH = 8  # how far an offset can move the log odds of a share
+_MAX_LOG_ODDS_MOVE = 8  # how far an offset can move the log odds of a share
 
 
 @device_constants
@@ -27,8 +27,9 @@ def _admm_schedule(depth: int, first: float, decay: float, least: float) -> tupl
 
 @device_constants
 def _ista_schedule(depth: int) -> tuple[np.ndarray]:
-    # The penalty falls to 1e-5 in three quarters of the layers, unless that is too fast.
-    index, decay = np.arange(depth), max(1e-5 ** (1 / (0.75 * depth)), 0.9)
+    # The penalty falls to 1e-5 in three quarters of the iterations, unless that is too fast.
+    index = np.arange(depth)
+    decay = max(1e-5 ** (1 / (0.75 * depth)), 0.9)
     return (
         np.stack(
             [np.ones(depth), 0.5 * decay**index, np.minimum((index + 1) / (index + 4), 0.9)], 1
@@ -38,14 +39,16 @@ def _ista_schedule(depth: int) -> tuple[np.ndarray]:
 
 @device_constants
 def _bounds(first: float, second: float, whole: float) -> tuple[np.ndarray, np.ndarray]:
-    return np.array([math.log(first), math.log(second), _SHARE_REACH]), np.array([0, 0, 1 / whole])
+    return np.array([math.log(first), math.log(second), _MAX_LOG_ODDS_MOVE]), np.array(
+        [0, 0, 1 / whole]
+    )
 
 
 class _Steps(Resettable):
-    """Three numbers a layer. Offsets multiply the first two, and the odds of the third."""
+    """Three numbers an iteration. Offsets multiply the first two, and the odds of the third."""
 
     names: tuple[str, str, str]
-    reach: tuple[float, float, float]  # the most that the factors can be, and the third's limit
+    limits: tuple[float, float, float]  # the most that the factors can be, and the third's limit
 
     def __init__(self, depth: int, learn: bool) -> None:
         super().__init__()
@@ -67,7 +70,7 @@ class _Steps(Resettable):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def forward(self, like: Tensor) -> tuple[Tensor, ...]:
-        """Each number for every layer, (depth,), in the dtype and on the device of ``like``."""
+        """Each number for every iteration, (depth,), in the dtype and on the device of ``like``."""
         return self.table(like).clone().unbind(1)
 
     def table(self, like: Tensor) -> Tensor:
@@ -75,7 +78,7 @@ class _Steps(Resettable):
         classic = self._classic(like)
         if getattr(self, self.names[0]) is None:
             return classic
-        bounds, shares = _bounds(like.device, like.dtype, *self.reach)
+        bounds, shares = _bounds(like.device, like.dtype, *self.limits)
         factors = (bounds * (torch.stack(self.offsets(like), 1) / bounds).tanh()).exp()
         return classic * factors / torch.addcmul(1 - classic * shares, classic * shares, factors)
 
@@ -95,10 +98,10 @@ class _Steps(Resettable):
 
 @public("torchacos.parts")
 class AdmmSteps(_Steps):
-    """Each layer's threshold τ (the inverse of its penalty), factor on λ, and relaxation."""
+    """Each iteration's threshold τ (the inverse of its penalty), factor on λ, and relaxation."""
 
     names = ("threshold", "lam", "relaxation")
-    reach = 1e3, 1e2, 2.0
+    limits = 1e3, 1e2, 2.0
     # The classic τ/‖Y‖ starts at the first, and falls by the second down to the third.
     classic = 0.08, 0.8, 0.025
 
@@ -122,10 +125,10 @@ class CompressiveSteps(AdmmSteps):
 
 @public("torchacos.parts")
 class IstaSteps(_Steps):
-    """Each layer's step, penalty as a share of the largest useful one, and momentum."""
+    """Each iteration's step, penalty as a share of the largest useful one, and momentum."""
 
     names = ("step", "threshold", "momentum")
-    reach = 30.0, 1e3, 1.0
+    limits = 30.0, 1e3, 1.0
 
     def _classic(self, like: Tensor) -> Tensor:
         return _ista_schedule(like.device, like.dtype, self.depth)[0]

@@ -30,7 +30,8 @@ _NORMAL_QUARTILE = 1.15  # of the absolute value of normal data, the upper one
 def fit_factors(columns: Tensor) -> tuple[Cleaner, Tensor]:
     """Fit to float64 columns (d, n). Also returns which features the model predicts, (d,)."""
     columns = _without_fill_values(columns)
-    mask, (centre, scale, _) = ~columns.isnan(), fit_units(columns)
+    mask = ~columns.isnan()
+    (centre, scale, _) = fit_units(columns)
     standard = ((columns - centre) / scale).nan_to_num(0).clamp(-_FURTHEST, _FURTHEST)
     with warnings.catch_warnings():  # it is only the start
         warnings.simplefilter("ignore", ConvergenceWarning)
@@ -49,7 +50,8 @@ def fit_factors(columns: Tensor) -> tuple[Cleaner, Tensor]:
             RankWarning,
             stacklevel=3,
         )
-    signal, noise = (cleaner.basis * cleaner.spread).norm(dim=1), cleaner.noise[:, 0]
+    signal = (cleaner.basis * cleaner.spread).norm(dim=1)
+    noise = cleaner.noise[:, 0]
     is_constant = noise <= _LEAST_NOISE
     in_own_units = Cleaner(
         basis=scale * cleaner.basis,
@@ -109,7 +111,8 @@ def _left_by_factors(centred: Tensor) -> Tensor:
     The noise comes down from each feature's whole deviation. Coming from below, a noisy feature
     would pass for a factor of its own.
     """
-    count, residual = centred.shape[1], centred
+    count = centred.shape[1]
+    residual = centred
     for _ in range(_NOISE_ROUNDS):
         noise = _deviation(residual)
         vectors, _ = _factors(centred / noise)

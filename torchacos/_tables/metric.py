@@ -14,11 +14,15 @@ from .._operators.linear import take_columns
 from .._operators.statistics import median, quantile
 
 _ROUNDS = 4
-_DIRECTIONS, _PROJECTED_COLUMNS, _LEAST_SPREAD = 128, 2000, 0.02
-_CLOSE_PAIRS, _CLUSTER_DEVIATIONS = 0.15, 6.0  # which for normal data is 1.6 deviations
+_DIRECTIONS = 128  # along which outlyingness is measured
+_PROJECTED_COLUMNS = 2000  # which give the median and spread along each
+_LEAST_SPREAD = 0.02  # in whitened units
+_CLOSE_PAIRS = 0.15  # the quantile of the gaps between pairs
+_CLUSTER_DEVIATIONS = 6.0  # times that, which for normal data is 1.6 deviations
 _LEAST_VARIANCE = 0.02  # in the features' units, for columns that are mostly alike
-# A relation is exact if so few columns break it. Breaking it by this many of its errors is 1.
-_BREAKING, _ERRORS, _LEAST_ERROR = 0.02, 10, 1e-4
+_MAX_BREAKING_SHARE = 0.02  # of the columns, for a relation to be exact
+_ERRORS_PER_DEVIATION = 10  # breaking it by this many of its errors counts as 1
+_LEAST_ERROR = 1e-4  # in the features' units
 
 
 class Metric(NamedTuple):
@@ -72,16 +76,17 @@ def _relation_errors(sizes: Tensor, deviations: Tensor) -> Tensor:
     rows, columns = sizes.shape
     if columns < 2 * rows + 10:  # then some are held by chance
         return deviations
-    errors = _ERRORS * quantile(sizes, 1 - _BREAKING)[:, 0] + _LEAST_ERROR
+    errors = _ERRORS_PER_DEVIATION * quantile(sizes, 1 - _MAX_BREAKING_SHARE)[:, 0] + _LEAST_ERROR
     breaking = (sizes > errors[:, None]) & (errors < deviations)[:, None]
     # Many features that are each seldom other than zero are no relations.
-    common = breaking.any(0).double().mean() > 1.5 * _BREAKING
+    common = breaking.any(0).double().mean() > 1.5 * _MAX_BREAKING_SHARE
     return deviations.where(breaking.any(1) & common, errors)
 
 
 def _first_distances(sketch: Tensor, floor: Tensor, keep: float, ridge: float) -> Tensor:
     """A tight cluster of outliers may be short, but it stands out along some direction."""
-    lengths, standing = column_dots(sketch, sketch).sqrt(), _outlyingness(sketch, floor, ridge)
+    lengths = column_dots(sketch, sketch).sqrt()
+    standing = _outlyingness(sketch, floor, ridge)
     return torch.maximum(
         *(each / ones_for_zeros(quantile(each, keep)) for each in (lengths, standing))
     )

@@ -24,8 +24,10 @@ from .calibration import calibrate
 from .metric import Metric, fit_metric
 from .units import fit_units
 
-_ANCHORS, _NEAR = 192, 0.14
-_FOLDS, _ENOUGH_HELD_OUT = 5, 3000
+_ANCHORS = 192  # rows that stand for all the others
+_NEIGHBOUR_SHARE = 0.14  # of those, within the radius that is a score
+_FOLDS = 5  # of the cross-validation that sets the threshold
+_ENOUGH_HELD_OUT = 3000  # rows, after which the other folds are skipped
 _RARE = 0.01  # Changing to a value that is rarer counts for more than one deviation.
 _FILLING_ROUNDS = 10
 _SCORED_AT_ONCE = 4096
@@ -45,27 +47,30 @@ class NeighbourScorer(Scorer):
     def forward(self, matrix: Tensor, mask: Tensor | None = None) -> Detection:
         """Score columns (..., n1, n), or one column (n1,)."""
         standard = self._standard(matrix, mask)
-        scores = _reach(product(self.projector @ self.sketch, standard).mT, self.anchors)
-        scores, yes = (
-            scores[0] if matrix.ndim == 1 else scores,
-            scores.new_ones(scores.shape[:-1], dtype=torch.bool),
-        )
-        status = 0 * yes, yes, ~yes, self.objective.expand(yes.shape)
+        scores = _radius(product(self.projector @ self.sketch, standard).mT, self.anchors)
+        batch = scores.shape[:-1]
+        converged = scores.new_ones(batch, dtype=torch.bool)
+        scores = scores[0] if matrix.ndim == 1 else scores
         return Detection(
-            scores,
-            scores > self.threshold,
-            scores.isnan(),
-            *status,
-            len(self.sketch) * standard.shape[-1],
+            scores=scores,
+            outliers=scores > self.threshold,
+            undecided=scores.isnan(),
+            rank=scores.new_zeros(batch, dtype=torch.int64),  # there is no subspace
+            converged=converged,
+            degenerate=~converged,
+            objective=self.objective.expand(batch),
+            measurements=len(self.sketch) * standard.shape[-1],
         )
 
     def explain(self, matrix: Tensor, mask: Tensor | None = None) -> Tensor:
         """How far each entry is from what the column's others and its neighbours suggest."""
-        whitener, standard = self.projector @ self.sketch, self._standard(matrix, mask)
-        whitener, anchors = whitener.to(standard), self.anchors.to(standard)
+        whitener = self.projector @ self.sketch
+        standard = self._standard(matrix, mask)
+        whitener = whitener.to(standard)
+        anchors = self.anchors.to(standard)
         points = whitener @ standard
         squares = _squared_distances(points.mT, anchors)
-        near = (squares <= quantile(squares, _NEAR)).to(points)
+        near = (squares <= quantile(squares, _NEIGHBOUR_SHARE)).to(points)
         apart = points - anchors @ (near / near.sum(-1, keepdim=True)).mT
         surprise = whitener.T @ apart / ones_for_zeros(column_norms(whitener))[:, None]
         surprise = surprise[..., 0] if matrix.ndim == 1 else surprise
@@ -74,13 +79,15 @@ class NeighbourScorer(Scorer):
     def score_rows(self, rows: Tensor) -> Tensor:
         """The scores of very many rows (n, n1), with NaN for those that have gaps."""
         dtype = torch.float32 if len(rows) > _SCORED_AT_ONCE else torch.float64
-        whitener, anchors = (self.projector @ self.sketch).to(dtype), self.anchors.to(dtype)
+        whitener = (self.projector @ self.sketch).to(dtype)
+        anchors = self.anchors.to(dtype)
         units = self.centre[:, 0], 1 / self.scale[:, 0]
-        return reach_of_rows(rows, *units, whitener, anchors, _NEAR).double()
+        return radius_of_rows(rows, *units, whitener, anchors, _NEIGHBOUR_SHARE).double()
 
     def _standard(self, matrix: Tensor, mask: Tensor | None) -> Tensor:
         if matrix.ndim == 1:
-            matrix, mask = matrix[:, None], None if mask is None else mask[:, None]
+            matrix = matrix[:, None]
+            mask = None if mask is None else mask[:, None]
         columns, mask = as_masked(matrix, mask, len(self.centre)).dense()
         standard = ((columns - self.centre) / self.scale).to(result_dtype(columns))
         if mask is None:
@@ -94,18 +101,18 @@ def _squared_distances(points: Tensor, anchors: Tensor) -> Tensor:
     return functional.linear(points, -2 * anchors.T, anchors.square().sum(0))
 
 
-def _reach(points: Tensor, anchors: Tensor, share: float = _NEAR) -> Tensor:
+def _radius(points: Tensor, anchors: Tensor, share: float = _NEIGHBOUR_SHARE) -> Tensor:
     squares = quantile(_squared_distances(points, anchors), share)[..., 0] + points.square().sum(-1)
     return root(squares)
 
 
-@accelerated(cpu=cpu.matrices.reach_of_rows)
-def reach_of_rows(
+@accelerated(cpu=cpu.matrices.radius_of_rows)
+def radius_of_rows(
     rows: Tensor, centre: Tensor, gain: Tensor, whitener: Tensor, anchors: Tensor, share: float
 ) -> Tensor:
     """Of rows (n, n1) in their own units, in the precision of the whitener (m, n1)."""
     parts = (torch.sub(part, centre).mul_(gain) for part in rows.split(_SCORED_AT_ONCE))
-    return torch.cat([_reach(part.to(whitener) @ whitener.T, anchors, share) for part in parts])
+    return torch.cat([_radius(part.to(whitener) @ whitener.T, anchors, share) for part in parts])
 
 
 def _filled(standard: Tensor, mask: Tensor, phi: Tensor, whitener: Tensor, lift: Tensor) -> Tensor:
@@ -132,7 +139,8 @@ def fit_neighbours(
 
     Also returns :attr:`Calibration.unflagged`.
     """
-    (rows, count), mask = columns.shape, ~columns.isnan()
+    (rows, count) = columns.shape
+    mask = ~columns.isnan()
     centre, scale, minority = fit_units(columns)
     standard = ((columns - centre) / scale).nan_to_num(0)
     phi = (
@@ -159,7 +167,7 @@ def fit_neighbours(
     refit = partial(fit_metric, floor=floor, keep=keep, ridge=ridge)
     points = metric.whitener @ sketch
     calibration = calibrate(
-        _held_out_scores(sketch, chosen, refit), _reach(points.T, points[:, chosen])
+        _held_out_scores(sketch, chosen, refit), _radius(points.T, points[:, chosen])
     )
     scorer = NeighbourScorer(
         sketch=phi,
@@ -176,7 +184,8 @@ def fit_neighbours(
 
 def _held_out_scores(sketch: Tensor, chosen: Tensor, fit: Callable[[Tensor], Metric]) -> Tensor:
     """Each fold's scores under a fit to the other columns, until there are enough."""
-    places, scores = torch.arange(sketch.shape[1]), []
+    places = torch.arange(sketch.shape[1])
+    scores = []
     for fold in range(min(_FOLDS, len(places))):
         held = places % _FOLDS == fold
         if len(places) > 10 * _ANCHORS:  # then the same anchors serve every fold
@@ -185,7 +194,7 @@ def _held_out_scores(sketch: Tensor, chosen: Tensor, fit: Callable[[Tensor], Met
             return sketch.new_zeros(1)
         whitener = fit(sketch[:, ~held]).whitener
         scores.append(
-            _reach((whitener @ sketch[:, held]).T, whitener @ sketch[:, chosen[~held[chosen]]])
+            _radius((whitener @ sketch[:, held]).T, whitener @ sketch[:, chosen[~held[chosen]]])
         )
         if sum(map(len, scores)) >= _ENOUGH_HELD_OUT:
             break

@@ -23,14 +23,20 @@ def fit_units(columns: Tensor) -> Units:
     scale lies between them. Two values are one unit apart."""
     centre = median(columns).nan_to_num(0)
     deviations = (columns - centre).abs()
-    usual = ones_for_zeros(median(deviations, deviations > 0))
-    rms = (deviations / usual).clamp_max(_FURTHEST).square().nanmean(1, keepdim=True).sqrt()
+    median_deviation = ones_for_zeros(median(deviations, deviations > 0))
+    rms = (
+        (deviations / median_deviation)
+        .clamp_max(_FURTHEST)
+        .square()
+        .nanmean(1, keepdim=True)
+        .sqrt()
+    )
     moved = (deviations > 0).sum(1, True)
     others = (columns - centre).where(deviations > 0, torch.nan)
     two_valued = (moved > 0) & ~((others - median(others)).abs() > 0).any(1, True)
-    scale = usual.where(two_valued, usual * rms.sqrt())
+    scale = median_deviation.where(two_valued, median_deviation * rms.sqrt())
     shares = moved / (~columns.isnan()).sum(1, True).clamp_min(1)
-    is_stepped = ((deviations == usual).sum(1, True) >= moved / 2) & (shares <= 0.5)
+    is_stepped = ((deviations == median_deviation).sum(1, True) >= moved / 2) & (shares <= 0.5)
     minority = shares * is_stepped
     return Units(
         centre, scale.where(moved > 0, _CONSTANT * ones_for_zeros(centre.abs())), minority.to(scale)

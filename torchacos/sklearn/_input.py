@@ -74,7 +74,8 @@ def chunks(table: Table) -> Iterator[Tensor]:
 
 def by_chunks(table: Table, function: Callable[[Tensor], np.ndarray]) -> np.ndarray:
     """The rows that ``function`` makes of each chunk's columns, (n, k)."""
-    results, done = np.empty(0), 0
+    results = np.empty(0)
+    done = 0
     for columns in chunks(table):
         rows = function(columns)
         if done == 0:

@@ -53,8 +53,11 @@ class SubspaceOutliers(OutlierMixin, BaseEstimator):
         max_samples: int = 8192,
         random_state: int | np.random.RandomState | None = 0,
     ) -> None:
-        self.contamination, self.keep, self.ridge = contamination, keep, ridge
-        self.sketch_size, self.max_samples = sketch_size, max_samples
+        self.contamination = contamination
+        self.keep = keep
+        self.ridge = ridge
+        self.sketch_size = sketch_size
+        self.max_samples = max_samples
         self.random_state = random_state
 
     def __sklearn_tags__(self) -> Tags:

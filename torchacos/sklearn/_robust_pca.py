@@ -61,8 +61,10 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         max_samples: int = 8192,
         random_state: int | np.random.RandomState | None = 0,
     ) -> None:
-        self.n_components, self.whiten = n_components, whiten
-        self.max_samples, self.random_state = max_samples, random_state
+        self.n_components = n_components
+        self.whiten = whiten
+        self.max_samples = max_samples
+        self.random_state = random_state
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -81,16 +83,20 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         sample, _ = sample_of(
             table, check_count("max_samples", self.max_samples, 2), self.random_state
         )
-        wanted, most = self.n_components, min(sample.shape)
+        wanted = self.n_components
+        most = min(sample.shape)
         if wanted is not None and not (isinstance(wanted, float) and 0 < wanted < 1):
             check_count("n_components, unless a share under 1,", wanted, 1, most)
         self.cleaner_, predictable = fit_factors(sample)
         self.predictable_ = predictable.numpy()
-        self.noise_, rank = self.cleaner_.noise[:, 0].numpy(), self.cleaner_.basis.shape[1]
+        self.noise_ = self.cleaner_.noise[:, 0].numpy()
+        rank = self.cleaner_.basis.shape[1]
         # Unasked, the components are the model's, whatever noise a feature in large units has.
         self._of_model = wanted is None and rank > 0
-        repaired, rows = self._repaired(sample), self._projected(sample)
-        self.mean_, freedom = rows.mean(1).numpy(), max(sample.shape[1] - 1, 1)
+        repaired = self._repaired(sample)
+        rows = self._projected(sample)
+        self.mean_ = rows.mean(1).numpy()
+        freedom = max(sample.shape[1] - 1, 1)
         vectors, singular, _ = torch.linalg.svd(
             rows - rows.mean(1, keepdim=True), full_matrices=False
         )

@@ -39,11 +39,14 @@ def image_batches(batch: Any) -> list[ImageBatch]:
     if isinstance(batch, Mapping):
         images = first_field(batch, IMAGE_FIELDS, "images")
         labels = [batch[name] for name in MASK_FIELDS if name in batch]
-        valid, keys = batch.get("valid"), batch.get("feature_key")
+        valid = batch.get("valid")
+        keys = batch.get("feature_key")
     elif isinstance(batch, Tensor) or all(getattr(item, "ndim", 0) == 3 for item in batch):
-        images, labels = batch, []
+        images = batch
+        labels = []
     else:
-        images, labels = batch[0], batch[1:2]
+        images = batch[0]
+        labels = batch[1:2]
     if isinstance(images, Tensor):
         masks = next((each for each in labels if _is_picture(each, 3)), None)
         return [ImageBatch(images, _targets(masks, valid), keys)]
@@ -88,7 +91,8 @@ def matrix_batches(batch: Any) -> list[dict[str, Any]]:
 
 def named_fields(fields: Sequence[Any]) -> dict[str, Any]:
     """The matrix comes first. What else a task can use is known by its shape and type."""
-    matrix, named = fields[0], {"matrix": fields[0]}
+    matrix = fields[0]
+    named = {"matrix": fields[0]}
     for field in fields[1:]:
         if not isinstance(field, Tensor):
             continue

@@ -58,7 +58,8 @@ class SaveOnInterrupt(Callback):
             folder = (
                 getattr(trainer.checkpoint_callback, "dirpath", None) or trainer.default_root_dir
             )
-            self.asked, path = True, Path(folder, f"interrupted-step={trainer.global_step}.ckpt")
+            self.asked = True
+            path = Path(folder, f"interrupted-step={trainer.global_step}.ckpt")
             trainer.save_checkpoint(path)
             self.saved = path
             raise KeyboardInterrupt

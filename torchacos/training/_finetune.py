@@ -78,7 +78,8 @@ def hold_out(surveys: list[Survey], seed: int) -> tuple[list[int], list[int]]:
         )
     sound = [at for at, each in enumerate(surveys) if not each.thickness]
     share = min(_HELD_OUT, _MOST_HELD_OUT / len(surveys))
-    train, held = [], []
+    train = []
+    held = []
     for group in filter(None, (marked, sound)):
         own, others = shuffled_split(len(group), share if len(group) > 1 else None, seed, "images")
         train += [group[at] for at in own]

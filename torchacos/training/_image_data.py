@@ -26,7 +26,9 @@ class LabelledImages(Dataset[tuple[Tensor, ...]]):
     """Some of a dataset's items: an image (1 or 3, H, W) and, if labelled, a target (1, H, W)."""
 
     def __init__(self, items: Any, indices: Sequence[int], labelled: bool) -> None:
-        self.items, self.indices, self.labelled = items, indices, labelled
+        self.items = items
+        self.indices = indices
+        self.labelled = labelled
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -85,7 +87,8 @@ class _Resized(Dataset[tuple[Tensor, ...]]):
     """As float RGB images and soft masks of one size."""
 
     def __init__(self, items: LabelledImages, size: tuple[int, int], cache: bool) -> None:
-        self.items, self.size = items, size
+        self.items = items
+        self.size = size
         self.kept: dict[int, tuple[Tensor, ...]] | None = {} if cache else None
 
     def __len__(self) -> int:
@@ -152,7 +155,10 @@ class ImageData(LightningDataModule):
         self.size = check_count("height", size[0]), check_count("width", size[1])
         self.batch_size = check_count("batch_size", batch_size)
         self.workers = check_count("workers", workers, 0)
-        self.labelled, self.augment, self.cache, self.seed = labelled, augment, cache, seed
+        self.labelled = labelled
+        self.augment = augment
+        self.cache = cache
+        self.seed = seed
         self._sources = train, validation, test
 
     def setup(self, stage: str) -> None:

@@ -147,7 +147,9 @@ class SaliencyTask(Task):
         rate = _default_rate(model, pretrained) if learning_rate is None else learning_rate
         super().__init__(model, settings | plain_values({"learning_rate": rate}))
         self.loss = loss if callable(loss) else check_choice("loss", loss, _LOSSES)
-        self.auc, self.max_f, self.mae = BinaryAUROC(thresholds=256), MaxF(), MeanAbsoluteError()
+        self.auc = BinaryAUROC(thresholds=256)
+        self.max_f = MaxF()
+        self.mae = MeanAbsoluteError()
         self.kept_features: dict[int, Tensor] = {}
 
     def training_step(self, batch: Any, index: int) -> Tensor:
@@ -180,7 +182,8 @@ class SaliencyTask(Task):
                 )
             if masks is not None:
                 masks = resized_target(masks.flatten(0, 1), size_of(maps))[:, None]
-                values, labels = maps[masks >= 0], masks[masks >= 0] > 0.5
+                values = maps[masks >= 0]
+                labels = masks[masks >= 0] > 0.5
                 self._measure(stage, loader, "auc", values, labels)
                 self._measure(stage, loader, "max_f", maps, masks)
                 self._measure(stage, loader, "mae", values, labels.to(values))
@@ -225,7 +228,8 @@ class SaliencyTask(Task):
         images, _, keys = batch
         if keys is None or _learns_features(self.model):
             return self.model.analyse(images)
-        kept, names = self.kept_features, keys.tolist()
+        kept = self.kept_features
+        names = keys.tolist()
         new = [at for at, name in enumerate(names) if name not in kept]
         if new:
             with torch.no_grad():
@@ -247,7 +251,8 @@ def _default_parts(preset: str, loss: object) -> Sequence[str]:
 
 
 def _preset_for(settings: dict[str, Any], loss: object) -> Saliency:
-    name, parts = settings["model"], settings["learn"]
+    name = settings["model"]
+    parts = settings["learn"]
     if loss in _NEED_NO_MASKS and parts != ["steps"]:
         raise ValueError(
             f"loss={loss!r} can train only learn=['steps']: it would shrink a learned sketch or "

@@ -78,13 +78,16 @@ def without_solver_warnings() -> Iterator[None]:
 def run_to_tolerance(pursuit: P) -> P:
     """A copy with no fixed depth."""
     reference = copy.deepcopy(pursuit)
-    reference.iterations, reference.steps, reference.checkpoint = None, None, False
+    reference.iterations = None
+    reference.steps = None
+    reference.checkpoint = False
     return reference
 
 
 def segmentation_loss(maps: Tensor, masks: Tensor) -> Tensor:
     """Cross-entropy plus soft Jaccard distance, over the pixels where ``masks`` is not negative."""
-    known, wanted = (masks >= 0).to(maps), masks.clamp(0, 1)
+    known = (masks >= 0).to(maps)
+    wanted = masks.clamp(0, 1)
     count = known.sum().clamp_min(1)
     # Unweighted, a blank map would be nearly right for specks, and training would settle there.
     emphasis = (_RARE * count / wanted.sum().clamp_min(1)).clamp(1, _MOST_EMPHASIS)

@@ -186,7 +186,9 @@ class PlantedData(LightningDataModule):
         self.shape = check_count("n1", n1), check_count("n2", n2)
         self.ranks = _span("rank", rank, 1, min(n1, n2))
         self.outliers = _span("outliers", outliers, 0 if errors else 1, n2 - 1)
-        self.noise, self.observed, self.errors = noise, observed, errors
+        self.noise = noise
+        self.observed = observed
+        self.errors = errors
         self.batch_size = check_count("batch_size", batch_size)
         self.batches = check_count("batches", batches)
         self.validation_batches = check_count("validation_batches", validation_batches)

@@ -55,8 +55,8 @@ class MatrixTask(Task):
         sketch_size: m, for a detector.
         measurements: p, for ACOS.
         sketch: the kind of Φ; masked batches need ``"rows"``.
-        iterations: ADMM layers.
-        ista_iterations: ISTA layers, for ACOS.
+        iterations: ADMM iterations.
+        ista_iterations: ISTA iterations, for ACOS.
         lam: λ.
         ridge: the soft projector's ε, for a detector.
         learning_rate: AdamW's highest.
@@ -120,7 +120,8 @@ class MatrixTask(Task):
             raise ValueError(f"loss={loss!r} would shrink a learned sketch to zero: use 'labels'")
         if loss == "converged" and not isinstance(self.model, Pursuit | SACOS | ACOS):
             raise ValueError("loss='converged' is for the two pursuits, SACOS and ACOS")
-        self.auc, self.f1 = BinaryAUROC(), BinaryF1Score()
+        self.auc = BinaryAUROC()
+        self.f1 = BinaryF1Score()
 
     def training_step(self, batch: Any, index: int) -> Tensor:
         parts = matrix_batches(batch)
@@ -135,7 +136,8 @@ class MatrixTask(Task):
 
     def _evaluate(self, batch: Any, stage: str, index: int, loader: int) -> None:
         for part in matrix_batches(batch):
-            result, count = self._result(part), len(part["matrix"])
+            result = self._result(part)
+            count = len(part["matrix"])
             loss = self._loss(part, result)
             self.log(f"{stage}_loss", loss, prog_bar=True, batch_size=count, sync_dist=True)
             if "outliers" in part:
@@ -203,7 +205,8 @@ def _detect_with_truth(acos: ACOS, batch: Batch) -> tuple[Detection, Tensor]:
     """ACOS's result, and |φ P⊥ Φ M|, which step 2 estimates and training can simply compute."""
     matrix, mask = acos.accept(batch["matrix"], batch.get("mask"))
     phi, columns = acos.first_operators(matrix.shape[-1])
-    sketch, observed = product(phi, matrix), acos.sketcher().observed(mask)
+    sketch = product(phi, matrix)
+    observed = acos.sketcher().observed(mask)
     subspace = acos.learn_subspace(*MaskedMatrix(sketch, observed).take(columns))
     truth = acos.probed(subspace, sketch, observed).detach().abs()
     return acos.detect_in_sketch(subspace, sketch, observed), truth

@@ -54,7 +54,8 @@ def log_maps(
     """Give a picture to each logger that can show one, by the method that it has for that."""
     if not task.trainer.is_global_zero:
         return
-    count, step = min(len(images), _MOST_LOGGED), task.global_step
+    count = min(len(images), _MOST_LOGGED)
+    step = task.global_step
     sheet = contact_sheet(
         [(images[at], maps[at], None if masks is None else masks[at]) for at in range(count)]
     )

@@ -29,7 +29,9 @@ class _MapWriter(LightningModule):
     ) -> None:
         super().__init__()
         # In a list it is no submodule, which the trainer's precision would convert.
-        self.models, self.jobs, self.options = [model], jobs, options
+        self.models = [model]
+        self.jobs = jobs
+        self.options = options
         self.destination = destination
         self.exits = ExitStack()
         self.failed = 0

@@ -37,13 +37,15 @@ Random = np.random.Generator
 def _random_box(size: tuple[int, int], low: float, high: float, random: Random) -> tuple[Any, ...]:
     shares = random.uniform(low, high) * np.exp(random.uniform(-0.2, 0.2, 2))
     height, width = (shares.clip(0, 1) * size).clip(1).astype(int)
-    top, left = random.integers(size[0] - height + 1), random.integers(size[1] - width + 1)
+    top = random.integers(size[0] - height + 1)
+    left = random.integers(size[1] - width + 1)
     return ..., slice(top, top + height), slice(left, left + width)
 
 
 def _chosen_box(target: Tensor, random: Random) -> tuple[Any, ...]:
     """One that cuts the subject, that it fills, that misses it, or else a mild crop."""
-    subject, kind = (target > 0.5).numpy(), random.random()
+    subject = (target > 0.5).numpy()
+    kind = random.random()
     area = max(subject.sum(), 1)
     for _ in range(_TRIES):
         if kind < _CUTTING:
@@ -65,7 +67,8 @@ def _chosen_box(target: Tensor, random: Random) -> tuple[Any, ...]:
 def _bust_box(target: Tensor, random: Random) -> tuple[Any, ...] | None:
     """The top of a tall subject, cut as in a portrait, of which labelled sets have few."""
     subject = (target[0] > 0.5).numpy()
-    rows, columns = np.flatnonzero(subject.any(1)), np.flatnonzero(subject.any(0))
+    rows = np.flatnonzero(subject.any(1))
+    columns = np.flatnonzero(subject.any(0))
     if len(rows) <= _TALL * len(columns) or random.random() > _BUST:
         return None
     height = len(rows) * random.uniform(0.35, 0.7)
@@ -105,7 +108,8 @@ def _with_pasted_subject(pair: Pair, other: Pair, random: Random) -> Pair:
 
 def _window(pair: Pair, side: int, random: Random) -> Pair:
     """A square at about the image's own scale. Beyond the image it is mirrored."""
-    size, labelled = np.array(size_of(pair[0])), (pair[1][0] > 0.5).nonzero().numpy()
+    size = np.array(size_of(pair[0]))
+    labelled = (pair[1][0] > 0.5).nonzero().numpy()
     reach = side * math.exp(random.uniform(-0.25, 0.25))
     centre = random.uniform(0, size)
     if len(labelled) and random.random() < _ON_A_LABEL:
@@ -137,7 +141,10 @@ class _Views(Dataset[dict[str, Any]]):
     """Each view is made when it is first asked for, and then kept."""
 
     def __init__(self, images: LabelledImages, views: int, cell: float | None, seed: int) -> None:
-        self.images, self.views, self.cell, self.seed = images, views, cell, seed
+        self.images = images
+        self.views = views
+        self.cell = cell
+        self.seed = seed
         self.kept: dict[int, Pair] = {}
         self.first_key = int(np.random.default_rng().integers(2**62))  # unlike any other data's
 

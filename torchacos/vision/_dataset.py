@@ -48,7 +48,8 @@ class MaskFolder(VisionDataset):
         max_pixels: int = MAX_PIXELS,
     ) -> None:
         super().__init__(str(root), transforms, transform, target_transform)
-        self.labelled, self.max_pixels = labelled, max_pixels
+        self.labelled = labelled
+        self.max_pixels = max_pixels
         self._folder = Path(self.root)
         for name in ("images", "masks")[: 1 + labelled]:
             if not (self._folder / name).is_dir():

@@ -137,7 +137,8 @@ def _span(sizes: Sequence[Size]) -> Size:
 
 def _resampling(old: Tensor, new: Tensor, old_span: int, new_span: int) -> Tensor:
     """The weights (B, new_span, old_span) of antialiased bilinear resizing between lengths (B,)."""
-    old, new = old[:, None, None], new[:, None, None]
+    old = old[:, None, None]
+    new = new[:, None, None]
     sources = torch.arange(old_span, device=old.device)
     targets = torch.arange(new_span, device=old.device)[:, None].minimum(new - 1)
     ratio = old / new

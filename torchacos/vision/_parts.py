@@ -11,7 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from .._base.results import ColumnScores
 from .._detectors.acos import ACOS
-from .._detectors.detector import Detector
+from .._detectors.detector import Detector, if_given
 from .._detectors.sacos import SACOS
 from .._operators.images import resize
 from .._operators.linear import product
@@ -54,8 +54,8 @@ def _no_sketches(images: Tensor, phi: Tensor) -> None:
     return None
 
 
-def _interpolated(unit: Tensor, height: int, width: int) -> Tensor:
-    return resize(unit, (height, width)).clamp(0, 1)
+def _interpolated(scores: Tensor, height: int, width: int) -> Tensor:
+    return resize(scores, (height, width)).clamp(0, 1)
 
 
 class GridDetector(Protocol):
@@ -97,7 +97,8 @@ class _OnSketches:
     """One of ours, where scoring a sketch is all that calling it would do."""
 
     def __init__(self, detector: Detector) -> None:
-        self.detector, self.in_features = detector, detector.in_features
+        self.detector = detector
+        self.in_features = detector.in_features
         self.adaptive = detector.pursuit.adaptive
 
     def phi(self) -> Tensor:
@@ -113,8 +114,9 @@ class _OnSketches:
         valid: Tensor | None,
         weights: Tensor | None = None,
     ) -> ColumnScores:
-        weighted = {} if weights is None else {"weights": weights}  # a subclass may take none
-        return self.detector.measure(sketch, columns=columns, valid=valid, **weighted)
+        return self.detector.measure(
+            sketch, columns=columns, valid=valid, **if_given(weights=weights)
+        )
 
     def score_each(self, problems: Sequence[Columns]) -> list[ColumnScores]:
         # ACOS compresses each width by a matrix of its own.
@@ -131,7 +133,8 @@ class _OnSketches:
         for sketch, given, valid in problems:
             sampled, kept = self.detector.sample_among(sketch.shape[2], given, valid)
             if valid is not None and kept is not None:
-                sketch, sampled = sketch * valid[:, None], torch.where(kept, sampled, width)
+                sketch = sketch * valid[:, None]
+                sampled = torch.where(kept, sampled, width)
             columns += sketch.mT.unbind()
             samples += sampled.expand(len(sketch), -1).unbind()
         sketches = functional.pad(pad_sequence(columns, batch_first=True).mT, (0, 1))
@@ -150,7 +153,8 @@ class _OnMatrices:
     """Any module whose result has ``scores``, ``converged`` and ``degenerate``."""
 
     def __init__(self, detector: nn.Module) -> None:
-        self.detector, self.in_features = detector, getattr(detector, "in_features", None)
+        self.detector = detector
+        self.in_features = getattr(detector, "in_features", None)
         self.adaptive = isinstance(detector, Detector) and detector.pursuit.adaptive
 
     def phi(self) -> None:
@@ -166,12 +170,9 @@ class _OnMatrices:
         valid: Tensor | None,
         weights: Tensor | None = None,
     ) -> ColumnScores:
-        options = {"columns": columns, "weights": weights}
-        found = self.detector(
-            sketch, **{k: value for k, value in options.items() if value is not None}
-        )
-        objective = getattr(found, "objective", found.scores[:, 0])
-        return ColumnScores(found.scores, found.converged, found.degenerate, objective)
+        result = self.detector(sketch, **if_given(columns=columns, weights=weights))
+        objective = getattr(result, "objective", result.scores[:, 0])
+        return ColumnScores(result.scores, result.converged, result.degenerate, objective)
 
     def score_each(self, problems: Sequence[Columns]) -> list[ColumnScores]:
         return [self.score(*problem) for problem in problems]
@@ -187,10 +188,10 @@ def as_grid_detector(detector: nn.Module) -> GridDetector:
     return _OnMatrices(detector)
 
 
-def as_grids(found: Any, channels: int | None, size: tuple[int, int]) -> list[Tensor]:
+def as_grids(output: Any, channels: int | None, size: tuple[int, int]) -> list[Tensor]:
     """What features made of images of this size, as grids (B, C, h, w)."""
     grids = []
-    for grid in found if isinstance(found, list | tuple) else [found]:
+    for grid in output if isinstance(output, list | tuple) else [output]:
         is_grid = isinstance(grid, Tensor) and grid.ndim == 4
         if is_grid and _has_channels_last(grid, channels, size):
             grid = grid.movedim(3, 1)

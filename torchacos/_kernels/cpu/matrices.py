@@ -159,17 +159,17 @@ def order_statistic(values: Tensor, share: float) -> Tensor | None:
     return _quantile(flatten_batch(values.unsqueeze(0)), share).view(*values.shape[:-1], 1)
 
 
-@operator("reach", shared=["centre", "gain", "whitener", "anchors"])
-def _reach(
+@operator("radius", shared=["centre", "gain", "whitener", "anchors"])
+def _radius(
     rows: Tensor, centre: Tensor, gain: Tensor, whitener: Tensor, anchors: Tensor, share: float
 ) -> Tensor:
     out = rows.new_empty(rows.shape[0], dtype=torch.float32)
     forms = "n,d d:double! d:double! m,d:float m,k:float -> n:float"
-    run("reach", forms, [rows, centre, gain, whitener, anchors], [out], share=share)
+    run("radius", forms, [rows, centre, gain, whitener, anchors], [out], share=share)
     return out
 
 
-def reach_of_rows(
+def radius_of_rows(
     rows: Tensor, centre: Tensor, gain: Tensor, whitener: Tensor, anchors: Tensor, share: float
 ) -> Tensor | None:
     if not supports(rows, whitener) or whitener.dtype != torch.float32:
@@ -177,7 +177,7 @@ def reach_of_rows(
     rotation, triangle = torch.linalg.qr(whitener.double())
     centre, gain = (each.double().contiguous() for each in (centre, gain))
     turned = (rotation.T @ anchors.double()).float()
-    return _reach(rows, centre, gain, triangle.float(), turned, share)
+    return _radius(rows, centre, gain, triangle.float(), turned, share)
 
 
 @operator("distinct")

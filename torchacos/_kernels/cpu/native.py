@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..._base import tuning
 from ..._base.internals import is_fake, traced_as_constant
-from ..._base.runtime import SWITCH, is_recorded, kernel_setting, widest_float
-from ..registry import is_ordinary
+from ..._base.runtime import SWITCH, is_recorded, kernel_setting, needs_gradient, widest_float
+from ..registry import is_ordinary, is_plain_backward
 
 _MOST_BITS = {"narrow": 128, "256": 256}  # by setting
 _DIMENSIONS = 4
@@ -48,7 +48,8 @@ def library() -> Library:
         return Library(None, 0, f"they do not load: {error}")
     if not hasattr(loaded, "torchacos_vector_width"):  # the mark of today's way of calling them
         return Library(None, 0, "they were built from older source: reinstall")
-    text, integer = ctypes.c_char_p, ctypes.c_int
+    text = ctypes.c_char_p
+    integer = ctypes.c_int
     loaded.torchacos_run.argtypes = text, integer, text, text, text, integer, text
     return Library(loaded.torchacos_run, loaded.torchacos_vector_width())
 
@@ -88,7 +89,7 @@ def describe() -> str:
 @traced_as_constant
 def _is_on() -> bool:
     usable = kernel_setting() in ("on", *_MOST_BITS) and library().run is not None
-    return usable and not is_recorded() and widest_float(torch.device("cpu")) == torch.float64
+    return usable and not is_recorded()
 
 
 def supports(
@@ -100,7 +101,13 @@ def supports(
     """Whether a native kernel can take these tensors. Most have no backward pass."""
     if first.dtype not in dtypes or not first.is_cpu:
         return False
-    return is_ordinary(first, *rest, differentiable=differentiable) and _is_on()
+    gradients_fit = (differentiable and is_plain_backward()) or not needs_gradient(first, *rest)
+    return (
+        gradients_fit
+        and is_ordinary(first, *rest)
+        and _is_on()
+        and widest_float(first.device) == torch.float64
+    )
 
 
 _Layout = tuple[torch.Size, torch.dtype, bool] | None

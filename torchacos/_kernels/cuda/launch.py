@@ -11,9 +11,10 @@ from torch import Tensor
 
 from ..._base.draws import fixed_float
 from ..._base.internals import is_fake
+from ..._base.runtime import needs_gradient
 from .. import first_use
 from ..first_use import Arguments, GpuKernel
-from ..registry import is_ordinary
+from ..registry import is_ordinary, is_plain_backward
 
 STRIP_COLUMNS = 64
 RUN_PIXELS = 512
@@ -55,7 +56,8 @@ def takes(
     if not (first.dtype in dtypes and first_use.uses_triton(first.device)):
         return False
     fits = 0 < first.numel() < _MOST_ENTRIES
-    return fits and is_ordinary(first, *rest, differentiable=differentiable)
+    gradients_fit = (differentiable and is_plain_backward()) or not needs_gradient(first, *rest)
+    return fits and gradients_fit and is_ordinary(first, *rest)
 
 
 def block_for(matrix: Tensor, *rest: Tensor | None, differentiable: bool = False) -> int | None:

@@ -76,7 +76,8 @@ def decode(path: Path, report: Report) -> Iterator[Frame]:
         # A bare stream has no clock, and its rate is in the pictures' own headers.
         rate = stream.codec_context.framerate if stream.start_time is None else None
         step = 1 / Fraction(rate or stream.average_rate or stream.guessed_rate or 1 / USUAL_STEP)
-        last, count = None, 0
+        last = None
+        count = 0
         for last in _frames(container, stream, step, problems):
             count += 1
             yield last
@@ -104,22 +105,30 @@ def _decoded(container: Any, stream: Any, problems: list[str]) -> Iterator[Any]:
 
 
 def _frames(container: Any, stream: Any, step: Fraction, problems: list[str]) -> Iterator[Frame]:
-    number, time, start, known, damaged = -1, -step, None, 0, 0
+    number = -1
+    time = -step
+    start = None
+    known = 0
+    damaged = 0
     for picture in _decoded(container, stream, problems):
-        damaged, known = _REORDERED if len(problems) > known else damaged - 1, len(problems)
+        damaged = _REORDERED if len(problems) > known else damaged - 1
+        known = len(problems)
         if number < 0:
-            form, matrix = _form(picture), _display_matrix(picture)
+            form = _form(picture)
+            matrix = _display_matrix(picture)
             aspect = Fraction(stream.sample_aspect_ratio or 1) ** (
                 -1 if _is_on_its_side(matrix) else 1
             )
             start = stream.start_time if problems and stream.start_time is not None else picture.pts
-        gap, duration = step, step
+        gap = step
+        duration = step
         if picture.pts is not None and start is not None:
             gap = (picture.pts - start) * Fraction(stream.time_base) - time
             gap = gap if gap > 0 else step
             duration = (picture.duration or 0) * Fraction(stream.time_base) or step
         # Near damage, a gap in time is frames that were lost. Elsewhere it is a pause.
-        number, time = number + (max(round(gap / step), 1) if damaged > 0 else 1), time + gap
+        number = number + (max(round(gap / step), 1) if damaged > 0 else 1)
+        time = time + gap
         values = _displayed(np.atleast_3d(picture.to_ndarray(**form)), matrix)
         yield Frame(number, values, time, duration, aspect)
 
@@ -149,7 +158,8 @@ def _is_on_its_side(matrix: np.ndarray) -> bool:
 def _displayed(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """Turned and mirrored, to the nearest right angle."""
     if _is_on_its_side(matrix):
-        values, matrix = values.swapaxes(0, 1), matrix[::-1]
+        values = values.swapaxes(0, 1)
+        matrix = matrix[::-1]
     return values[:: -1 if matrix[1, 1] < 0 else 1, :: -1 if matrix[0, 0] < 0 else 1]
 
 
@@ -159,8 +169,8 @@ def _promised_seconds(container: Any, stream: Any, step: Fraction) -> float:
         return float(stream.frames * stream.time_base) - float(step) - start
     if stream.duration:
         seconds = float(stream.duration * stream.time_base)
-    elif found := re.fullmatch(r"(\d+):(\d+):([\d.]+)", stream.metadata.get("DURATION", "")):
-        seconds = float(np.dot([float(part) for part in found.groups()], (3600, 60, 1)))
+    elif match := re.fullmatch(r"(\d+):(\d+):([\d.]+)", stream.metadata.get("DURATION", "")):
+        seconds = float(np.dot([float(part) for part in match.groups()], (3600, 60, 1)))
     else:
         seconds = (container.duration or 0) / 1e6 * (len(container.streams) == 1)
     # Some containers give the length, and some the time of the end.

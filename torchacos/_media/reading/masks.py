@@ -52,11 +52,14 @@ def to_target(mask: Image.Image | Tensor | np.ndarray, name: object = "a mask") 
         levels = (255 * values).round()
         values = levels if (255 * values - levels).abs().max() < 1e-3 else values
     if _is_pet_trimap(values):
-        subject, ignored = values == 1, values == 3
+        subject = values == 1
+        ignored = values == 3
     elif _has_void(values):
-        subject, ignored = values > 0, ignored | (values == _VOID)
+        subject = values > 0
+        ignored = ignored | (values == _VOID)
     elif _is_matting_trimap(values):
-        subject, ignored = values == 255, (values > 0) & (values < 255)
+        subject = values == 255
+        ignored = (values > 0) & (values < 255)
     elif values.min() >= 1 and 1 < values.max() <= _MOST_CLASSES and not values.frac().any():
         subject = values > values.min()
         warnings.warn(
@@ -159,14 +162,16 @@ def read_ignored(path: Path) -> Tensor:
 
 def _is_photograph(values: Tensor) -> bool:
     """A drawn mask has few levels, but for the edges of its regions."""
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     between = values[(values > low + 0.02 * high) & (values < 0.9 * high)]
     return len(between) > _MOST_EDGES * values.numel() and len(between.unique()) > _FEW_LEVELS
 
 
 def fitted_to(ignored: Tensor, pixels: Tensor, source: Path) -> Tensor:
     """That mask at the size of a picture of the same proportions."""
-    (height, width), (rows, columns) = size_of(pixels), size_of(ignored)
+    (height, width) = size_of(pixels)
+    (rows, columns) = size_of(ignored)
     if abs(rows * width - columns * height) > 0.02 * rows * width:
         raise ValueError(
             f"{source} is {width} × {height}, and the mask of --ignore is {columns} × {rows}: "

@@ -48,7 +48,8 @@ class _PillowLimits:
     """Lifts Pillow's limits, which are global, for as long as any thread of ours is reading."""
 
     def __init__(self) -> None:
-        self.lock, self.readers = threading.Lock(), 0
+        self.lock = threading.Lock()
+        self.readers = 0
         self.other: tuple[Any, ...] = None, _LONGEST_METADATA, _LONGEST_METADATA
 
     def _count(self, change: int) -> None:
@@ -113,7 +114,8 @@ def naming(path: Path) -> Iterator[bool]:
 
 @contextmanager
 def opened(path: Path, max_pixels: int) -> Iterator[Any]:
-    formats = _formats() + ["TGA"] * (path.suffix.lower() == ".tga")  # which has no signature
+    is_targa = path.suffix.lower() == ".tga"  # which has no signature
+    formats = [*_formats(), "TGA"] if is_targa else _formats()
     # Given a path, Pillow maps raw TIFFs into memory and mistakes their orientation.
     with _without_limits, path.open("rb") as file, Image.open(file, formats=formats) as image:
         if image.width * image.height > max_pixels:
@@ -164,7 +166,8 @@ def _by_pillow(path: Path, max_pixels: int) -> Raster:
 
 def raster_of(image: Image.Image) -> Raster:
     if image.mode == "F" or image.mode.startswith("I"):  # Pillow's convert would clip these
-        values, key = np.array(image), image.info.get("transparency")
+        values = np.array(image)
+        key = image.info.get("transparency")
         alpha = None if key is None else (values != key).astype(np.float32)
         return Raster(values[..., None], alpha=alpha)
     if image.has_transparency_data:
@@ -181,7 +184,8 @@ def _is_deep_ppm(tile: Any) -> bool:
 
 def _deep_ppm(image: Any, path: Path) -> Raster:
     """Pillow would round it to 8 bits."""
-    content, count = path.read_bytes()[image.tile[0].offset :], 3 * image.width * image.height
+    content = path.read_bytes()[image.tile[0].offset :]
+    count = 3 * image.width * image.height
     if image.tile[0].codec_name == "ppm_plain":
         values = np.array(re.sub(rb"#.*", b"", content).split()[:count], np.uint16)
     else:
@@ -206,7 +210,9 @@ def _deep_png(image: Any, path: Path) -> Raster:
 
 
 def _as_picture(raster: Raster) -> Picture:
-    values, valid, alpha = raster.values, None, raster.alpha
+    values = raster.values
+    valid = None
+    alpha = raster.alpha
     if values.dtype.kind == "f" or raster.nodata is not None:
         values, valid = _without_nodata(values, raster.nodata)
     if alpha is not None and alpha.min() == alpha.max():  # some programs leave it all zero
@@ -244,17 +250,18 @@ def _without_nodata(
 def to_unit(values: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
     """To float32 in [0, 1]. Zero stays black, unless the values keep far away from it."""
     known = values.reshape(-1) if valid is None else values[valid].reshape(-1)
-    low, high = float(known.min()), float(known.max())
+    low = float(known.min())
+    high = float(known.max())
     if values.shape[2] in (1, 3):
         bottom, top = np.quantile(known[:: len(known) // 200_000 | 1].astype(float), [0.005, 0.995])
         if top > bottom:
             low = max(low, bottom - _FAR_OUT * (top - bottom))
             high = min(high, top + _FAR_OUT * (top - bottom))
     black = low if low < 0 or low > 2 * (high - low) > 0 else 0
-    unit = np.empty(values.shape, np.float32)
+    fractions = np.empty(values.shape, np.float32)
     with np.errstate(invalid="ignore"):
         for top in range(0, len(values), 256):
-            unit[top : top + 256] = (
+            fractions[top : top + 256] = (
                 values[top : top + 256].astype(float).clip(low, high) - black
             ) / (high - black or 1)
-    return unit
+    return fractions

@@ -8,10 +8,18 @@ import numpy as np
 
 MAGIC = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
 RAW = "a camera's raw file, of which only the thumbnail could be read: develop it to a TIFF or JPEG"
-_ORIENTATION, _NODATA, _DNG_VERSION = 274, 42113, 50706
-_WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _SENSOR = 0, 1, 2, 3, (32803, 34892)
-_PREMULTIPLIED, _ALPHAS = 1, (1, 2)
-_BAND_AXES, _MOST_TRAILING_BANDS = "SCE", 16
+_ORIENTATION_TAG = 274
+_NODATA_TAG = 42113
+_DNG_VERSION_TAG = 50706
+_WHITE_IS_ZERO = 0  # this and the next four are photometric interpretations
+_GREY = 1
+_RGB = 2
+_PALETTE = 3
+_SENSOR = (32803, 34892)  # a camera's raw data
+_PREMULTIPLIED = 1  # a kind of extra sample
+_ALPHAS = (1, 2)  # the kinds that are transparency
+_BAND_AXES = "SCE"  # tifffile's letters for samples, channels and wavelengths
+_MOST_TRAILING_BANDS = 16  # in an unnamed last axis
 
 
 class Raster(NamedTuple):
@@ -28,7 +36,9 @@ def _main_page(tiff: Any) -> Any:
     pages = [first, *(first.pages or ())]
     tiff.filehandle.seek(8)
     is_canon = tiff.filehandle.read(2) == b"CR"
-    if is_canon or any(_DNG_VERSION in page.tags or page.photometric in _SENSOR for page in pages):
+    if is_canon or any(
+        _DNG_VERSION_TAG in page.tags or page.photometric in _SENSOR for page in pages
+    ):
         raise ValueError(RAW)
     if first.is_reduced:
         return max([*pages, *(page.aspage() for page in tiff.pages)], key=lambda page: page.size)
@@ -58,7 +68,7 @@ def read_tiff(path: Path, max_pixels: int) -> Raster | str:
         first = page is tiff.pages.first
         extra = [kind for kind in page.extrasamples if kind not in _ALPHAS]
         plain = page.bitspersample <= 8 and page.sampleformat == 1 and whole is page and not extra
-        if first and (page.photometric > _RGB or (plain and _NODATA not in page.tags)):
+        if first and (page.photometric > _RGB or (plain and _NODATA_TAG not in page.tags)):
             return ""
         try:
             values = whole.asarray()
@@ -98,9 +108,11 @@ def _as_raster(values: np.ndarray, axes: str, page: Any) -> Raster:
     kept = [axis for axis in axes if axis in "YXS"]
     values = np.moveaxis(values, kept.index("S"), -1) if "S" in kept else values[..., None]
     values = values.astype(np.uint8) if values.dtype == bool else values
-    values = upright(values, int(page.tags.valueof(_ORIENTATION, 1)))
-    white, alpha, note = 2**page.bitspersample - 1 if values.dtype.kind == "u" else 1, None, ""
-    nodata = page.tags.valueof(_NODATA)
+    values = upright(values, int(page.tags.valueof(_ORIENTATION_TAG, 1)))
+    white = 2**page.bitspersample - 1 if values.dtype.kind == "u" else 1
+    alpha = None
+    note = ""
+    nodata = page.tags.valueof(_NODATA_TAG)
     nodata = None if nodata is None else float(str(nodata).strip("\0 ").replace(",", "."))
     first = values.shape[2] - len(page.extrasamples)
     alphas = [at for at, kind in enumerate(page.extrasamples, first) if kind in _ALPHAS]
@@ -112,11 +124,13 @@ def _as_raster(values: np.ndarray, axes: str, page: Any) -> Raster:
             plain = plain if values.dtype.kind == "f" else plain.round().clip(0, white)
             values = plain.astype(values.dtype)
     if page.photometric == _RGB and values.shape[2] > 3 and not page.is_geotiff:
-        values, note = values[..., :3], "its channels beyond red, green and blue are left out"
+        values = values[..., :3]
+        note = "its channels beyond red, green and blue are left out"
     if page.photometric == _PALETTE:
         values = page.colormap.T[values[..., 0]]
     elif page.photometric == _WHITE_IS_ZERO:
-        values, nodata = white - values, None if nodata is None else white - nodata
+        values = white - values
+        nodata = None if nodata is None else white - nodata
     return Raster(values, 1, nodata, alpha, note)
 
 
@@ -146,7 +160,8 @@ def read_stack(path: Path) -> Iterator[tuple[Raster, float | None]]:
     import tifffile
 
     with tifffile.TiffFile(path) as tiff:
-        series, notes = tiff.series[0], tiff.imagej_metadata or {}
+        series = tiff.series[0]
+        notes = tiff.imagej_metadata or {}
         seconds = notes.get("finterval") or (1 / notes["fps"] if notes.get("fps") else None)
         if not (time := _time_axis(series)):
             for page in _plain_pages(tiff):

@@ -79,7 +79,7 @@ def _sequences(folder: Path, pictures: list[Path], report: Report) -> list[Video
     """Pictures whose names differ only in their numbers are one video."""
     families = defaultdict(list)
     for path in pictures:
-        camera = found.group() if (found := _CAMERA.match(path.stem)) else ""
+        camera = match.group() if (match := _CAMERA.match(path.stem)) else ""
         families[camera + _NUMBER.sub("", path.stem[len(camera) :])].append(path)
     if len(families) > len(pictures) / 3:  # the names have no pattern
         families = defaultdict(list, {"": pictures})

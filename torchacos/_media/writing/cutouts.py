@@ -28,7 +28,8 @@ _EDGE_REACH = 3  # pixels of that copy
 def encode_cutout(source: Path, picture: Picture, levels: Tensor) -> bytes:
     """An RGBA PNG whose alpha is the map, uint8 (H, W), times the picture's own."""
     colours, chunks = _as_shown(source, picture)
-    white, own = np.iinfo(colours.dtype).max, picture.alpha
+    white = np.iinfo(colours.dtype).max
+    own = picture.alpha
     opacity = levels / 255
     is_opaque = torch.ones_like(levels, dtype=torch.bool) if own is None else own[0] == 1
     _remove_fringe(colours, opacity, is_opaque)
@@ -46,7 +47,8 @@ def _as_shown(source: Path, picture: Picture) -> tuple[np.ndarray, bytes]:
             colours = np.broadcast_to(values, colours.shape).copy()
     try:
         with opened(source, _ANY_SIZE) as image:
-            chunks, profile = _resolution(image), image.info.get("icc_profile")
+            chunks = _resolution(image)
+            profile = image.info.get("icc_profile")
             if not profile:
                 return colours, chunks + _gamma(image)
             if profile[16:20] == b"RGB ":
@@ -100,7 +102,8 @@ def _remove_fringe(colours: np.ndarray, opacity: Tensor, is_opaque: Tensor) -> N
     rows, columns = ((opacity > 0) & (opacity < 1) & is_opaque).nonzero().unbind(1)
     pixels = torch.from_numpy(colours).permute(2, 0, 1)[None]
     size = size_within(pixels, _ESTIMATED_PIXELS)
-    small, rough = resize(to_float(pixels), size), resize(opacity[None, None], size)
+    small = resize(to_float(pixels), size)
+    rough = resize(opacity[None, None], size)
     outside = (
         (rough < rough.max() / 2) & (resize(is_opaque[None, None].float(), size) > 0.5)
     ).float()
@@ -113,8 +116,10 @@ def _remove_fringe(colours: np.ndarray, opacity: Tensor, is_opaque: Tensor) -> N
     subject = _spread(small, inside)[0, :, cells[0], cells[1]].T
     background = _spread(small, outside * (1 - rough) ** 8)[0, :, cells[0], cells[1]].T
 
-    white, places = np.iinfo(colours.dtype).max, (rows.numpy(), columns.numpy())
-    own, line = torch.from_numpy(colours[places] / np.float32(white)), subject - background
+    white = np.iinfo(colours.dtype).max
+    places = (rows.numpy(), columns.numpy())
+    own = torch.from_numpy(colours[places] / np.float32(white))
+    line = subject - background
     share = ((own - background) * line).sum(1, True) / (line.square().sum(1, True) + 1e-6)
     cleaned = own + (1 - share.clamp(0, 1)) * line * is_near_edge[0, 0][cells][:, None]
     # A faint pixel has no texture of the subject's to keep.

@@ -32,7 +32,8 @@ def video_writer(
     with av.open(str(path.resolve()), "w", format="mp4", options=options) as container:
         rate = (1 / min(first.duration, Fraction(100))).limit_denominator(1001)
         stream = container.add_stream("h264", rate, settings)
-        stream.width, stream.height = width + width % 2, height + height % 2
+        stream.width = width + width % 2
+        stream.height = height + height % 2
         stream.pix_fmt = "yuv420p"
         stream.time_base = stream.codec_context.time_base = _TICK
         stream.codec_context.sample_aspect_ratio = first.aspect
@@ -52,7 +53,8 @@ def video_writer(
             picture = av.VideoFrame.from_ndarray(rgb, format="rgb24").reformat(
                 format="yuv420p", dst_colorspace="ITU709", dst_color_range="MPEG"
             )
-            picture.pts, picture.time_base = round((frame.time - left_out) / _TICK), _TICK
+            picture.pts = round((frame.time - left_out) / _TICK)
+            picture.time_base = _TICK
             durations[picture.pts] = round(min(frame.duration, _LONGEST_PAUSE) / _TICK)
             encode(picture)
 

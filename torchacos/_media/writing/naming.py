@@ -84,7 +84,8 @@ def name_outputs(
     inputs: Iterable[Path], out: Path, is_anothers: Callable[[Path, Path], bool]
 ) -> list[Job]:
     """Outputs take the input's stem; if that is not free, its whole name, and then a number."""
-    out, folders = out.resolve(), {}
+    out = out.resolve()
+    folders = {}
     unique: dict[Path, tuple[Path, Path]] = {}
     for source, name in _sources(inputs, out):
         if source.parent not in folders:

@@ -52,8 +52,8 @@ def encode_png(pixels: np.ndarray, metadata: bytes = b"") -> bytes:
 
 
 @accelerated(cpu=cpu.images.to_levels)
-def to_levels(unit: Tensor) -> Tensor:
-    return torch.add(0.5, unit, alpha=255).to(torch.uint8)
+def to_levels(fractions: Tensor) -> Tensor:
+    return torch.add(0.5, fractions, alpha=255).to(torch.uint8)
 
 
 def viewable(image: Tensor) -> np.ndarray:
@@ -82,7 +82,8 @@ def find_boxes(levels: np.ndarray, mask: np.ndarray) -> list[dict[str, Any]]:
     from scipy import ndimage
 
     labels, _ = ndimage.label(mask, np.ones((3, 3)))
-    extents, areas = ndimage.find_objects(labels), np.bincount(labels.ravel())[1:]
+    extents = ndimage.find_objects(labels)
+    areas = np.bincount(labels.ravel())[1:]
     boxes = []
     for index in np.argsort(-areas, kind="stable")[:_MOST_BOXES]:
         rows, columns = extent = extents[index]
@@ -92,21 +93,21 @@ def find_boxes(levels: np.ndarray, mask: np.ndarray) -> list[dict[str, Any]]:
     return boxes
 
 
-def encode(kind: str, source: Path, image: Tensor, found: Mapped) -> bytes:
-    levels = found.levels.numpy()
+def encode(kind: str, source: Path, image: Tensor, mapped: Mapped) -> bytes:
+    levels = mapped.levels.numpy()
     if kind in ("map", "overlays"):
         return encode_png(levels if kind == "map" else overlay(image, levels))
     if kind == "scores":
-        np.save(buffer := io.BytesIO(), np.asarray(found.scores))
+        np.save(buffer := io.BytesIO(), np.asarray(mapped.scores))
         return buffer.getvalue()
-    mask = np.asarray(found.mask)
+    mask = np.asarray(mapped.mask)
     if kind == "masks":
         return encode_png(mask * np.uint8(255))
     record = {
         "image": str(source),
         "width": levels.shape[1],
         "height": levels.shape[0],
-        "score": found.image_score.item(),
+        "score": mapped.image_score.item(),
         "boxes": find_boxes(levels, mask),
     }
     return json.dumps(record).encode()

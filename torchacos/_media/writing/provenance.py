@@ -48,11 +48,11 @@ def digest(content: bytes) -> str:
 
 
 def file_digest(path: Path) -> str:
-    found = hashlib.sha256()
+    hashed = hashlib.sha256()
     with path.open("rb") as file:
         while block := file.read(2**20):
-            found.update(block)
-    return found.hexdigest()[:20]
+            hashed.update(block)
+    return hashed.hexdigest()[:20]
 
 
 def path_digest(path: Path) -> str:
@@ -60,19 +60,19 @@ def path_digest(path: Path) -> str:
 
 
 def model_digest(model: nn.Module) -> str:
-    found = hashlib.sha256()
+    hashed = hashlib.sha256()
     for module in model.modules():
         plain = {
             name: value
             for name, value in vars(module).items()
             if name[0] != "_" and name != "training"
         }
-        found.update(
+        hashed.update(
             re.sub(r" at 0x\w+", "", f"{type(module).__name__}{sorted(plain.items())}").encode()
         )
     for tensor in (*model.parameters(), *model.buffers()):
-        found.update(tensor.detach().cpu().flatten().view(torch.uint8).numpy().tobytes())
-    return found.hexdigest()[:20]
+        hashed.update(tensor.detach().cpu().flatten().view(torch.uint8).numpy().tobytes())
+    return hashed.hexdigest()[:20]
 
 
 def _checksum(path: Path, length: int) -> int:
@@ -95,7 +95,8 @@ def png_chunk(kind: bytes, data: bytes) -> bytes:
 def stamped(content: bytes, suffix: str, stamp: Stamp) -> tuple[bytes, bytes | None]:
     """The content with a stamp where readers pass over it, or else with that of a sidecar."""
     if suffix == ".png":
-        header, body = content[:_PNG_HEADER_BYTES], content[_PNG_HEADER_BYTES:]
+        header = content[:_PNG_HEADER_BYTES]
+        body = content[_PNG_HEADER_BYTES:]
         comment = b"Comment\0" + stamp.sealed(zlib.crc32(body))
         return header + png_chunk(b"tEXt", MARK) + png_chunk(b"tEXt", comment) + body, None
     if suffix == ".json":
@@ -123,15 +124,15 @@ def read_stamp(path: Path) -> Stamp | None:
         if not path.is_file():
             return None
         if sidecar_of(path).is_file():
-            found = _STAMP.fullmatch(sidecar_of(path).read_bytes())
-            return found and _verified(found, _checksum(path, path.stat().st_size))
+            match = _STAMP.fullmatch(sidecar_of(path).read_bytes())
+            return match and _verified(match, _checksum(path, path.stat().st_size))
         return _read_from_png(path) if path.suffix == ".png" else _read_from_end(path)
     except OSError:
         return None
 
 
-def _verified(found: re.Match[bytes], checksum: int) -> Stamp | None:
-    *fields, stored_checksum = found.groups(b"")
+def _verified(match: re.Match[bytes], checksum: int) -> Stamp | None:
+    *fields, stored_checksum = match.groups(b"")
     if int(stored_checksum, 16) != checksum:
         return None
     return Stamp(*(field.decode() for field in fields))
@@ -140,20 +141,20 @@ def _verified(found: re.Match[bytes], checksum: int) -> Stamp | None:
 def _read_from_png(path: Path) -> Stamp | None:
     if not has_mark(path):
         return None
-    found = _STAMP.search(content := path.read_bytes(), 0, 300)
-    return Stamp() if found is None else _verified(found, zlib.crc32(content[found.end() + 4 :]))
+    match = _STAMP.search(content := path.read_bytes(), 0, 300)
+    return Stamp() if match is None else _verified(match, zlib.crc32(content[match.end() + 4 :]))
 
 
 def _read_from_end(path: Path) -> Stamp | None:
     with path.open("rb") as file:
         start = file.seek(max(path.stat().st_size - 200, 0))
-        found = _STAMP.search(tail := file.read())
-    if found is None:
+        match = _STAMP.search(tail := file.read())
+    if match is None:
         return Stamp() if _is_unstamped(path) else None
     key, closing = (b', "stamp": "', b'"}') if path.suffix == ".json" else (b"", b"")
-    if tail[found.end() :].strip() != closing:
+    if tail[match.end() :].strip() != closing:
         return None
-    return _verified(found, _checksum(path, start + found.start() - len(key)))
+    return _verified(match, _checksum(path, start + match.start() - len(key)))
 
 
 def _is_unstamped(path: Path) -> bool:
@@ -164,7 +165,8 @@ def _is_unstamped(path: Path) -> bool:
         if path.suffix == ".mp4":  # a comment in the index, which comes first
             size = int.from_bytes(file.read(4), "big")
             file.seek(size)
-            size, kind = int.from_bytes(file.read(4), "big"), file.read(4)
+            size = int.from_bytes(file.read(4), "big")
+            kind = file.read(4)
             return kind == b"moov" and b"written by torchacos" in file.read(size)
         start = file.read(32)  # ONNX's producer, with torch's version and not ours
         return start[2:15].startswith(b"\x12\x09torchacos\x1a") and start[15:17] == b"2."

@@ -13,7 +13,8 @@ from torch import Tensor
 from ..._operators.images import resize, size_within
 from .outputs import overlay, to_levels, viewable
 
-_THUMBNAIL_PIXELS, _BINS = 200**2, 60
+_THUMBNAIL_PIXELS = 200**2
+_HISTOGRAM_BINS = 60
 _STYLE = """
 body { font: 15px/1.4 system-ui, sans-serif; margin: 2em auto; max-width: 80em; padding: 0 1em }
 main { display: grid; gap: 1em; grid-template-columns: repeat(auto-fill, minmax(18em, 1fr)) }
@@ -26,10 +27,11 @@ td { padding-right: 1.5em; overflow-wrap: anywhere }
 """
 
 
-def thumbnail(image: Tensor, unit: Tensor) -> bytes:
+def thumbnail(image: Tensor, saliency: Tensor) -> bytes:
     """A JPEG of an image (1, 3, H, W) beside its heat map."""
     size = size_within(image, _THUMBNAIL_PIXELS)
-    small, levels = resize(image, size)[0], to_levels(resize(unit, size)[0, 0].clamp(0, 1))
+    small = resize(image, size)[0]
+    levels = to_levels(resize(saliency, size)[0, 0].clamp(0, 1))
     both = np.hstack([viewable(small), overlay(small, levels.numpy())])
     Image.fromarray(both).save(content := io.BytesIO(), "JPEG", quality=80)
     return content.getvalue()
@@ -42,7 +44,8 @@ def encode_report(
     notes: Sequence[str],
 ) -> bytes:
     """``ranking`` has each file's name and score, worst first. Those with no picture are listed."""
-    figures, rows = [], []
+    figures = []
+    rows = []
     for place, (name, score) in enumerate(ranking, 1):
         verdict = "flagged" if score >= threshold else "passed"
         cells = f"{place}.", f"<b>{score:.2f}</b> {verdict}", escape(name)
@@ -73,10 +76,13 @@ def encode_report(
 
 def _histogram(scores: Sequence[float], threshold: float) -> str:
     """On a log scale. Heights go by the root of the count, so that a single part shows."""
-    logs, level = np.log(np.maximum(scores, 1e-3)), math.log(threshold)
-    low, high = min(logs.min(), level) - 0.02, max(logs.max(), level) + 0.02
-    counts, edges = np.histogram(logs, _BINS, (low, high))
-    heights, line = 130 * np.sqrt(counts / counts.max()), 600 * (level - low) / (high - low)
+    logs = np.log(np.maximum(scores, 1e-3))
+    level = math.log(threshold)
+    low = min(logs.min(), level) - 0.02
+    high = max(logs.max(), level) + 0.02
+    counts, edges = np.histogram(logs, _HISTOGRAM_BINS, (low, high))
+    heights = 130 * np.sqrt(counts / counts.max())
+    line = 600 * (level - low) / (high - low)
     bars = (
         f'<rect x="{10 * at}" y="{150 - height:.0f}" width="9" height="{height:.0f}" '
         f'fill="{"#c22" if edges[at] >= level else "#789"}"><title>{count} parts</title></rect>'
@@ -84,7 +90,7 @@ def _histogram(scores: Sequence[float], threshold: float) -> str:
     )
     ticks = (
         f'<text x="{10 * at}" y="166">{math.exp(edges[at]):.3g}</text>'
-        for at in range(0, _BINS + 1, 10)
+        for at in range(0, _HISTOGRAM_BINS + 1, 10)
     )
     return (
         '<svg viewBox="-50 0 700 186" text-anchor="middle" role="img" aria-label="scores">'

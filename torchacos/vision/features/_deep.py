@@ -84,7 +84,8 @@ class FrozenBackbone(nn.Module):
         super().__init__()
         network: Any = _load(backbone, otherwise)
         self.network: Any = network.requires_grad_(False)
-        self.channels, self.patch = network.config.hidden_size, network.config.patch_size
+        self.channels = network.config.hidden_size
+        self.patch = network.config.patch_size
         statistics = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])  # ImageNet's
         self.register_buffer("statistics", statistics[..., None, None], persistent=False)
 
@@ -98,7 +99,8 @@ class FrozenBackbone(nn.Module):
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
         """The frozen weights are not stored: they are large, and transformers renames them."""
-        state, own = super().state_dict(*args, **kwargs), kwargs.get("prefix", "") + "network."
+        state = super().state_dict(*args, **kwargs)
+        own = kwargs.get("prefix", "") + "network."
         for name in [name for name in state if name.startswith(own)]:
             del state[name]
         return state
@@ -187,7 +189,8 @@ class DeepFeatures(FrozenBackbone):
     def _small(self, images: Tensor) -> tuple[tuple[int, int], Tensor]:
         """The grid's size, and the network's input."""
         shape = min(max(operator.truediv(*size_of(images)), 1 / 4), 4)
-        rows, columns = round((_PATCHES * shape) ** 0.5), round((_PATCHES / shape) ** 0.5)
+        rows = round((_PATCHES * shape) ** 0.5)
+        columns = round((_PATCHES / shape) ** 0.5)
         return (rows, columns), stretched_rgb(images, (rows * self.patch, columns * self.patch))
 
     def _keys(self, tokens: Tensor, real: Tensor | None) -> Tensor:
@@ -201,7 +204,8 @@ class DeepFeatures(FrozenBackbone):
                     else _with_padding(layer, tokens, real, self.heads)
                 )
         tokens = last.norm1(tokens)
-        subject, patches = tokens[:, :1], self._patches(tokens)
+        subject = tokens[:, :1]
+        patches = self._patches(tokens)
         likeness = functional.cosine_similarity(patches, subject, dim=2)
         return torch.cat([_projections(last)[1](patches), likeness[..., None]], 2)
 
@@ -261,14 +265,16 @@ class StackedFeatures(FrozenBackbone):
         return torch.cat([features, places.expand(features.shape[0], -1, -1, -1)], 1)
 
     def _stacked(self, pixels: Tensor) -> Tensor:
-        layers, tokens = self.network.encoder.layer, [self._embedded(pixels)]
+        layers = self.network.encoder.layer
+        tokens = [self._embedded(pixels)]
         for layer in layers:
             tokens.append(layer(tokens[-1]))
         chosen = [self._patches(tokens[round(share * len(layers))]) for share in _STACKED]
         chosen = [functional.layer_norm(each, each.shape[2:]) for each in chosen]
         to_query, to_key, *_ = _projections(layers[-1])
         normed = layers[-1].norm1(tokens[-2])
-        query, keys = to_query(normed[:, :1]).to(pixels), to_key(self._patches(normed)).to(pixels)
+        query = to_query(normed[:, :1]).to(pixels)
+        keys = to_key(self._patches(normed)).to(pixels)
         logits = (query * keys).unflatten(2, (self.heads, -1))
         logits = logits.sum(3) / logits.shape[3] ** 0.5
         attention = (logits.softmax(1) * logits.shape[1] + 0.01).log()
@@ -291,7 +297,9 @@ class LayerFeatures(FrozenBackbone):
         if not is_recorded() and len(images) == 0:
             return images.new_zeros(0, self.channels, *grid)
         pixels = resize(images, [side * self.patch for side in grid])
-        tokens, layers, total = self._embedded(pixels), self.network.encoder.layer, []
+        tokens = self._embedded(pixels)
+        layers = self.network.encoder.layer
+        total = []
         first, last = (round(share * len(layers)) for share in _MIDDLE)
         for layer in layers[: max(last, first + 1)]:
             with self._precision(tokens):

@@ -82,8 +82,8 @@ def _colour_changes(images: Tensor, size: tuple[int, int]) -> Tensor:
     hues = blur(_polished(small[:, ::2] - small[:, 1:2]), 0.8).abs().sum(1, keepdim=True)
     if min(size_of(hues)) > 2:  # a blur averages less noise away at the edge
         hues = functional.pad(hues[..., 1:-1, 1:-1], (1, 1, 1, 1), "replicate")
-    usual = _median_size(hues)
-    return resize(hues / (usual + (1.5 * usual).clamp_min(5 * tuning.CUE_FLOOR)), size)
+    typical = _median_size(hues)
+    return resize(hues / (typical + (1.5 * typical).clamp_min(5 * tuning.CUE_FLOOR)), size)
 
 
 def _slopes(values: Tensor) -> Tensor:
@@ -110,16 +110,17 @@ def _grain_changes(residual: Tensor) -> Tensor:
     logs = (blur(cells, tuning.GRAIN_BLUR) + tuning.GRAIN_FLOOR).log()
     down, across = logs.split(1, 1)
     both = torch.cat([down + across, down - across], 1)
-    usual = torch.lerp(median(both), median(both, dim=2), _upright(across - down))
+    typical = torch.lerp(median(both), median(both, dim=2), _upright(across - down))
     return resize(
-        tuning.GRAIN_GAIN * blur((both - usual).abs(), tuning.GRAIN_BLUR), size_of(residual)
+        tuning.GRAIN_GAIN * blur((both - typical).abs(), tuning.GRAIN_BLUR), size_of(residual)
     )
 
 
 def _leftover_marks(tones: Tensor, size: tuple[int, int]) -> Tensor:
     """How much clearer the tool marks are than elsewhere along them, as where grinding missed."""
     grain = _relative(tones - blur(tones, 1.5)).clamp(-4, 4)
-    (height, width), cells = size_of(tones), size_over(size_of(tones), _MARK_CELL)
+    (height, width) = size_of(tones)
+    cells = size_over(size_of(tones), _MARK_CELL)
     # Averaging along the marks keeps them, and cancels the rest of the grain.
     parts = resize(grain, (cells[0], width)), resize(grain, (height, cells[1])), grain
     marks, whole = blur(torch.cat([resize(part.abs(), cells) for part in parts], 1), 1).split(2, 1)
@@ -215,7 +216,8 @@ def pixel_evidence(
 @accelerated(cuda=cuda.images.weigh)
 def weigh(cues: Tensor, first: Tensor, second: Tensor) -> Tensor:
     """From cues (B, CUES, n) to the log odds, and its slopes in a pixel's own cue and its size."""
-    first, second = first.to(cues), second.to(cues)
+    first = first.to(cues)
+    second = second.to(cues)
     hidden = (product(first[:, 1:], cues) + first[:, :1]).relu()
     level, slopes = (product(second[:, 1:], hidden) + second[:, :1]).split([1, 2], 1)
     # Where the detector sees nothing at all, as in a flat image, there is no score.

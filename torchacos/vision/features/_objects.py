@@ -36,8 +36,10 @@ class SceneAttention(nn.Module):
 
     def __init__(self, channels: int, side: int, heads: int) -> None:
         super().__init__()
-        self.heads, self.places = heads, nn.Parameter(0.1 * torch.randn(side * side, channels))
-        self.norm, self.ask = nn.LayerNorm(channels), nn.Linear(channels, 3 * channels)
+        self.heads = heads
+        self.places = nn.Parameter(0.1 * torch.randn(side * side, channels))
+        self.norm = nn.LayerNorm(channels)
+        self.ask = nn.Linear(channels, 3 * channels)
         self.answer = nn.Sequential(
             nn.Linear(2 * channels, channels), nn.ReLU(), _silent(nn.Linear(channels, channels))
         )
@@ -47,14 +49,15 @@ class SceneAttention(nn.Module):
         queries, keys, values = (
             self.ask(cells).unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
         )
-        found = (queries * keys.shape[-1] ** -0.5 @ keys.mT).softmax(3) @ values
-        change = self.answer(torch.cat([cells, found.transpose(1, 2).flatten(2)], 2))
+        attended = (queries * keys.shape[-1] ** -0.5 @ keys.mT).softmax(3) @ values
+        change = self.answer(torch.cat([cells, attended.transpose(1, 2).flatten(2)], 2))
         return grid + change.mT.unflatten(2, grid.shape[2:])
 
 
 def _colour_rarity(colours: Tensor) -> Tensor:
     """How rare each cell's colour is on the four edges and in the middle, (B, 5, 32, 32)."""
-    cells, few = functional.avg_pool2d(colours, 4), functional.avg_pool2d(colours, 8)
+    cells = functional.avg_pool2d(colours, 4)
+    few = functional.avg_pool2d(colours, 8)
     sides = (
         few[:, :, 0],
         few[:, :, -1],
@@ -62,7 +65,8 @@ def _colour_rarity(colours: Tensor) -> Tensor:
         few[..., -1],
         few[..., 5:12:2, 5:12:2].flatten(2),
     )
-    known, own = torch.cat(sides, 2) / _LIKE_COLOUR, cells.flatten(2) / _LIKE_COLOUR
+    known = torch.cat(sides, 2) / _LIKE_COLOUR
+    own = cells.flatten(2) / _LIKE_COLOUR
     squares = known.square().sum(1)[..., None] + (1 + own.square().sum(1, keepdim=True))
     with without_autocast(colours.device):  # in half precision, this difference can be zero
         likeness = torch.baddbmm(squares, known.mT, own, alpha=-2).reciprocal().square()
@@ -87,8 +91,10 @@ class ObjectFeatures(nn.Module):
             self.coarse = _block(48, 64, 2)
             self.wide = nn.Sequential(_block(64, 64), _block(64, 64, dilation=2))
             self.context = nn.Conv2d(64, 64, 1)
-            self.to_middle, self.merge_middle = nn.Conv2d(64, 48, 1), _block(48, 48)
-            self.to_fine, self.merge_fine = nn.Conv2d(48, 32, 1), _block(32, 32)
+            self.to_middle = nn.Conv2d(64, 48, 1)
+            self.merge_middle = _block(48, 48)
+            self.to_fine = nn.Conv2d(48, 32, 1)
+            self.merge_fine = _block(32, 32)
             self.head = nn.Conv2d(32, self.channels, 1)
             self.rarity: nn.Module | None = _silent(nn.Conv2d(5, 32, 1))
             self.scene: nn.ModuleList | None = nn.ModuleList(

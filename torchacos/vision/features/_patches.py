@@ -82,7 +82,8 @@ class ToPatchMatrix(nn.Module):
 
     def __init__(self, size: int = 10, *, grey: bool = True) -> None:
         super().__init__()
-        self.size, self.grey = check_count("size", size), grey
+        self.size = check_count("size", size)
+        self.grey = grey
 
     def forward(self, image: Any, *targets: Any) -> Any:
         if is_fx_proxy(image):

@@ -14,9 +14,10 @@ from ..._operators.statistics import median
 
 _PATCH = 5
 _COLOUR_WEIGHT = 10  # one colour channel has to hold its own against 25 grey pixels
-_BLACK, _DARKEST = 7.0, 0.5  # how many mean deviations black lies below the mean, and the floor
-# A deviation of fewer steps of the sensor is no texture, unless that is this share of the mean.
-_FEWEST_STEPS, _LARGEST_STEP = 3, 0.02
+_BLACK = 7.0  # how many mean deviations black lies below the mean
+_DARKEST = 0.5  # the floor, in the same units
+_FEWEST_STEPS = 3  # of the sensor: a smaller deviation is no texture,
+_LARGEST_STEP = 0.02  # unless it is this share of the mean
 
 
 def brightness(images: Tensor) -> Tensor:

@@ -14,12 +14,18 @@ from ..._base.numerics import root
 from ..._operators.linear import product
 from ..._operators.statistics import median
 
-_CLUSTERS, _LLOYD_ROUNDS, _MOST_PATCHES = 32, 12, 2**15
+_CLUSTERS = 32
+_LLOYD_ROUNDS = 12  # of k-means
+_MOST_PATCHES = 2**15  # that k-means sees
 _LEAST_PRESENCE = 0.4  # A cluster that fewer parts show is a defect.
 _TRIMMING_ROUNDS = 2
-_POOLED, _RIDGE = 0.7, 0.3  # the pooled covariance's share, and a multiple of its mean variance
-_REACH, _OUT_OF_PLACE = 2, 0.1  # cells, and a share of a cluster's presence at its usual place
-_COMPARED, _WORSE, _FAR = 8, 1.4, 0.3  # images, and shares of a match at home and of the spread
+_POOLED_SHARE = 0.7  # of the pooled covariance in each cluster's
+_RIDGE = 0.3  # times the pooled covariance's mean variance
+_PLACE_RADIUS = 2  # cells, by which a cluster may move
+_OUT_OF_PLACE = 0.1  # as a share of a cluster's presence where it is commonest
+_IMAGES_COMPARED = 8
+_MIN_DISTANCE_RATIO = 1.4  # the best match in other images, over the best in the same
+_MIN_DISTANCE = 0.3  # of that match, over the patches' spread
 
 
 class Appearance(NamedTuple):
@@ -78,7 +84,8 @@ def _trimmed_fit(patches: Tensor, members: Tensor, rounds: int) -> tuple[Tensor,
     """
     clusters = kept = [patches[inside] for inside in members]
     for _ in range(rounds):
-        fitted, kept = zip(clusters, members, *_gaussians(kept), strict=True), []
+        fitted = zip(clusters, members, *_gaussians(kept), strict=True)
+        kept = []
         for rows, inside, centre, whitener in fitted:
             sizes = product(rows - centre, whitener.T).norm(dim=1)
             furthest = torch.zeros_like(patches[..., 0]).masked_scatter(inside, sizes).amax(1)
@@ -91,25 +98,29 @@ def _gaussians(clusters: list[Tensor]) -> tuple[Tensor, Tensor]:
     offsets = (rows - centre for rows, centre in zip(clusters, centres, strict=True))
     scatters = torch.stack([product(rows.T, rows) for rows in offsets]).cpu().double()
     counts = torch.tensor([len(rows) for rows in clusters])[:, None, None]
-    pooled, unit = scatters.sum(0) / counts.sum(), torch.eye(centres.shape[1]).double()
+    pooled = scatters.sum(0) / counts.sum()
+    identity = torch.eye(centres.shape[1]).double()
     # Parts that are all alike must not make rounding errors count.
     ridge = _RIDGE * pooled.diagonal().mean() + 1e-6 * float(centres.square().mean()) + 1e-30
-    factors = torch.linalg.cholesky(torch.lerp(scatters / counts, pooled, _POOLED) + ridge * unit)
-    return centres, torch.linalg.solve_triangular(factors, unit, upper=False).to(centres)
+    factors = torch.linalg.cholesky(
+        torch.lerp(scatters / counts, pooled, _POOLED_SHARE) + ridge * identity
+    )
+    return centres, torch.linalg.solve_triangular(factors, identity, upper=False).to(centres)
 
 
 def _expected(places: Tensor) -> Tensor:
     """A cluster may lie where it is not far rarer than at its usual place."""
-    presence = functional.max_pool2d(places, 2 * _REACH + 1, 1, _REACH).mean(0)
-    usual = presence >= _OUT_OF_PLACE * presence.amax((1, 2), keepdim=True)
-    return (usual | (presence == presence.amax(0))).to(places)
+    presence = functional.max_pool2d(places, 2 * _PLACE_RADIUS + 1, 1, _PLACE_RADIUS).mean(0)
+    is_common = presence >= _OUT_OF_PLACE * presence.amax((1, 2), keepdim=True)
+    return (is_common | (presence == presence.amax(0))).to(places)
 
 
 def are_unrelated(grids: Tensor) -> bool:
     """Whether patches find far better matches in their own image than in some of the others."""
-    patches = grids[:: max(len(grids) // _COMPARED, 1)][:_COMPARED].flatten(2).mT
+    patches = grids[:: max(len(grids) // _IMAGES_COMPARED, 1)][:_IMAGES_COMPARED].flatten(2).mT
     patches = patches - patches.mean((0, 1))
-    own, others = [], []
+    own = []
+    others = []
     for at, image in enumerate(patches):
         apart = torch.cdist(image[:: max(len(image) // 128, 1)][None], patches)
         own.append(apart[at].topk(min(2, len(image)), largest=False).values[:, -1])
@@ -117,4 +128,4 @@ def are_unrelated(grids: Tensor) -> bool:
     near, far, spread = map(
         median, (torch.cat(own), torch.cat(others), patches.norm(dim=2).ravel())
     )
-    return bool((far > _WORSE * near) & (far > _FAR * spread))
+    return bool((far > _MIN_DISTANCE_RATIO * near) & (far > _MIN_DISTANCE * spread))

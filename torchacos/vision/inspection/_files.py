@@ -54,7 +54,9 @@ class Inspection:
     """One run. Memory holds the sample, the worst parts' pictures, and a score for each file."""
 
     def __init__(self, model: Inspector, options: Options, destination: Destination) -> None:
-        self.model, self.options, self.destination = model, options, destination
+        self.model = model
+        self.options = options
+        self.destination = destination
         self.scores: dict[str, float] = {}
         self.worst: list[tuple[float, str, bytes]] = []
         self.notes: list[str] = []
@@ -65,9 +67,9 @@ class Inspection:
         order = random_stream(self.model.seed, "columns").permutation(len(jobs))
         waiting = (jobs[at] for at in order)
         sample = list(itertools.islice(self._read(waiting), self.model.samples))
-        found = fit_sample(self.model, [part.image for part in sample])
+        observation = fit_sample(self.model, [part.image for part in sample])
         if judged:
-            self._write(sample, found)
+            self._write(sample, observation)
         return list(waiting)
 
     def judge(self, jobs: Sequence[Job]) -> None:
@@ -96,7 +98,8 @@ class Inspection:
 
     def note(self, message: object) -> None:
         report(str(message))
-        self.notes += [str(message)] * (len(self.notes) < _MOST_SHOWN)
+        if len(self.notes) < _MOST_SHOWN:
+            self.notes.append(str(message))
 
     def _fail(self, message: object) -> None:
         self.note(message)
@@ -113,10 +116,12 @@ class Inspection:
                 continue
             yield Part(job, reduced(self.model, pixels[None]), size_of(pixels))
 
-    def _write(self, parts: Sequence[Part], found: Observation) -> None:
+    def _write(self, parts: Sequence[Part], observation: Observation) -> None:
         for at, (job, image, size) in enumerate(parts):
-            result = judge(self.model, Observation(*(each[at, None] for each in found)), size)
-            maps, scores, score = result.maps.cpu(), result.scores.cpu(), result.image_scores.item()
+            result = judge(self.model, Observation(*(each[at, None] for each in observation)), size)
+            maps = result.maps.cpu()
+            scores = result.scores.cpu()
+            score = result.image_scores.item()
             if not math.isfinite(score):
                 self._fail(f"{job.source}: the model gave NaN, so its weights are probably damaged")
                 continue

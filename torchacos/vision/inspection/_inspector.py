@@ -38,9 +38,11 @@ from ._appearance import Appearance, are_unrelated, distances, fit_appearance
 from ._pose import Template, find_poses, fit_template, in_view, inverted, outlines_of, warped
 from ._scores import fit_threshold, part_scores, sharpened, to_maps, usual_marks
 
-_FEWEST_IMAGES, _IMAGES_AT_ONCE = 5, {"cpu": 2, "cuda": 16}
+_FEWEST_IMAGES = 5
+_IMAGES_AT_ONCE = {"cpu": 2, "cuda": 16}
 _CELL = 14  # A view's sides are multiples of the default backbone's patch.
-_MOST_ENLARGED, _SPARE_PIXELS = 4, 2  # in area, for small images and for cropping large ones
+_MOST_ENLARGED = 4  # in area, for small images
+_SPARE_PIXELS = 2  # times the pixels that are kept, so that a large image can be cropped
 _FAR_ABOVE_WHITE = 8.0  # more than a normalised image reaches
 _FAR_BELOW_BLACK = -0.5
 
@@ -134,12 +136,14 @@ class Inspector(Stored):
 
         Of a batch that is a tuple or a list, as from a ``DataLoader``, the first item counts.
         """
-        stream, seen = random_stream(self.seed, "columns"), 0
+        stream = random_stream(self.seed, "columns")
+        seen = 0
         sample: list[Tensor] = []
         for batch in [images] if hasattr(images, "shape") else images:
             batch = as_images(batch[0] if isinstance(batch, tuple | list) else batch)
             for at in range(len(batch)):  # reservoir sampling
-                place, seen = seen if seen < self.samples else stream.randint(seen + 1), seen + 1
+                place = seen if seen < self.samples else stream.randint(seen + 1)
+                seen = seen + 1
                 if place < self.samples:
                     sample[place : place + 1] = [reduced(self, batch[at : at + 1].detach())]
         fit_sample(self, sample)
@@ -156,8 +160,8 @@ class Inspector(Stored):
             raise ValueError("this Inspector knows no product yet: call fit(images) first")
         images = as_images(images)
         batches = [images] if is_recorded() else images.split(batch_size(self))
-        found = joined([observe(self, [reduced(self, batch)]) for batch in batches])
-        return judge(self, found, size_of(images))
+        observation = joined([observe(self, [reduced(self, batch)]) for batch in batches])
+        return judge(self, observation, size_of(images))
 
     def upgrade(self, state_dict: dict[str, Any], prefix: str, version: int) -> None:
         super().upgrade(state_dict, prefix, version)
@@ -202,24 +206,26 @@ def _warn_of_range(model: Inspector, images: Tensor) -> None:
 def observe(model: Inspector, batches: Sequence[Tensor]) -> Observation:
     """Of reduced batches whose sizes may differ."""
     height, width = size_of(model.usual_marks)
-    found = _observe(
+    observation = _observe(
         model,
         batches,
         Template(model.views.to(batches[0]), model.box.to(batches[0])),
         (2 * height, 2 * width),
     )
-    return found._replace(grids=_sketched(model.sketch, found.grids))
+    return observation._replace(grids=_sketched(model.sketch, observation.grids))
 
 
-def judge(model: Inspector, found: Observation, size: tuple[int, int]) -> SaliencyResult:
-    with without_autocast(found.grids.device):
+def judge(model: Inspector, observation: Observation, size: tuple[int, int]) -> SaliencyResult:
+    with without_autocast(observation.grids.device):
         appearance = Appearance(model.centres, model.whiteners, model.expected)
-        scores = sharpened(distances(found.grids, appearance), found.marks, model.usual_marks)
-        scores = in_view(scores, found.poses)
+        scores = sharpened(
+            distances(observation.grids, appearance), observation.marks, model.usual_marks
+        )
+        scores = in_view(scores, observation.poses)
         image_scores = part_scores(scores)
         if model.box.numel():
             grid = size_within(scores.new_empty(0, *size), model.pixels / 2)
-            scores = warped(scores, inverted(found.poses), grid, "zeros")
+            scores = warped(scores, inverted(observation.poses), grid, "zeros")
         maps = resize(to_maps(scores, image_scores, model.threshold), size).clamp(0, 1)
     finite = image_scores < torch.inf
     return SaliencyResult(maps, scores, image_scores, finite, torch.zeros_like(finite))
@@ -234,33 +240,36 @@ def fit_sample(model: Inspector, sample: Sequence[Tensor]) -> Observation:
             "is the least and 30 or more are advised"
         )
     template = fit_template(torch.cat([outlines_of(image) for image in sample]))
-    size, parts, sketch = _view_size(sample, template, model.pixels), [], None
+    size = _view_size(sample, template, model.pixels)
+    parts = []
+    sketch = None
     with tqdm(total=len(sample), desc="fitting", unit=" images", delay=2, leave=False) as bar:
         for start in range(0, len(sample), batch_size(model)):
             part = _observe(model, sample[start : start + batch_size(model)], template, size)
             sketch = _draw_sketch(model, part.grids) if sketch is None else sketch
             parts.append(part._replace(grids=_sketched(sketch, part.grids)))
             bar.update(len(part.grids))
-    found = joined(parts)
-    require_finite_images(found.grids, "pass features that are finite")
-    if are_unrelated(found.grids):
+    observation = joined(parts)
+    require_finite_images(observation.grids, "pass features that are finite")
+    if are_unrelated(observation.grids):
         warnings.warn(
             "these images look unrelated, so their scores mean little: pass photographs of one "
             "product, taken alike",
             DataWarning,
             stacklevel=4,
         )
-    with without_autocast(found.grids.device):
-        usual, stream = usual_marks(found.marks), random_stream(model.seed, "start")
-        appearance = fit_appearance(found.grids, stream)
+    with without_autocast(observation.grids.device):
+        usual = usual_marks(observation.marks)
+        stream = random_stream(model.seed, "start")
+        appearance = fit_appearance(observation.grids, stream)
         coarse = torch.cat([distances(part.grids, appearance) for part in parts])
-        scores = in_view(sharpened(coarse, found.marks, usual), found.poses)
+        scores = in_view(sharpened(coarse, observation.marks, usual), observation.poses)
         threshold = fit_threshold(part_scores(scores))
     fitted: dict[str, Any] = {"sketch": sketch, "usual_marks": usual, "threshold": threshold}
     with torch.inference_mode(False):
         for name, value in (fitted | appearance._asdict() | template._asdict()).items():
             setattr(model, name, value.clone())
-    return found
+    return observation
 
 
 def checkpoint_of(model: Inspector) -> dict[str, Any]:
@@ -310,7 +319,8 @@ def _view(images: Tensor, template: Template, size: tuple[int, int]) -> tuple[Te
 
 
 def _draw_sketch(model: Inspector, grids: Tensor) -> Tensor:
-    channels, stream = grids.shape[1], random_stream(model.seed, "sketch")
+    channels = grids.shape[1]
+    stream = random_stream(model.seed, "sketch")
     if channels <= model.sketch_size:
         return torch.eye(channels).to(grids)
     return torch.as_tensor(draw_matrix("fft", model.sketch_size, channels, stream).astype("f4")).to(

@@ -6,23 +6,30 @@ from torch.nn import functional
 from ..._operators.images import blur, resize, size_of
 from ..._operators.statistics import median, quantile
 
-_USUAL, _REACH, _MARK_POWER = 0.75, 2, 0.2
-_BLUR, _WORST_AREA = 0.5, 0.008  # in patches, and a share of the view
-# In the scores' logarithms. The parts of a small fit score lower than new ones, by _OVERFIT / N.
-_DEVIATIONS, _MARGIN, _OVERFIT = 2.5, 0.07, 0.6
+_MARK_QUANTILE = 0.75  # of the parts' defect scores at a place, which is normal there
+_MARK_RADIUS = 2  # pixels
+_MARK_POWER = 0.2  # on the factor by which a defect score exceeds that
+_BLUR = 0.5  # σ, in patches
+_WORST_AREA = 0.008  # the share of the view that gives a part's score
+_DEVIATIONS = 2.5  # of the log scores, from their median to the threshold
+_MARGIN = 0.07  # added to that
+_OVERFIT = 0.6  # a fit of N parts scores them lower than new ones, by this over N
 
 
-def usual_marks(marks: Tensor) -> Tensor:
+def usual_marks(defect_scores: Tensor) -> Tensor:
     """How strong a mark is usual near each place, such as on the part's own edges, (1, 1, h, w)."""
-    near = functional.max_pool2d(marks, 2 * _REACH + 1, 1, _REACH)
-    return quantile(near.transpose(0, 3), _USUAL).transpose(0, 3).clamp_min(1)
+    near = functional.max_pool2d(defect_scores, 2 * _MARK_RADIUS + 1, 1, _MARK_RADIUS)
+    return quantile(near.transpose(0, 3), _MARK_QUANTILE).transpose(0, 3).clamp_min(1)
 
 
 def sharpened(
-    distances: Tensor, marks: Tensor, usual: Tensor, power: float = _MARK_POWER
+    distances: Tensor, defect_scores: Tensor, normal_scores: Tensor, power: float = _MARK_POWER
 ) -> Tensor:
     """Unusual marks raise the score at their own width, which may be finer than a patch."""
-    return resize(blur(distances, _BLUR), size_of(marks)) * (marks / usual).clamp_min(1) ** power
+    return (
+        resize(blur(distances, _BLUR), size_of(defect_scores))
+        * (defect_scores / normal_scores).clamp_min(1) ** power
+    )
 
 
 def part_scores(scores: Tensor) -> Tensor:

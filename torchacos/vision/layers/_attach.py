@@ -119,7 +119,8 @@ def attach(
         layer.to(weights.device)
     number = str(max(map(int, attached.names), default=-1) + 1)
     attached.add_module(number, layer.train(network.training))
-    attached.names[number], attached.outputs[number] = name, output
+    attached.names[number] = name
+    attached.outputs[number] = output
     return layer
 
 

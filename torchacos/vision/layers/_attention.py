@@ -94,7 +94,8 @@ class OutlierAttention(PlaceLayer):
         return scores / mean, product(detection.projector, sketch) / mean
 
     def _transform(self, places: Places) -> Tensor:
-        matrix, (relative, residuals) = places.matrix, self._relative(places)
+        matrix = places.matrix
+        (relative, residuals) = self._relative(places)
         emphasis = (relative - 1).tanh().to(matrix.dtype)
         gain = self.gain.to(matrix.dtype)[:, None]
         result = matrix * torch.addcmul(torch.ones_like(gain), gain, emphasis)

@@ -122,24 +122,24 @@ class LowRankFilter(PlaceLayer):
             sample = take_columns(matrix, sampled)
             sketch = rescale(product(self.detector.sketcher().phi(), sample)).matrix
             weights = self._inlier_weights(sketch, kept).unsqueeze(1)
-            factor, _, spoilt = rescale(leading_factor(sample, sketch, weights))
-            basis = self._cut(factor).to(matrix).masked_fill(spoilt[:, None, None], torch.nan)
+            factor, _, non_finite = rescale(leading_factor(sample, sketch, weights))
+            basis = self._cut(factor).to(matrix).masked_fill(non_finite[:, None, None], torch.nan)
             return product(basis, product(factor.mT, matrix))
 
     def _inlier_weights(self, sketch: Tensor, kept: Tensor | None) -> Tensor:
         """For each sampled column, (B, n): about 1, and far less for an outlier."""
         lengths = column_norms(sketch)
         present = lengths > 0 if kept is None else kept
-        usual_length = ones_for_zeros(median(lengths, present))
+        median_length = ones_for_zeros(median(lengths, present))
         # A few iterations cannot remove an outlier that is also long, so it is shortened first.
-        shortening = usual_length / lengths.maximum(usual_length) * present
+        shortening = median_length / lengths.maximum(median_length) * present
         count = min(size(sketch.shape[2]), _PURSUED_COLUMNS)
         pursued = first_wanted(present, count, self.detector.seed)
         scores = self.detector(
             sketch, columns=pursued, weights=shortening, sketched=True, scores_only=True
         ).scores
-        usual_score = median(scores, present).nan_to_num(0) + _LEAST_SCORE * usual_length
-        excess = (scores / (_HALF_WEIGHT * usual_score)).clamp_max(1e4)
+        median_score = median(scores, present).nan_to_num(0) + _LEAST_SCORE * median_length
+        excess = (scores / (_HALF_WEIGHT * median_score)).clamp_max(1e4)
         return present / (1 + excess.square().square())
 
     def _cut(self, factor: Tensor) -> Tensor:

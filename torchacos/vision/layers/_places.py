@@ -83,8 +83,10 @@ class PlaceLayer(Resettable):
 
     def _in_layout(self, matrix: Tensor, places: Places, features: Tensor, rest: Tensor) -> Tensor:
         """(B, C, n) in the shape of ``features``, with ``rest`` at the prefix and the padding."""
-        axis, prefix = self._channel_axis(features), self._prefix(features)
-        matrix, others = matrix.to(features.dtype), rest.movedim(axis, 1).flatten(2)
+        axis = self._channel_axis(features)
+        prefix = self._prefix(features)
+        matrix = matrix.to(features.dtype)
+        others = rest.movedim(axis, 1).flatten(2)
         if places.valid is not None:
             matrix = matrix.where(places.valid[:, None], others[..., prefix:])
         if prefix:
@@ -114,12 +116,14 @@ class PlaceLayer(Resettable):
         return valid_tokens(features, {"attention_mask": first, **options})
 
     def _as_valid(self, valid: Tensor, features: Tensor) -> Tensor:
-        shape, prefix = self.place_shape(features), self._prefix(features)
+        shape = self.place_shape(features)
+        prefix = self._prefix(features)
         given = tuple(valid.shape)
         if valid.ndim == features.ndim and given[self._channel_axis(features)] == 1:
             valid = valid.squeeze(self._channel_axis(features))
         if prefix and given[-1] == shape[1] - prefix:
-            shape, prefix = (shape[0], shape[1] - prefix), 0
+            shape = (shape[0], shape[1] - prefix)
+            prefix = 0
         sizes = zip(valid.shape[::-1], shape[::-1], strict=False)
         if valid.ndim > len(shape) or any(own != full and own != 1 for own, full in sizes):
             raise ValueError(
@@ -134,16 +138,18 @@ class PlaceLayer(Resettable):
                 f"features must be a tensor, got {type(features).__name__}: put the layer in with "
                 "torchacos.vision.attach, which finds the tensor in a module's output"
             )
-        shape, channels = tuple(features.shape), self.channels
+        shape = tuple(features.shape)
+        channels = self.channels
         if not self.accepts(features):
             maps = f"(B, H, W, {channels})" if self.channels_last else f"(B, {channels}, H, W)"
             other_axis = 1 if self.channels_last else -1
             is_other_way = len(shape) in (4, 5) and shape[other_axis] == channels
             way = "first" if self.channels_last else "last"
             hint = f": it looks channels-{way}, so set channels_last={not self.channels_last}"
+            hint = hint if is_other_way else ""
             raise ValueError(
                 f"expected features of shape {maps}, video with one more dimension, or tokens (B, "
-                f"more than {self.prefix_tokens}, {channels}), got {shape}{hint * is_other_way}"
+                f"more than {self.prefix_tokens}, {channels}), got {shape}{hint}"
             )
         if not features.is_floating_point():
             raise ValueError(

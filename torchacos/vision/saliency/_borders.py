@@ -10,12 +10,13 @@ from ..._media.reading.pictures import Picture
 from ..features._patches import GreyPatches
 from ._model import Saliency
 
-# In levels of 255: a flat fill's own noise, and the least that differs from it despite JPEG.
-_FLAT, _DIFFERENT = 2.5, 10
+_FLAT = 2.5  # a flat fill's own noise, in levels of 255
+_DIFFERENT = 10  # the least that differs from a fill despite JPEG
 _RINGING = 8  # pixels
 _FILLED = 0.7  # of a line, for it to be the picture's edge
-# The least share of the area that is a picture in a frame, and no object on a background.
-_FRAMED, _PART_ON_BLACK_OR_WHITE, _PART = 0.3, 0.04, 0.15
+_MIN_FRAMED_AREA = 0.3  # a smaller share of the image is an object on a background
+_MIN_PART_AREA_ON_BLACK_OR_WHITE = 0.04
+_MIN_PART_AREA = 0.15
 
 
 class Prepared(NamedTuple):
@@ -28,7 +29,8 @@ def prepare(picture: Picture, model: Saliency) -> Prepared:
     """Leave out what is no data. What that is depends on what the model looks for."""
     if isinstance(model.features, GreyPatches):  # the paper's recipe
         return Prepared(picture.over(1), picture.valid, None)
-    finds_objects, valid = _finds_objects(model), picture.valid
+    finds_objects = _finds_objects(model)
+    valid = picture.valid
     if picture.alpha is not None:
         opaque = picture.alpha > picture.alpha.max() / 2
         if finds_objects and _is_cut_out(picture.pixels, opaque[0].numpy()):
@@ -51,7 +53,8 @@ def _white(pixels: Tensor) -> float:
 
 
 def _box(inside: np.ndarray) -> tuple[slice, slice]:
-    rows, columns = np.flatnonzero(inside.any(1)), np.flatnonzero(inside.any(0))
+    rows = np.flatnonzero(inside.any(1))
+    columns = np.flatnonzero(inside.any(0))
     return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
 
 
@@ -67,11 +70,12 @@ def _is_cut_out(pixels: Tensor, opaque: np.ndarray) -> bool:
     if np.concatenate(_outline(opaque)).mean() > 0.5:
         return False  # holes, or rounded corners
     varied = pixels[:, torch.from_numpy(opaque)].float().std(1).max() > 0.03 * _white(pixels)
-    return not (varied and opaque[_box(opaque)].mean() > 0.95 and opaque.mean() >= _FRAMED)
+    return not (varied and opaque[_box(opaque)].mean() > 0.95 and opaque.mean() >= _MIN_FRAMED_AREA)
 
 
 def _inside_border(pixels: Tensor, valid: Tensor | None, finds_objects: bool) -> np.ndarray | None:
-    values, level = pixels.permute(1, 2, 0).numpy(), _white(pixels) / 255
+    values = pixels.permute(1, 2, 0).numpy()
+    level = _white(pixels) / 255
     inside = np.zeros(values.shape[:2], bool)
     box = (
         (slice(0, len(values)), slice(0, values.shape[1]))
@@ -139,11 +143,15 @@ def _framed(values: np.ndarray, level: float, finds_objects: bool) -> tuple[slic
     ]
     margins, sharp = zip(*map(_margin, sides), strict=True)
     # A side where the picture has the frame's colour is taken to be like the one across from it.
+    top, bottom, left, right = margins
+    opposites = bottom, top, right, left
     top, bottom, left, right = (
-        own if sharp[at] else min(own, margins[at ^ 1]) for at, own in enumerate(margins)
+        own if is_sharp else min(own, opposite)
+        for own, opposite, is_sharp in zip(margins, opposites, sharp, strict=True)
     )
     box = slice(top, len(values) - bottom), slice(left, values.shape[1] - right)
-    share, trimmed = values[box].size / values.size, sum(margin > 0 for margin in margins)
+    share = values[box].size / values.size
+    trimmed = sum(margin > 0 for margin in margins)
     if not any(sharp) or 2 * sum(sharp) < trimmed or not share or _is_plain(values[box], level):
         return None
     if not ((top and bottom) or (left and right)):  # alone, it may be a stripe
@@ -154,13 +162,8 @@ def _framed(values: np.ndarray, level: float, finds_objects: bool) -> tuple[slic
             return None
     if finds_objects and trimmed > 2:
         centred = min(abs(top - bottom), abs(left - right)) <= 2 + 0.01 * max(values.shape)
-        return (
-            box
-            if share >= _FRAMED
-            and centred
-            and (sum(sharp) > 2 or max(top, left) < 0.15 * len(values))
-            else None
-        )
+        is_frame = sum(sharp) > 2 or max(top, left) < 0.15 * len(values)
+        return box if share >= _MIN_FRAMED_AREA and centred and is_frame else None
     return box if share >= _least_part(flat[0] / level) else None
 
 
@@ -178,7 +181,11 @@ def _margin(distance: np.ndarray) -> tuple[int, bool]:
 
 
 def _least_part(colour: np.ndarray) -> float:
-    return _PART_ON_BLACK_OR_WHITE if colour.max() < 5 or colour.min() > 250 else _PART
+    return (
+        _MIN_PART_AREA_ON_BLACK_OR_WHITE
+        if colour.max() < 5 or colour.min() > 250
+        else _MIN_PART_AREA
+    )
 
 
 def _part_on_fill(values: np.ndarray, level: float) -> np.ndarray | None:

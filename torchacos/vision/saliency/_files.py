@@ -47,7 +47,8 @@ def in_batches(
             pixels = 0  # reported when it is read
         if batch and (len(batch) == batch_size or filled + pixels > room):
             yield batch
-            batch, filled = [], 0
+            batch = []
+            filled = 0
         batch.append(index)
         filled += pixels
     if batch:
@@ -58,7 +59,7 @@ def prepared(
     picture: Picture, source: Path, model: Saliency, ignore: Tensor | None = None
 ) -> Prepared:
     """The picture as the model is to see it. What the user should know of it goes to stderr."""
-    notes = [picture.note] * bool(picture.note)
+    notes = [picture.note] if picture.note else []
     if picture.frames > 1:
         notes.append(f"used the first of its {picture.frames} frames")
     picture = picture._replace(pixels=as_picture(picture.pixels))
@@ -107,7 +108,8 @@ def analyse_pictures(
 def _analyse(
     model: Saliency, pictures: list[Prepared], device: torch.device, finish: Finish
 ) -> list[list[Any]]:
-    bands, on_gpu = len(pictures[0].pixels), device.type == "cuda"
+    bands = len(pictures[0].pixels)
+    on_gpu = device.type == "cuda"
     model = model if bands in (1, 3) else band_saliency(bands).to(device)
     images = [picture.pixels.pin_memory() if on_gpu else picture.pixels for picture in pictures]
     images = [image.to(device, non_blocking=True) for image in images]
@@ -129,7 +131,8 @@ def _analyse(
 
 def _for_files(result: SaliencyResult, options: Options) -> Mapped:
     """No more than the outputs need leaves the device."""
-    maps, extras = result.maps[0], set(options.extras)
+    maps = result.maps[0]
+    extras = set(options.extras)
     mask = maps >= options.threshold if extras & {"masks", "json"} else None
     scores = result.scores[0] if "scores" in extras else None
     return Mapped(to_levels(maps), mask, scores, result.image_scores, result.degenerate)
@@ -149,7 +152,9 @@ def _encode_batch(
     model: Saliency, jobs: Iterable[Job], options: Options, device: torch.device
 ) -> list[Encoded]:
     """An image that fails is named on stderr, and left out."""
-    read, pictures, encoded = {}, [], []
+    read = {}
+    pictures = []
+    encoded = []
     for job in jobs:
         try:
             content = file_digest(job.source)
@@ -165,10 +170,11 @@ def _encode_batch(
         for place, parts in analyse_pictures(
             model, pictures, device, functools.partial(_for_files, options=options)
         ):
-            (job, content, picture), found = read[place], Mapped(*parts)
-            if math.isfinite(found.image_score):
-                files = _files(job, picture, pictures[place].pixels, found, options)
-                encoded.append(Encoded(job, content, files, bool(found.degenerate)))
+            (job, content, picture) = read[place]
+            of_picture = Mapped(*parts)
+            if math.isfinite(of_picture.image_score):
+                files = _files(job, picture, pictures[place].pixels, of_picture, options)
+                encoded.append(Encoded(job, content, files, bool(of_picture.degenerate)))
             else:
                 report(f"{job.source}: the model gave NaN, so its weights are probably damaged")
             del read[place]
@@ -179,13 +185,13 @@ def _encode_batch(
 
 
 def _files(
-    job: Job, picture: Picture, seen: Tensor, found: Mapped, options: Options
+    job: Job, picture: Picture, seen: Tensor, of_picture: Mapped, options: Options
 ) -> dict[str, bytes]:
     """``seen`` is the picture as the model saw it."""
     return {
-        kind: encode_cutout(job.source, picture, found.levels)
+        kind: encode_cutout(job.source, picture, of_picture.levels)
         if kind == "cutouts"
-        else encode(kind, job.source, seen, found)
+        else encode(kind, job.source, seen, of_picture)
         for kind, _ in options.paths(job)
     }
 
@@ -242,7 +248,8 @@ def write_maps(
     threads = torch.get_num_threads()
     first = list(itertools.islice(batches, min(threads, _MOST_BUSY)))
     busy = max(len(first), 1)
-    core, stopped = threading.Semaphore(busy), threading.Event()
+    core = threading.Semaphore(busy)
+    stopped = threading.Event()
     if device.type == "cuda":
         torch.cuda.synchronize(device)  # the workers' own streams must find the weights there
 
@@ -253,7 +260,8 @@ def write_maps(
             encoded = _encode_batch(model, own, options, device)
         return len(own), sum(_write(each, options, destination) for each in encoded)
 
-    written, futures = 0, []
+    written = 0
+    futures = []
     try:
         for indices in itertools.chain(first, batches):
             futures.append(workers.submit(work, indices))

@@ -241,13 +241,13 @@ class Saliency(Stored):
                 scores = self.evidence(scores, to_float(images))
                 if valid is not None:
                     scores = scores * resize(valid.to(scores), size_of(scores))
-            unit = scores if self.weighting is not None else _to_unit(scores, self.midpoint)
+            fractions = scores if self.weighting is not None else _to_unit(scores, self.midpoint)
             if self.refinement is None:
-                maps = [as_extractor(self.features).enlarged(unit, *size_of(images))]
+                maps = [as_extractor(self.features).enlarged(fractions, *size_of(images))]
             elif mixed is None:
-                maps = [self.refinement(unit, to_float(images), grid).clamp(0, 1)]
+                maps = [self.refinement(fractions, to_float(images), grid).clamp(0, 1)]
             else:
-                maps = cast(Any, self.refinement)(unit, mixed, grid).batches
+                maps = cast(Any, self.refinement)(fractions, mixed, grid).batches
         converged = merged([each.converged for each in scales], torch.all)
         rest = (
             scores,
@@ -262,7 +262,8 @@ class Saliency(Stored):
     def _mapped_one_by_one(
         self, detection: GridScores, regions: Sequence[Region]
     ) -> list[SaliencyResult]:
-        results, start = [], 0
+        results = []
+        start = 0
         for region in regions:
             own = slice(start, start := start + len(region.images))
             scales = [
@@ -290,5 +291,6 @@ def _to_unit(scores: Tensor, midpoint: float | None) -> Tensor:
 
 def _inside_margin(scores: Tensor, margin: float) -> Tensor:
     height, width = size_of(scores)
-    top, left = int(margin * height), int(margin * width)
+    top = int(margin * height)
+    left = int(margin * width)
     return scores[..., top : height - top, left : width - left]

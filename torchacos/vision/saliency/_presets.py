@@ -161,7 +161,8 @@ def recipe_of_task(settings: Mapping[str, Any], backbone: Backbone, *, pretraine
 
 def patches_for(settings: Mapping[str, Any], path: object) -> tuple[GreyPatches, SACOS | ACOS]:
     """The paper's features for the detector of a ``MatrixTask``, and that detector."""
-    detector, side = matrix_model(settings), math.isqrt(settings["in_features"])
+    detector = matrix_model(settings)
+    side = math.isqrt(settings["in_features"])
     if not isinstance(detector, SACOS | ACOS) or side**2 != detector.in_features:
         raise ValueError(
             f"{path} holds no detector for square patches: train 'sacos' or 'acos' with a square "

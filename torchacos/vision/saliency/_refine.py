@@ -72,7 +72,8 @@ def guided_terms(maps: Tensor, guide: Tensor, channels: int) -> Tensor:
     )
     # Cramer's rule, as a batched solver is slow on millions of 3×3 systems.
     wrapped = covariance.repeat(1, 2, 2, 1, 1)
-    one, two = slice(1, 4), slice(2, 5)
+    one = slice(1, 4)
+    two = slice(2, 5)
     cofactors = (wrapped[:, one, one] * wrapped[:, two, two]).addcmul(
         wrapped[:, one, two], wrapped[:, two, one], value=-1
     )
@@ -84,7 +85,8 @@ def guided_terms(maps: Tensor, guide: Tensor, channels: int) -> Tensor:
 @accelerated(cuda=cuda.images.paint)
 def paint(terms: Tensor, images: Tensor, extent: Tensor, contrast: float) -> Tensor:
     """Apply :func:`guided_terms` to the full images, and sharpen the result."""
-    (low, gain), size = extent[..., None, None].split(1, 1), images.shape[2:]
+    (low, gain) = extent[..., None, None].split(1, 1)
+    size = images.shape[2:]
     maps = resize(terms[:, :1], size)
     for slope, channel in zip(terms[:, 1:].split(1, 1), images.split(1, 1), strict=True):
         maps = torch.addcmul(maps, resize(slope, size), (channel - low) * gain)
@@ -123,7 +125,8 @@ class EdgeAware(nn.Module):
 
     def __init__(self, side: int = 80, rounds: int = 5, contrast: float | None = 10.0) -> None:
         super().__init__()
-        self.side, self.rounds = check_count("side", side), check_count("rounds", rounds, 0)
+        self.side = check_count("side", side)
+        self.rounds = check_count("rounds", rounds, 0)
         self.contrast = None if contrast is None else check_positive("contrast", contrast, 100)
 
     @takes_mixed
@@ -141,7 +144,8 @@ class EdgeAware(nn.Module):
 
     def _of_one_size(self, scores: Tensor, images: Tensor) -> Tensor:
         images = to_float(as_images(images)).detach()
-        extent, small = range_of(images), resize(images, size_within(images, self.side**2))
+        extent = range_of(images)
+        small = resize(images, size_within(images, self.side**2))
         guide = extent.stretch(small).expand(-1, 3, -1, -1).contiguous()
         maps = resize(as_scores(scores, images), guide.shape[2:])
         return refine(maps, guide, images, _low_and_gain(extent), self.rounds, self.contrast or 0)

@@ -137,8 +137,10 @@ def _filled_in(region: Region) -> Region:
 
 
 def _put_back(inside: SaliencyResult, valid: Tensor, box: _Box) -> SaliencyResult:
-    (height, width), (rows, columns) = size_of(valid), box[2:]
-    sideways, upright = (columns.start, width - columns.stop), (rows.start, height - rows.stop)
+    (height, width) = size_of(valid)
+    (rows, columns) = box[2:]
+    sideways = (columns.start, width - columns.stop)
+    upright = (rows.start, height - rows.stop)
     maps = functional.pad(inside.maps * valid[box], sideways + upright)
     # The scores' grid is widened in proportion, so that it still lies over the image.
     down, across = (
@@ -175,25 +177,28 @@ def _fade(span: slice, length: int, tile: int, like: Tensor) -> Tensor:
 def _in_tiles(
     analyse: Analyse, images: Tensor, valid: Tensor | None, tiling: Tiling
 ) -> SaliencyResult:
-    (height, width), (tile, margin, _) = size_of(images), tiling
+    (height, width) = size_of(images)
+    (tile, margin, _) = tiling
     if tile is None or max(height, width) <= tile:
         return _whole(analyse, images, valid)
     step = _PIXELS_PER_SCORE
     maps = torch.zeros_like(images[:, :1], dtype=to_float(images[..., :1, :1]).dtype)
-    scores, statuses = torch.zeros_like(maps[..., ::step, ::step]), []
+    scores = torch.zeros_like(maps[..., ::step, ::step])
+    statuses = []
     for down, across in itertools.product(tile_spans(height, tile), tile_spans(width, tile)):
         own = None if valid is None else valid[..., down, across]
         if own is not None and not own.any():
             continue
-        found = _whole(analyse, images[..., down, across], own)
+        of_tile = _whole(analyse, images[..., down, across], own)
         weights = _fade(down, height, tile, maps)[:, None] * _fade(across, width, tile, maps)
-        maps[..., down, across] += weights * found.maps
-        part = (weights * resize(found.scores, weights.shape))[
+        maps[..., down, across] += weights * of_tile.maps
+        part = (weights * resize(of_tile.scores, weights.shape))[
             ..., down.start % step :: step, across.start % step :: step
         ]
-        top, left = -(-down.start // step), -(-across.start // step)
+        top = -(-down.start // step)
+        left = -(-across.start // step)
         scores[..., top : top + part.shape[2], left : left + part.shape[3]] += part
-        statuses.append(torch.stack([found.converged, ~found.degenerate]))
+        statuses.append(torch.stack([of_tile.converged, ~of_tile.degenerate]))
     # A defect that fills its tile shows on a smaller copy.
     if tiling.also_shrunk and min(height, width) > tile:
         smaller = _shrunk(analyse, images, valid, tiling)

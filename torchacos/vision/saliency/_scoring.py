@@ -96,8 +96,9 @@ class Scoring:
 
     def _extract_one(self, region: Region, detector: GridDetector) -> Grids:
         """The grids; or if nothing else needs those, their sketches, which may be far cheaper."""
-        images, features = region.images, as_extractor(self.features)
-        may_be_spoilt = images.is_floating_point()
+        images = region.images
+        features = as_extractor(self.features)
+        may_be_non_finite = images.is_floating_point()
         needs_grids = self.refinement is not None or self.weighting is not None
         if needs_grids or self.evidence is not None:
             images = to_float(images)
@@ -106,10 +107,10 @@ class Scoring:
             with without_autocast(images.device):
                 sketches = features.sketched(images, phi)
             if sketches is not None:
-                if may_be_spoilt and not detector.adaptive:
+                if may_be_non_finite and not detector.adaptive:
                     require_finite_images(sketches[0])
                 return Grids(sketches, True, [region])
-        if may_be_spoilt:
+        if may_be_non_finite:
             require_finite_images(images)
         grids = as_grids(features.grids(to_float(images)), detector.in_features, size_of(images))
         return Grids(grids, False, [region])
@@ -154,7 +155,8 @@ class Scoring:
 
     def _problems(self, features: Grids, scale: int, detector: GridDetector) -> list[Columns]:
         """One for all the images, unless some have pixels that are not valid."""
-        grid, regions = features.scales[scale], features.regions
+        grid = features.scales[scale]
+        regions = features.regions
         sketch = grid.flatten(2) if features.are_sketched else detector.sketch(grid.flatten(2))
         if all(region.valid is None for region in regions):
             return [Columns(sketch, self._border(grid, None), None)]

@@ -8,7 +8,8 @@ from ..._operators.images import to_float
 from ..._operators.statistics import median
 from ._model import Saliency
 
-_SKETCH_SIZE, _SAMPLED_PIXELS = 20, 4000
+_SKETCH_SIZE = 20
+_SAMPLED_PIXELS = 4000
 
 
 class _Spectra(nn.Module):
@@ -41,7 +42,8 @@ def as_picture(pixels: Tensor) -> Tensor:
         return pixels
     bands = to_float(pixels).flatten(1)
     grey = bands.mean(0, keepdim=True)
-    centred, along = bands - bands.mean(1, keepdim=True), grey - grey.mean()
+    centred = bands - bands.mean(1, keepdim=True)
+    along = grey - grey.mean()
     aside = torch.addmm(
         centred, centred @ along.T / along.square().sum().clamp_min(1e-30), along, alpha=-1
     )

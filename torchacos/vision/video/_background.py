@@ -16,10 +16,13 @@ from ..._operators.statistics import median, quantile
 from ._empty import empty_scene, weighted_mean
 
 _FLOOR = 0.01  # the least residual that means anything
-_POOLING, _NOISE_REACH = 0.55, 3.0  # in pixels
-_REWEIGHTINGS, _PRIOR, _REFITS = 4, 5.0, 3
-# A place's noise leaves out the frames that fit it this many times worse than its best share do.
-_BEST_SHARE, _WORSE = 0.08, 4.0
+_POOLING_BLUR = 0.55  # σ in pixels, of a residual before it is judged
+_NOISE_BLUR = 3.0  # σ in pixels, by which noise spreads to its neighbours
+_REWEIGHTINGS = 4  # of each frame's regression
+_PRIOR = 5.0  # the precision of its weights' prior
+_REFITS = 3  # of the loadings
+_BEST_SHARE = 0.08  # of the frames, whose misfit is the measure at a place
+_MAX_MISFIT_RATIO = 4.0  # past which a frame has little say in that place's noise
 
 
 class Background(NamedTuple):
@@ -34,15 +37,19 @@ class Background(NamedTuple):
         targets = (
             frames.flatten(1).index_select(1, picked) - self.reference.flatten()[picked]
         ) / scale
-        rows, present = self.basis[:, picked] / scale, seen.flatten(1).index_select(1, places)
-        pairs, residual = (rows[:, None] * rows).flatten(0, 1).T, targets
+        rows = self.basis[:, picked] / scale
+        present = seen.flatten(1).index_select(1, places)
+        pairs = (rows[:, None] * rows).flatten(0, 1).T
+        residual = targets
         for _ in range(_REWEIGHTINGS):
             sizes = residual.detach().abs()
             width = 3 * quantile(sizes[:, ::5], 0.3, present[:, ::5]).nan_to_num(0) + 0.1
-            trust = present / (1 + (sizes / width).square()).square()
-            systems = product(trust, pairs).unflatten(1, (len(rows), -1))
-            pulls = product(trust * targets, rows.T)[..., None]
-            weights = solve_definite(systems + _PRIOR * identity_like(systems), pulls)[..., 0]
+            entry_weights = present / (1 + (sizes / width).square()).square()
+            systems = product(entry_weights, pairs).unflatten(1, (len(rows), -1))
+            right_hand_side = product(entry_weights * targets, rows.T)[..., None]
+            weights = solve_definite(systems + _PRIOR * identity_like(systems), right_hand_side)[
+                ..., 0
+            ]
             residual = targets - product(weights, rows)
         return product(weights, self.basis).view_as(frames).add_(self.reference)
 
@@ -67,7 +74,7 @@ def _mixing() -> tuple[np.ndarray]:
 
 def pooled(residual: Tensor) -> Tensor:
     """A residual as it is judged. Neighbours are pooled, which lowers a sensor's noise alone."""
-    return blur(opponent(residual), _POOLING)
+    return blur(opponent(residual), _POOLING_BLUR)
 
 
 def learn_background(
@@ -84,35 +91,46 @@ def learn_background(
 
     observed = seen.flatten(1)[:, picked % seen[0].numel()]
     sample = low_rank(frames.flatten(1)[:, picked] * observed, observed) - scene.flatten()[picked]
-    courses = decompose(sample).vectors.flip(1)[:, : min(rank, len(frames) // 4)].to(frames)
-    sizes = 3 * quantile(product(courses.T, sample).abs(), 0.7)
-    courses = torch.cat([courses * sizes.T, torch.full_like(frames[:, :1, 0, 0], _FLOOR)], 1)
-    loadings, misfit = _regress(frames - scene, light, courses, seen)
+    temporal_components = (
+        decompose(sample).vectors.flip(1)[:, : min(rank, len(frames) // 4)].to(frames)
+    )
+    sizes = 3 * quantile(product(temporal_components.T, sample).abs(), 0.7)
+    temporal_components = torch.cat(
+        [temporal_components * sizes.T, torch.full_like(frames[:, :1, 0, 0], _FLOOR)], 1
+    )
+    loadings, misfit = _regress(frames - scene, light, temporal_components, seen)
 
     reference = scene + _FLOOR * loadings[-1].view_as(scene)
-    gain, offset = reference.flatten(1), torch.full_like(reference, 0.25).flatten(1)
+    gain = reference.flatten(1)
+    offset = torch.full_like(reference, 0.25).flatten(1)
     basis = torch.cat([loadings[:-1] * sizes / len(frames) ** 0.5, gain, offset])
     rough = Background(reference, basis, median(misfit[::3], dim=0).sqrt())
     return rough._replace(noise=_noise_scale(frames - rough.explain(frames, seen, picked), seen))
 
 
-def _regress(changes: Tensor, fit: Tensor, courses: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
-    """Each entry's loadings on the (T, k) courses, and the squared misfit that weighted the frames.
+def _regress(
+    changes: Tensor, fit: Tensor, temporal_components: Tensor, seen: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each entry's loadings on the (T, k) components, and the squared misfit of the frames.
 
     It starts from ``fit``, so that whatever lingers has no weight from the first step on. The
     loadings have a standard normal prior.
     """
-    pairs = (courses[:, :, None] * courses[:, None]).flatten(1)
+    pairs = (temporal_components[:, :, None] * temporal_components[:, None]).flatten(1)
     for _ in range(_REFITS):
         misfit = blur((changes - fit).square_().mean(1, True), 1.0)
-        trust = seen / (misfit + _FLOOR**2)
-        systems = product(trust.flatten(1).T, pairs).unflatten(1, (courses.shape[1], -1))
-        pulls = product(courses.T, (trust * changes).flatten(1)).unflatten(
-            1, (changes.shape[1], -1)
+        entry_weights = seen / (misfit + _FLOOR**2)
+        systems = product(entry_weights.flatten(1).T, pairs).unflatten(
+            1, (temporal_components.shape[1], -1)
         )
-        loadings = solve_definite(systems + identity_like(systems), pulls.permute(2, 0, 1))
+        right_hand_side = product(
+            temporal_components.T, (entry_weights * changes).flatten(1)
+        ).unflatten(1, (changes.shape[1], -1))
+        loadings = solve_definite(
+            systems + identity_like(systems), right_hand_side.permute(2, 0, 1)
+        )
         loadings = loadings.permute(1, 2, 0).flatten(1)
-        fit = product(courses, loadings).view_as(changes)
+        fit = product(temporal_components, loadings).view_as(changes)
     return loadings, misfit
 
 
@@ -120,6 +138,6 @@ def _noise_scale(residual: Tensor, seen: Tensor) -> Tensor:
     sizes = pooled(residual).abs_()
     misfit = blur(sizes.sum(1, True), 1.0)
     best = quantile(misfit[::2].movedim(0, -1), _BEST_SHARE, seen[::2].movedim(0, -1))
-    limit = _WORSE * (best.movedim(-1, 0).nan_to_num(1) + _FLOOR)
+    limit = _MAX_MISFIT_RATIO * (best.movedim(-1, 0).nan_to_num(1) + _FLOOR)
     noise = weighted_mean(sizes, seen / (1 + (misfit / limit).square_().square_()))
-    return noise.maximum(blur(noise, _NOISE_REACH))  # a branch may swing further than was seen
+    return noise.maximum(blur(noise, _NOISE_BLUR))  # a branch may swing further than was seen

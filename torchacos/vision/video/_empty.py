@@ -12,7 +12,8 @@ from ..._operators.statistics import median
 _BLOCK = 8  # pixels
 _DIFFERENT = 4.0  # times the usual distance between samples of the background
 _GHOST = 1.15  # how much stronger its outline is in the scene than in the frame
-_FEWEST_SAMPLES, _FEWEST_PIXELS = 3, 30
+_FEWEST_SAMPLES = 3  # frames that must show what lies behind a ghost
+_FEWEST_PIXELS = 30  # in a ghost
 
 
 def empty_scene(frames: Tensor, seen: Tensor, floor: float) -> Tensor:
@@ -40,9 +41,9 @@ def _densest(frames: Tensor, seen: Tensor, floor: float) -> tuple[Tensor, Tensor
     squares = (norms[..., None] + norms[..., None, :] - 2 * gram).clamp_min(0) + floor**2
     cost = blur(squares.log().mean(3).permute(2, 0, 1)[None], 0.6)[0]
     near = squares.take_along_dim(cost.argmin(0)[..., None, None], 2)[:, :, 0].permute(2, 0, 1)
-    usual = near.sort(0).values[max(len(near) // 8, 1)]
-    weights = (usual / (usual + near)).pow(3)
-    whole = resize(torch.cat([weights, usual[None].sqrt()])[:, None], size_of(padded))
+    typical = near.sort(0).values[max(len(near) // 8, 1)]
+    weights = (typical / (typical + near)).pow(3)
+    whole = resize(torch.cat([weights, typical[None].sqrt()])[:, None], size_of(padded))
     whole = whole[..., : size[0], : size[1]]
     return weighted_mean(frames, whole[:-1] * (seen + 1e-6)), whole[-1:]
 
@@ -80,7 +81,8 @@ def _without_ghosts(scene: Tensor, frames: Tensor, seen: Tensor, limit: Tensor) 
     wrong = (uncovered.sum(0) >= _FEWEST_SAMPLES)[0]
     if not wrong.any():
         return scene
-    values, valid = frames[:, :, wrong], uncovered[:, :, wrong]
+    values = frames[:, :, wrong]
+    valid = uncovered[:, :, wrong]
     behind = median(values, valid.expand_as(values), dim=0)[0]
     steady = (valid & ((values - behind).abs().amax(1, True) < limit[0][:, wrong] / 2)).sum(
         0

@@ -41,17 +41,25 @@ def find_events(masked: Iterable[tuple[Frame, np.ndarray]]) -> list[Event]:
 
 def _runs(masked: Iterable[tuple[Frame, np.ndarray]]) -> Iterator[Event]:
     """Of frames with foreground, which may miss one frame at a time."""
-    run, count, pace, before = None, 0, math.inf, -math.inf
+    run = None
+    count = 0
+    pace = math.inf
+    before = -math.inf
     for frame, mask in masked:
-        start, end = float(frame.time), float(frame.time + frame.duration)
+        start = float(frame.time)
+        end = float(frame.time + frame.duration)
         is_pause = start - before > max(_LONGEST_GAP, 3 * pace)
-        pace, before = start - before, start
+        pace = start - before
+        before = start
         if run and (is_pause or frame.number > run.last_frame + 2):
-            yield from [run] * (count >= _FEWEST_FRAMES)
-            run, count = None, 0
+            if count >= _FEWEST_FRAMES:
+                yield run
+            run = None
+            count = 0
         if box := _box(mask):
             now = Event(round(start, 3), round(end, 3), frame.number, frame.number, *box)
-            run, count = run.until(now) if run else now, count + 1
+            run = run.until(now) if run else now
+            count = count + 1
     if run and count >= _FEWEST_FRAMES:
         yield run
 
@@ -69,6 +77,8 @@ def _box(mask: np.ndarray) -> tuple[int, int, int, int] | None:
     rows, columns = np.nonzero(large[labels] & small)
     if not len(rows):
         return None
-    right, bottom = step * (int(columns.max()) + 1), step * (int(rows.max()) + 1)
-    left, top = step * int(columns.min()), step * int(rows.min())
+    right = step * (int(columns.max()) + 1)
+    bottom = step * (int(rows.max()) + 1)
+    left = step * int(columns.min())
+    top = step * int(rows.min())
     return left, top, min(right, mask.shape[1]), min(bottom, len(mask))

@@ -28,7 +28,10 @@ from ._foreground import Foreground
 
 # A longer video is fitted again for each segment of this many frames, so its background may drift.
 SEGMENT = 3000
-_MOST_SAMPLED, _FEWEST_SAMPLED, _SAMPLE_BYTES, _BATCH_PIXELS = 96, 32, 2**28, 2**22
+_MOST_SAMPLED = 96  # frames
+_FEWEST_SAMPLED = 32
+_SAMPLE_BYTES = 2**28  # which decide between those
+_BATCH_PIXELS = 2**22
 _MOST_ANALYSED_PIXELS = 9_000_000  # larger frames are sampled and judged as smaller copies
 _MOST_FRAME_PIXELS = 64_000_000
 _TINT = np.array([255, 40, 40], np.uint8)
@@ -84,7 +87,8 @@ def write_video(
         raise ValueError(
             f"{video.source}: a background needs at least two frames, and it has {count}"
         )
-    (size,), ignore = sizes, options.ignore
+    (size,) = sizes
+    ignore = options.ignore
     ignore = None if ignore is None else fitted_to(ignore, _stacked(sample[:1]), video.source)
     model.fit(_stacked(sample), ignore)
     black, span = model.judge.levels[:2].tolist()
@@ -100,7 +104,8 @@ def write_video(
             video_writer(partial, sample[0], size) as write,
         ):
             for frame, mask in tqdm(maps, f"{name}: mapping", count, unit=" frames"):
-                rgb, mask = shown(_stacked([frame])[0]), _enlarged(mask, size)
+                rgb = shown(_stacked([frame])[0])
+                mask = _enlarged(mask, size)
                 rgb[mask] = rgb[mask] // 2 + _TINT // 2
                 write(frame._replace(values=rgb))
                 if options.masks:
@@ -144,13 +149,16 @@ def _enlarged(pixels: np.ndarray, size: tuple[int, int]) -> np.ndarray:
 
 def _even_sample(frames: Iterable[Frame]) -> tuple[list[Frame], int]:
     """Frames at even steps from a stream of unknown length, and that length."""
-    kept, step, count = [], 1, 0
+    kept = []
+    step = 1
+    count = 0
     for count, frame in enumerate(frames, 1):
         if (count - 1) % step == 0:
             kept.append(_analysed(frame))
         room = min(max(_SAMPLE_BYTES // kept[0].values.nbytes, _FEWEST_SAMPLED), _MOST_SAMPLED)
         if len(kept) > room:
-            kept, step = kept[::2], 2 * step
+            kept = kept[::2]
+            step = 2 * step
     return kept, count
 
 

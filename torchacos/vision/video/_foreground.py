@@ -20,8 +20,11 @@ from ._background import learn_background
 from ._judge import FrameJudge, levels_of, normalised
 from ._stabilise import in_view, shifted, shifts_from, stabilised_reference
 
-_SAMPLED_ENTRIES, _LAYERS = 2000, 12
-_PIXELS_AT_ONCE, _FRAMES_AT_ONCE, _AVERAGED_FRAMES = 2**22, 48, 12
+_SAMPLED_ENTRIES = 2000  # of a frame, which the pursuit and the regressions see
+_ITERATIONS = 12  # of the pursuit
+_PIXELS_AT_ONCE = 2**22
+_FRAMES_AT_ONCE = 48
+_AVERAGED_FRAMES = 12  # in the picture of the empty scene
 
 
 @public("torchacos.vision")
@@ -64,7 +67,8 @@ class Foreground(Stored):
         seed: int = 0,
     ) -> None:
         super().__init__(seed)
-        self.frames, self.rank = check_count("frames", frames, 2), check_count("rank", rank, 0)
+        self.frames = check_count("frames", frames, 2)
+        self.rank = check_count("rank", rank, 0)
         self.threshold = check_positive("threshold", threshold)
         self.pixels = check_count("pixels", pixels, 256)
         self.judge = FrameJudge()
@@ -73,7 +77,7 @@ class Foreground(Stored):
 
     def low_rank(self, sample: Tensor, observed: Tensor) -> Tensor:
         """The background's share of some entries of each frame, (T, n). A subclass may differ."""
-        return PrincipalComponentPursuit(iterations=_LAYERS)(sample, observed).low_rank
+        return PrincipalComponentPursuit(iterations=_ITERATIONS)(sample, observed).low_rank
 
     @torch.no_grad()
     def fit(self, frames: Tensor, ignore: Tensor | None = None) -> "Foreground":
@@ -87,19 +91,22 @@ class Foreground(Stored):
         times = torch.linspace(0, len(frames) - 1, min(self.frames, len(frames))).round().long()
         device = self.background.device if frames.is_cpu else frames.device
         chosen = [frames[at : at + 1].to(device) for at in times.tolist()]
-        size, watched = size_within(frames, self.pixels), _watched(ignore, frames).to(device)
+        size = size_within(frames, self.pixels)
+        watched = _watched(ignore, frames).to(device)
         with without_autocast(device):
             small = torch.cat([shrunk(frame, size).float() for frame in chosen])
             _require_finite(small, times)
             levels = levels_of(small, to_float(chosen[0]).float())
-            unit = normalised(small, levels)
-            shifts = shifts_from(stabilised_reference(unit), unit)
-            unit, seen = shifted(unit, shifts), in_view(shifts, size) & _wholly(watched, size)
-            found = learn_background(unit, seen, self._picked(unit), self.rank, self.low_rank)
-            whole = _sharp_mean(chosen, shifts, found.likeness(unit) * (seen + 1e-6))
+            normal = normalised(small, levels)
+            shifts = shifts_from(stabilised_reference(normal), normal)
+            normal = shifted(normal, shifts)
+            seen = in_view(shifts, size) & _wholly(watched, size)
+            learned = learn_background(normal, seen, self._picked(normal), self.rank, self.low_rank)
+            whole = _sharp_mean(chosen, shifts, learned.likeness(normal) * (seen + 1e-6))
         with torch.inference_mode(False):
-            self.judge = FrameJudge(*(each.clone() for each in (*found, levels)))
-            self.background, self.watched = whole.clone(), watched.clone()
+            self.judge = FrameJudge(*(each.clone() for each in (*learned, levels)))
+            self.background = whole.clone()
+            self.watched = watched.clone()
         return self
 
     def forward(self, frames: Tensor) -> Tensor:
@@ -107,13 +114,15 @@ class Foreground(Stored):
             return as_fx_leaf(self, frames)
         if not self.background.numel():
             raise ValueError("this Foreground has no background yet: call fit(frames) first")
-        frames, fitted = _as_frames(frames), tuple(self.background.shape[1:])
+        frames = _as_frames(frames)
+        fitted = tuple(self.background.shape[1:])
         if frames.shape[1:] != fitted:
             raise ValueError(
                 f"expected frames of shape {fitted} as in fit, got {tuple(frames.shape[1:])}"
             )
         maps = self.background.new_empty(len(frames), 1, *fitted[1:])
-        size, picked = size_of(self.judge.reference), self._picked(self.judge.reference)
+        size = size_of(self.judge.reference)
+        picked = self._picked(self.judge.reference)
         count = min(max(_PIXELS_AT_ONCE // math.prod(fitted[1:]), 1), _FRAMES_AT_ONCE)
         with without_autocast(maps.device):
             watched = _wholly(self.watched, size)
@@ -121,8 +130,8 @@ class Foreground(Stored):
                 small = shrunk(frames[start : start + count].to(maps.device), size)
                 if frames.is_floating_point() and can_look(small):
                     _require_finite(small, torch.arange(start, start + len(small)))
-                found = self.judge(small.to(maps), watched, picked, self.threshold)
-                maps[start : start + count] = resize(found, fitted[1:])
+                probabilities = self.judge(small.to(maps), watched, picked, self.threshold)
+                maps[start : start + count] = resize(probabilities, fitted[1:])
         return maps if surely_all(self.watched) else maps.mul_(self.watched)
 
     def _picked(self, frames: Tensor) -> Tensor:
@@ -139,9 +148,9 @@ class Foreground(Stored):
 
 
 def _require_finite(small: Tensor, times: Tensor) -> None:
-    spoilt = times[~column_peaks(small).amax((1, 2)).isfinite().cpu()]
-    if len(spoilt):
-        raise ValueError(f"NaN or infinity in frame {int(spoilt[0])}: remove those values")
+    non_finite = times[~column_peaks(small).amax((1, 2)).isfinite().cpu()]
+    if len(non_finite):
+        raise ValueError(f"NaN or infinity in frame {int(non_finite[0])}: remove those values")
 
 
 @device_constants
@@ -182,7 +191,8 @@ def _sharp_mean(frames: list[Tensor], shifts: Tensor, weights: Tensor) -> Tensor
         [a / b for a, b in zip(size, size_of(weights), strict=True)]
     )
     quality = (weights / weights.amax(0)).flatten(1)[:, ::7]
-    covered, best = torch.zeros_like(quality[0]), []
+    covered = torch.zeros_like(quality[0])
+    best = []
     for _ in range(min(_AVERAGED_FRAMES, len(frames))):
         best.append(int((quality / (covered + 0.03) ** 2).sum(1).argmax()))
         covered = covered + quality[best[-1]]

@@ -34,7 +34,8 @@ class FormatTwoJudge(nn.Module):
         shifts = self._shifts(small.detach())
         small, seen = shifted(small, shifts), in_view(shifts, size_of(small))
         background = self._background(small, seen, picked)
-        residual, lit = small - background, background + black / span
+        residual = small - background
+        lit = background + black / span
         coloured = (self.reference.amax(1) - self.reference.amin(1)).mean() >= 0.006
         change = (residual * lit).sum(1, True) / (lit.square().sum(1, True) + 1e-4)
         residual = residual - 0.55 * lit * change.clamp_max(0) * ((change > -0.7) & coloured)
@@ -43,17 +44,19 @@ class FormatTwoJudge(nn.Module):
         return shifted(blur(odds / (1 + odds), 1.3), -shifts).clamp(0, 1)
 
     def _shifts(self, frames: Tensor) -> Tensor:
-        own, known = outline(frames), outline(self.reference)
-        found = phase_correlation(own, known)
+        own = outline(frames)
+        known = outline(self.reference)
+        shifts = phase_correlation(own, known)
         still, moved = (
             (each - known).abs().clamp_max(0.15).mean((1, 2, 3))
-            for each in (own, shifted(own, found))
+            for each in (own, shifted(own, shifts))
         )
-        return 2 * found * (moved < 0.93 * still)[:, None]
+        return 2 * shifts * (moved < 0.93 * still)[:, None]
 
     def _background(self, frames: Tensor, seen: Tensor, picked: Tensor) -> Tensor:
         places = picked % self.usual.numel()
-        scale, present = self.usual.flatten()[places], seen.flatten(1)[:, places]
+        scale = self.usual.flatten()[places]
+        present = seen.flatten(1)[:, places]
         residual = targets = (frames - self.reference).flatten(1)[:, picked] / scale
         rows = self.basis[:, picked] / scale
         for _ in range(3):
@@ -61,7 +64,8 @@ class FormatTwoJudge(nn.Module):
             weighted = (present / (1 + (residual.detach() / width).square()).square())[
                 :, None
             ] * rows
-            systems, pulls = product(weighted, rows.T), product(weighted, targets[..., None])
-            weights = solve_definite(systems + 30 * identity_like(systems), pulls)[..., 0]
+            systems = product(weighted, rows.T)
+            right_hand_side = product(weighted, targets[..., None])
+            weights = solve_definite(systems + 30 * identity_like(systems), right_hand_side)[..., 0]
             residual = targets - product(weights, rows)
         return product(weights, self.basis).view_as(frames) + self.reference

@@ -11,11 +11,15 @@ from ._background import Background, opponent, pooled
 from ._stabilise import in_view, shifted, shifts_from
 
 # A residual is measured against its place's noise, a share of its brightness, and rounding.
-_NOISE_GAIN, _CONTRAST, _ROUNDING, _COLOUR = 1.35, 0.012, 0.5, 0.65
-# Darkening with no change of colour, down to this share, may be a shadow and counts this much less.
-_DARKEST_SHADOW, _SHADOW_DISCOUNT = 0.3, 0.3
+_NOISE_GAIN = 1.35  # on the place's noise
+_CONTRAST = 0.012  # the share of its brightness
+_ROUNDING = 0.5  # in steps of the values
+_COLOUR = 0.65  # the factor on those two for a difference of colour
+_DARKEST_SHADOW = 0.3  # darkening to this share, with no change of colour, may be a shadow
+_SHADOW_DISCOUNT = 0.3  # and counts this much less
 _GREY = 0.005  # the mean colour of a scene that has none
-_GUST, _SMOOTHING = 1.7, 1.35
+_GUST = 1.7  # times a frame's median score, which is added to the threshold
+_SMOOTHING = 1.35  # σ in pixels, of the map
 _WORST_GUST = 2.0  # as a frame's median score. More is something that covers most of the frame.
 
 
@@ -41,13 +45,16 @@ class FrameJudge(nn.Module):
         expected = Background(self.reference, self.basis, self.noise).explain(small, seen, picked)
         squares = self._squared_scores(small - expected, expected) * seen
         # In a gust or a jolt the whole frame fits worse.
-        usual = median(squares.flatten(1)[:, ::13], seen.flatten(1)[:, ::13]).nan_to_num(0).sqrt()
-        usual = usual.clamp_max(_WORST_GUST)
-        odds = squares / (threshold + _GUST * usual[..., None, None]).square()
+        median_score = (
+            median(squares.flatten(1)[:, ::13], seen.flatten(1)[:, ::13]).nan_to_num(0).sqrt()
+        )
+        median_score = median_score.clamp_max(_WORST_GUST)
+        odds = squares / (threshold + _GUST * median_score[..., None, None]).square()
         return shifted(blur(odds / (1 + odds), _SMOOTHING), -shifts).clamp(0, 1)
 
     def _squared_scores(self, residual: Tensor, expected: Tensor) -> Tensor:
-        residual, expected = pooled(residual), opponent(expected)
+        residual = pooled(residual)
+        expected = opponent(expected)
         brightness = expected[:, :1].abs()
         shares = self.noise.new_ones(len(self.noise[0]), 1, 1)
         if len(shares) > 1:  # in grey, a shadow looks like anything dark
@@ -68,7 +75,8 @@ def levels_of(small: Tensor, frame: Tensor) -> Tensor:
     no say, since they may be hot pixels or a scale bar. ``frame`` is one at full size.
     """
     some = small.flatten()[None, :: 97 if small.numel() > 10_000 else 1]
-    low, high = quantile(some, 0.05)[0], quantile(some, 0.95)[0]
+    low = quantile(some, 0.05)[0]
+    high = quantile(some, 0.95)[0]
     in_bytes = 255 * frame.flatten()[::7]
     step = ((in_bytes - in_bytes.round()).abs().max() < 1e-3) / 255
     spread = (high - low).maximum(32 * step)

@@ -12,7 +12,9 @@ from ..._operators.statistics import median
 
 _FURTHEST = 0.12  # of a side
 # A camera's shift improves cells all over the frame, and an animal's only its own.
-_CELLS, _BETTER, _IMPROVED_CELLS = 6, 0.8, 0.3
+_CELLS = 6  # along each side
+_MAX_MISMATCH_LEFT = 0.8  # in a cell that counts as improved
+_MIN_IMPROVED_SHARE = 0.3  # of the cells
 _BAND = 0.18  # in cycles a pixel: finer detail is mostly blur and noise
 
 
@@ -23,15 +25,18 @@ def outline(frames: Tensor) -> Tensor:
 
 def shifts_from(reference: Tensor, frames: Tensor) -> Tensor:
     """How far down and across each of (T, C, h, w) lies from (1, C, h, w)."""
-    own, known = outline(frames), outline(reference)
-    found = phase_correlation(own, known)
+    own = outline(frames)
+    known = outline(reference)
+    shifts = phase_correlation(own, known)
     # The opposite shift smooths the noise as much, so it is the control.
     still, moved, opposite = (
         resize((each - known).abs().clamp_max(0.15), (_CELLS, _CELLS))
-        for each in (own, shifted(own, found), shifted(own, -found))
+        for each in (own, shifted(own, shifts), shifted(own, -shifts))
     )
-    votes = (moved < _BETTER * still.minimum(opposite)).float() - (still < _BETTER * moved).float()
-    return 2 * found * (votes.mean((1, 2, 3)) > _IMPROVED_CELLS)[:, None]
+    votes = (moved < _MAX_MISMATCH_LEFT * still.minimum(opposite)).float() - (
+        still < _MAX_MISMATCH_LEFT * moved
+    ).float()
+    return 2 * shifts * (votes.mean((1, 2, 3)) > _MIN_IMPROVED_SHARE)[:, None]
 
 
 def phase_correlation(own: Tensor, known: Tensor) -> Tensor:
@@ -45,12 +50,15 @@ def phase_correlation(own: Tensor, known: Tensor) -> Tensor:
     )
     spectra = [torch.fft.rfft2(each[:, 0] * (down[:, None] * across)) for each in (own, known)]
     cross = spectra[0] * spectra[1].conj()
-    y, x = torch.fft.fftfreq(height, **like)[:, None], torch.fft.fftfreq(width, **like)
+    y = torch.fft.fftfreq(height, **like)[:, None]
+    x = torch.fft.fftfreq(width, **like)
     band = (-(y.square() + x[: width // 2 + 1].square()) / (2 * _BAND**2)).exp()
     power = cross.real.square() + cross.imag.square()
     match = torch.fft.irfft2(cross * (band * (power + 1e-3).rsqrt()), size)
     best = match.where((y.abs() <= _FURTHEST) & (x.abs() <= _FURTHEST), -1).flatten(1).argmax(1)
-    row, column, each = best // width, best % width, torch.arange(len(own), device=own.device)
+    row = best // width
+    column = best % width
+    each = torch.arange(len(own), device=own.device)
 
     def between(dy: int, dx: int) -> Tensor:
         """The top of a parabola through the peak and its neighbours."""

@@ -29,7 +29,8 @@ class ClusterSearch {
     samples.read(b, units.data(), width);
     const auto divide = [&] {
       for (Index i = 0; i < rows; ++i)
-        for (Index j = 0; j < width; ++j) units[i * width + j] /= by_column[j] > 0 ? by_column[j] : 1;
+        for (Index j = 0; j < width; ++j)
+          units[i * width + j] /= by_column[j] > 0 ? by_column[j] : 1;
     };
     column_peaks(units.data(), rows, width, width, by_column.data());
     divide();
@@ -43,7 +44,8 @@ class ClusterSearch {
   // The columns' parts in the subspace, with equal variance in all its directions. Returns how
   // many of those there are.
   Index whiten(Index b, Index present) {
-    multiply(&projectors(b), projectors.stride[1], projectors.stride[2], units.data(), width, inside.data(), width, rows, rows, width);
+    multiply(&projectors(b), projectors.stride[1], projectors.stride[2], units.data(), width,
+             inside.data(), width, rows, rows, width);
     for (Index at = 0; at < rows * width; ++at) inside[at] = units[at] - inside[at];
     products(inside.data(), inside.data(), width, eigen.matrix.data(), eigen.row);
     for (Index i = 0; i < rows; ++i)
@@ -54,16 +56,19 @@ class ClusterSearch {
     Index rank = 0;
     for (; rank < smaller(rows, ranks(b)) && eigen.values[order[rank]] > least; ++rank) {
       const double gain = std::sqrt(present / eigen.values[order[rank]]);
-      for (Index j = 0; j < rows; ++j) whitener[rank * rows + j] = gain * eigen.vectors[order[rank] * eigen.row + j];
+      for (Index j = 0; j < rows; ++j)
+        whitener[rank * rows + j] = gain * eigen.vectors[order[rank] * eigen.row + j];
     }
-    multiply(whitener.data(), rows, 1, inside.data(), width, white.data(), width, rank, rows, width);
+    multiply(whitener.data(), rows, 1, inside.data(), width, white.data(), width, rank, rows,
+             width);
     return rank;
   }
 
   template <class Value>
   void sort_descending(const Value* values, Index count) {
     std::iota(order.data(), order.data() + count, 0);
-    std::stable_sort(order.data(), order.data() + count, [&](Index x, Index y) { return values[x] > values[y]; });
+    std::stable_sort(order.data(), order.data() + count,
+                     [&](Index x, Index y) { return values[x] > values[y]; });
   }
 
   void start_from_long_columns(Index rank, Index present) {
@@ -72,7 +77,8 @@ class ClusterSearch {
     sort_descending(by_column.data(), columns);
     for (Index start = 0; start < starts; ++start) {
       const Index place = squared(spread * start / (starts - 1)) * present;
-      for (Index k = 0; k < rank; ++k) directions[start * rank + k] = white[k * width + order[smaller(place, columns - 1)]];
+      for (Index k = 0; k < rank; ++k)
+        directions[start * rank + k] = white[k * width + order[smaller(place, columns - 1)]];
     }
   }
 
@@ -84,14 +90,17 @@ class ClusterSearch {
       const double gain = squares > 0 ? 1 / std::sqrt(squares) : 0;
       for (Index k = 0; k < rank; ++k) direction[k] *= gain;
     }
-    multiply(directions.data(), rank, 1, white.data(), width, along.data(), width, starts, rank, width);
+    multiply(directions.data(), rank, 1, white.data(), width, along.data(), width, starts, rank,
+             width);
   }
 
   void turn_to_far_columns(Index rank) {
     T* const values = along.data();
-    for (Index at = 0, count = starts * width; at < count; ++at) values[at] -= smaller<T>(larger<T>(values[at], -1), 1);
+    for (Index at = 0, count = starts * width; at < count; ++at)
+      values[at] -= smaller<T>(larger<T>(values[at], -1), 1);
     std::fill_n(directions.data(), starts * rank, 0);
-    add_long_row_products<T>({values, width, starts}, {white.data(), width, rank}, width, directions.data(), rank);
+    add_long_row_products<T>({values, width, starts}, {white.data(), width, rank}, width,
+                             directions.data(), rank);
   }
 
   // The direction in which the majority of the columns lie nearest to zero, and how near.
@@ -150,7 +159,8 @@ class ClusterSearch {
     measure_along_directions(rank);
     const auto [best, within] = least_used_direction();
     if (!(within < call.number("UNUSED_DIRECTION"))) return;
-    const T far = larger(call.number("CLUSTER_MULTIPLE") * within, call.number("MIN_CLUSTER_COORDINATE"));
+    const T far =
+        larger(call.number("CLUSTER_MULTIPLE") * within, call.number("MIN_CLUSTER_COORDINATE"));
     for (Index j = 0; j < columns; ++j) clusters(b, j) = along[best * width + j] > far;
   }
 };

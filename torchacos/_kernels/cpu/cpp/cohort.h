@@ -6,9 +6,9 @@
 template <class T>
 class Cohort {
   static constexpr Index lanes = Simd<T>::lanes;
-  static constexpr Index CACHE_BYTES = 700'000;    // for the members' Y and X
-  static constexpr Index ORTHONORMAL_PERIOD = 4;   // iterations
-  static constexpr double MAX_COLD_ERROR = 1e-4;   // of an eigenvalue, in the first Gram matrix
+  static constexpr Index CACHE_BYTES = 700'000;   // for the members' Y and X
+  static constexpr Index ORTHONORMAL_PERIOD = 4;  // iterations
+  static constexpr double MAX_COLD_ERROR = 1e-4;  // of an eigenvalue, in the first Gram matrix
 
   // A member that seems to have converged waits for the others. Then all their eigenproblems are
   // solved closely, and it is certified.
@@ -29,7 +29,7 @@ class Cohort {
   Array<Member> members;
   Jacobi<T> jacobi;
   Array<T> directions;  // those that clipping cuts, as padded rows
-  Array<T> weighted;  // each times the share that is cut off it
+  Array<T> weighted;    // each times the share that is cut off it
   Array<T> between;
   // For each lane: the coupling that the next solve may leave, and whether its matrix is new.
   Vector<T> tolerances = {};
@@ -39,7 +39,8 @@ class Cohort {
   void form_gram(Index member) {
     T* const turned = low_rank.data();
     T* const gram = jacobi.gram_of(member);
-    multiply(jacobi.basis_of(member), jacobi.row, 1, mixture(member), width, turned, width, rows, rows, width);
+    multiply(jacobi.basis_of(member), jacobi.row, 1, mixture(member), width, turned, width, rows,
+             rows, width);
     std::fill_n(gram, rows * rows, 0);
     add_long_row_products<T>({turned, width, rows}, {turned, width, rows}, width, gram, rows, true);
     is_new[member] = 1;
@@ -84,7 +85,9 @@ class Cohort {
     return gap;
   }
 
-  static Vector<T> shortening(Vector<T> squares, T lam) { return lam / larger(root<T>(squares), filled(lam)); }
+  static Vector<T> shortening(Vector<T> squares, T lam) {
+    return lam / larger(root<T>(squares), filled(lam));
+  }
 
   // The first Gram matrix had no eigenbasis to be formed in, so a large one is formed again.
   bool form_cold_grams_again() {
@@ -158,7 +161,9 @@ class Cohort {
         mixed(count * m * width_for(n)),
         members(count),
         jacobi(m, needs_every_vector),
- directions(m * padded(m)), weighted(m * m), between(m * larger(width_for(n), padded(m))),
+        directions(m * padded(m)),
+        weighted(m * m),
+        between(m * larger(width_for(n), padded(m))),
         rows(m),
         width(width_for(n)),
         entries(m * width),
@@ -207,11 +212,15 @@ class Cohort {
     }
     // L = Wᵀ D X, in the order that costs less.
     if (2 * rank < rows) {
-      multiply(directions.data(), row, 1, mixture(member), width, between.data(), width, rank, rows, width);
-      multiply(weighted.data(), 1, rows, between.data(), width, low_rank.data(), width, rows, rank, width);
+      multiply(directions.data(), row, 1, mixture(member), width, between.data(), width, rank, rows,
+               width);
+      multiply(weighted.data(), 1, rows, between.data(), width, low_rank.data(), width, rows, rank,
+               width);
     } else {
-      multiply(weighted.data(), 1, rows, directions.data(), row, between.data(), row, rows, rank, rows);
-      multiply(between.data(), row, 1, mixture(member), width, low_rank.data(), width, rows, rows, width);
+      multiply(weighted.data(), 1, rows, directions.data(), row, between.data(), row, rows, rank,
+               rows);
+      multiply(between.data(), row, 1, mixture(member), width, low_rank.data(), width, rows, rows,
+               width);
     }
   }
 
@@ -251,7 +260,8 @@ class Cohort {
     solve_eigenproblems();
     if (form_cold_grams_again()) solve_eigenproblems();
     for (Index member = 0; member < size; ++member)
-      if (was_mixed[member] && members[member].iterations % ORTHONORMAL_PERIOD == 1) jacobi.orthonormalise(member);
+      if (was_mixed[member] && members[member].iterations % ORTHONORMAL_PERIOD == 1)
+        jacobi.orthonormalise(member);
     tolerances = filled<T>(INFINITY);
   }
 
@@ -271,7 +281,8 @@ class Cohort {
         T drop = 1;
         if (own.stage == Stage::RUNNING || own.stage == Stage::POLISHED) {
           split(member);
-          const bool is_reviewed = done == limit || (!schedule && done > 0 && settings.is_reviewed(done));
+          const bool is_reviewed =
+              done == limit || (!schedule && done > 0 && settings.is_reviewed(done));
           if (is_reviewed) drop = review(member, lam, settings, done == limit);
           if (own.stage == Stage::DONE) finish(member);
         }
@@ -283,7 +294,8 @@ class Cohort {
           mix(member, drop, lam * schedule(done, LAM), schedule(done, RELAXATION), EXACT);
         } else {
           if (T* noted = drops(member)) noted[done] = drop;
-          mix(member, drop, lam, settings.relaxation, larger(settings.rough_coupling(done + 1), EXACT));
+          mix(member, drop, lam, settings.relaxation,
+              larger(settings.rough_coupling(done + 1), EXACT));
         }
       }
       if (!is_any_running && !is_any_waiting) return;

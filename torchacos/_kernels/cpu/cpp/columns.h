@@ -1,6 +1,7 @@
 // Work on every column of a matrix: its distance from a subspace, and its likeness to others.
 
-constexpr Index STRIP = PAD == 32 ? 192 : 240;  // columns at a time, so that a strip stays in the cache
+constexpr Index STRIP =
+    PAD == 32 ? 192 : 240;  // columns at a time, so that a strip stays in the cache
 
 // Each column's largest absolute value, or NaN if it is not finite, for rows that are `row` apart.
 template <class T>
@@ -31,17 +32,26 @@ class Distances {
   Array<T> scaled_lengths;
 
   explicit Distances(Index count)
-      : rows(count), scaled(count * STRIP), own_peaks(STRIP), scales(STRIP), residuals(count * STRIP), scaled_lengths(STRIP) {}
+      : rows(count),
+        scaled(count * STRIP),
+        own_peaks(STRIP),
+        scales(STRIP),
+        residuals(count * STRIP),
+        scaled_lengths(STRIP) {}
 
   // The projector's entries are `down` and `across` apart. `width` is padded.
-  void measure(const T* projector, Index down, Index across, const T* values, Index row, Index width) {
+  void measure(const T* projector, Index down, Index across, const T* values, Index row,
+               Index width) {
     column_peaks(values, rows, row, width, own_peaks.data());
     for (Index j = 0; j < width; j += Simd<T>::lanes) {
-      const Vector<T> scale = 1 / larger(load(&own_peaks[j]), filled(std::numeric_limits<T>::min()));
+      const Vector<T> scale =
+          1 / larger(load(&own_peaks[j]), filled(std::numeric_limits<T>::min()));
       store(&scales[j], scale);
-      for (Index i = 0; i < rows; ++i) store(&scaled[i * width + j], load(values + i * row + j) * scale);
+      for (Index i = 0; i < rows; ++i)
+        store(&scaled[i * width + j], load(values + i * row + j) * scale);
     }
-    multiply(projector, down, across, scaled.data(), width, residuals.data(), width, rows, rows, width);
+    multiply(projector, down, across, scaled.data(), width, residuals.data(), width, rows, rows,
+             width);
     column_dots(residuals.data(), residuals.data(), rows, width, scaled_lengths.data());
     for (Index j = 0; j < width; ++j) scaled_lengths[j] = std::sqrt(scaled_lengths[j]);
   }
@@ -56,14 +66,20 @@ class Distances {
 
 template <class T>
 void distances(const Call& call) {
-  const View<T> projector(call, 0), sketch(call, 1), lengths(call, 2), peaks(call, 3);
-  const Index rows = sketch.size[1], columns = sketch.size[2], strips = parts_of(columns, STRIP);
+  const View<T> projector(call, 0);
+  const View<T> sketch(call, 1);
+  const View<T> lengths(call, 2);
+  const View<T> peaks(call, 3);
+  const Index rows = sketch.size[1];
+  const Index columns = sketch.size[2];
+  const Index strips = parts_of(columns, STRIP);
   in_parallel(call, sketch.size[0] * strips, rows * rows * STRIP / 4, [&](Tasks& tasks) {
     Array<T> strip(rows * STRIP);
     Distances<T> measure(rows);
     for (Index task; tasks.next(task);) {
-      const Index b = task / strips, first = task % strips * STRIP,
-                  taken = smaller(STRIP, columns - first);
+      const Index b = task / strips;
+      const Index first = task % strips * STRIP;
+      const Index taken = smaller(STRIP, columns - first);
       sketch.read(b, strip.data(), STRIP, first, taken);
       measure(&projector(b), projector.stride[1], projector.stride[2], strip.data(), STRIP, taken,
               &lengths(b, first), &peaks(b, first));
@@ -71,30 +87,42 @@ void distances(const Call& call) {
   });
 }
 
-// With u the unit residual of a column y, and g its score's gradient: g Pᵀu for y, and g u yᵀ for P.
+// With u the unit residual of a column y, and g its score's gradient: g Pᵀu for y, and g u yᵀ for
+// P.
 template <class T>
 void distances_backward(const Call& call) {
-  const View<T> of_lengths(call, 0), projector(call, 1), sketch(call, 2), of_projector(call, 3), of_sketch(call, 4);
-  const Index rows = sketch.size[1], columns = sketch.size[2];
+  const View<T> of_lengths(call, 0);
+  const View<T> projector(call, 1);
+  const View<T> sketch(call, 2);
+  const View<T> of_projector(call, 3);
+  const View<T> of_sketch(call, 4);
+  const Index rows = sketch.size[1];
+  const Index columns = sketch.size[2];
   in_parallel(call, sketch.size[0], rows * rows * columns, [&](Tasks& tasks) {
-    Array<T> strip(rows * STRIP), of_strip(rows * STRIP), gains(STRIP);
+    Array<T> strip(rows * STRIP);
+    Array<T> of_strip(rows * STRIP);
+    Array<T> gains(STRIP);
     Distances<T> distances(rows);
     T* const of_residuals = distances.residuals.data();
     for (Index b; tasks.next(b);) {
       std::fill_n(&of_projector(b), rows * rows, 0);
       for (Index first = 0; first < columns; first += STRIP) {
-        const Index taken = smaller(STRIP, columns - first), width = padded(taken);
+        const Index taken = smaller(STRIP, columns - first);
+        const Index width = padded(taken);
         sketch.read(b, strip.data(), STRIP, first, taken);
-        distances.measure(&projector(b), projector.stride[1], projector.stride[2], strip.data(), STRIP, width);
+        distances.measure(&projector(b), projector.stride[1], projector.stride[2], strip.data(),
+                          STRIP, width);
         for (Index j = 0; j < taken; ++j) {
           const T length = distances.scaled_lengths[j];
           gains[j] = length > 0 ? of_lengths(b, first + j) / length : 0;
         }
         for (Index i = 0; i < rows; ++i)
           for (Index j = 0; j < taken; ++j) of_residuals[i * width + j] *= gains[j];
-        multiply(&projector(b), projector.stride[2], projector.stride[1], of_residuals, width, of_strip.data(), STRIP, rows, rows, width);
+        multiply(&projector(b), projector.stride[2], projector.stride[1], of_residuals, width,
+                 of_strip.data(), STRIP, rows, rows, width);
         of_sketch.write(b, of_strip.data(), STRIP, first, taken);
-        add_row_products<T>({of_residuals, width, rows}, {strip.data(), STRIP, rows}, taken, &of_projector(b), rows);
+        add_row_products<T>({of_residuals, width, rows}, {strip.data(), STRIP, rows}, taken,
+                            &of_projector(b), rows);
       }
     }
   });
@@ -106,13 +134,15 @@ class Distinct {
   struct Item {
     std::uint32_t key, column;
   };
-  Array<Item> items, spare;
+  Array<Item> items;
+  Array<Item> spare;
   const T tolerance;
 
   // By a radix sort on the first key as a float32, and then exactly among ties.
   void sort(const T* xs, Index step, Index columns) {
     std::uint32_t starts[4][256] = {};
-    Item *from = items.data(), *to = spare.data();
+    Item* from = items.data();
+    Item* to = spare.data();
     for (Index j = 0; j < columns; ++j) {
       const float x = xs[j * step];
       std::uint32_t key;
@@ -122,12 +152,14 @@ class Distinct {
     }
     for (int digit = 0; digit < 4; ++digit, std::swap(from, to)) {
       std::exclusive_scan(starts[digit], starts[digit] + 256, starts[digit], 0u);
-      for (Index j = 0; j < columns; ++j) to[starts[digit][from[j].key >> 8 * digit & 255]++] = from[j];
+      for (Index j = 0; j < columns; ++j)
+        to[starts[digit][from[j].key >> 8 * digit & 255]++] = from[j];
     }
     for (Index j = 0, end; sizeof(T) > 4 && j < columns; j = end) {
       for (end = j + 1; end < columns && from[end].key == from[j].key;) ++end;
       if (end > j + 1 && xs[from[j].column * step] == xs[from[j].column * step])
-        std::stable_sort(from + j, from + end, [=](Item a, Item b) { return xs[a.column * step] < xs[b.column * step]; });
+        std::stable_sort(from + j, from + end,
+                         [=](Item a, Item b) { return xs[a.column * step] < xs[b.column * step]; });
     }
   }
 
@@ -137,12 +169,17 @@ class Distinct {
   Index operator()(const T* xs, const T* ys, Index step, Index columns, bool* out) {
     sort(xs, step, columns);
     Index count = 0;
-    T last_x = NAN, last_y = NAN;
+    T last_x = NAN;
+    T last_y = NAN;
     for (Index at = 0; at < columns; ++at) {
       const Index j = items[at].column;
-      const T x = xs[j * step], y = ys[j * step], size = std::abs(x) + std::abs(y);
-      count += out[j] = (size != 0) & !(std::abs(x - last_x) + std::abs(y - last_y) <= tolerance * size);
-      last_x = x, last_y = y;
+      const T x = xs[j * step];
+      const T y = ys[j * step];
+      const T size = std::abs(x) + std::abs(y);
+      count += out[j] =
+          (size != 0) & !(std::abs(x - last_x) + std::abs(y - last_y) <= tolerance * size);
+      last_x = x;
+      last_y = y;
     }
     return count;
   }

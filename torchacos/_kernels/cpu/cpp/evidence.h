@@ -9,7 +9,9 @@ class Evidence {
   const Call& call;
   const Index median_step;
 
-  Plane blur(const Plane& values, const char* sigma) const { return blurred(call, values, call.number(sigma)); }
+  Plane blur(const Plane& values, const char* sigma) const {
+    return blurred(call, values, call.number(sigma));
+  }
 
   float median_size(const Plane& values) const {
     Plane sizes(1, parts_of(values.height, median_step) * parts_of(values.width, median_step));
@@ -36,7 +38,8 @@ class Evidence {
 
   Plane along(const Plane& values) const {
     const auto higher = [](float, float column, float row) { return larger(column, row); };
-    return with_lines(higher, values, medians(values, true, median_step), medians(values, false, median_step));
+    return with_lines(higher, values, medians(values, true, median_step),
+                      medians(values, false, median_step));
   }
 
   Plane valleys(const Plane& values) const {
@@ -52,7 +55,8 @@ class Evidence {
       const double angle = PI * turn / directions;
       Index offsets[LINE_REACH];
       for (int k = 0; k < LINE_REACH; ++k)
-        offsets[k] = std::lround((k + 1) * std::sin(angle)) * wide.width + std::lround((k + 1) * std::cos(angle));
+        offsets[k] = std::lround((k + 1) * std::sin(angle)) * wide.width +
+                     std::lround((k + 1) * std::cos(angle));
       for (Index y = 0; y < values.height; ++y) {
         const float* __restrict from = wide.row(y + LINE_REACH) + LINE_REACH;
         float* __restrict to = best.row(y);
@@ -83,7 +87,8 @@ class Evidence {
     const float steepest = call.number("MAX_GRAIN_SLOPE");
     const float floor = call.number("GRAIN_FLOOR");
     const Index cell = call.number("GRAIN_CELL");
-    const Plane sizes = mapped([steepest](float x) { return smaller(std::abs(x), steepest); }, slope(residual, down));
+    const Plane sizes = mapped([steepest](float x) { return smaller(std::abs(x), steepest); },
+                               slope(residual, down));
     const Plane cells = resized(sizes, parts_of(sizes.height, cell), parts_of(sizes.width, cell));
     return mapped([floor](float x) { return logarithm(x + floor); }, blur(cells, "GRAIN_BLUR"));
   }
@@ -93,21 +98,26 @@ class Evidence {
     const Plane across = log_grain(residual, false);
     const Plane strength = down - across * -1;
     const Plane direction = down - across;
-    const double lean = -std::accumulate(direction.data(), direction.data() + down.area(), 0.0) / down.area();
+    const double lean =
+        -std::accumulate(direction.data(), direction.data() + down.area(), 0.0) / down.area();
     const float upright = 1 / (1 + std::exp(-call.number("UPRIGHT_STEEPNESS") * lean));
     const auto change = [upright](float x, float column, float row) {
       return std::abs(x - row - upright * (column - row));
     };
     for (const Plane* each : {&strength, &direction}) {
-      const Plane changes = with_lines(change, *each, medians(*each, true, 1), medians(*each, false, 1));
-      cues.push_back(resized(blur(changes, "GRAIN_BLUR") * call.number("GRAIN_GAIN"), residual.height, residual.width));
+      const Plane changes =
+          with_lines(change, *each, medians(*each, true, 1), medians(*each, false, 1));
+      cues.push_back(resized(blur(changes, "GRAIN_BLUR") * call.number("GRAIN_GAIN"),
+                             residual.height, residual.width));
     }
   }
 
   Plane surround_of(const Plane& half) const {
     const Plane rough = blur(half, "SURROUND_BLUR");
     const float limit = call.number("SURROUND_LIMIT") * median_size(half - rough);
-    const auto clipped = [limit](float x, float y) { return smaller(larger(y - x, -limit), limit); };
+    const auto clipped = [limit](float x, float y) {
+      return smaller(larger(y - x, -limit), limit);
+    };
     return rough - blur(mapped(clipped, half, rough), "SURROUND_BLUR");
   }
 
@@ -137,17 +147,23 @@ class Evidence {
         along(blur(magnitude(residual), "ROUGHNESS_BLUR")),
         relative(mapped(length, slope(broad, true), slope(broad, false))),
     };
-    std::vector<Plane> cues(std::make_move_iterator(std::begin(first)), std::make_move_iterator(std::end(first)));
+    std::vector<Plane> cues(std::make_move_iterator(std::begin(first)),
+                            std::make_move_iterator(std::end(first)));
     add_grain_changes(residual, cues);
     return cues;
   }
 
   // The log odds, and its two slopes. The first row of a layer's input is 1, for its bias.
   void weigh(const std::vector<Plane>& cues, const Plane* terms) const {
-    const View<float> first(call, 3), second(call, 4);
-    const float knee = call.number("SCORE_KNEE"), min_odds = call.number("MIN_ODDS");
-    const Index count = cues.size(), hidden = first.size[0];
-    Array<float> logs((count + 1) * STRIP), middle((hidden + 1) * STRIP), last(TERMS * STRIP);
+    const View<float> first(call, 3);
+    const View<float> second(call, 4);
+    const float knee = call.number("SCORE_KNEE");
+    const float min_odds = call.number("MIN_ODDS");
+    const Index count = cues.size();
+    const Index hidden = first.size[0];
+    Array<float> logs((count + 1) * STRIP);
+    Array<float> middle((hidden + 1) * STRIP);
+    Array<float> last(TERMS * STRIP);
     std::fill_n(logs.data(), STRIP, 1.f);
     std::fill_n(middle.data(), STRIP, 1.f);
     for (Index start = 0; start < cues[0].area(); start += STRIP) {
@@ -160,11 +176,15 @@ class Evidence {
       float* __restrict active = &middle[STRIP];
       float* __restrict level = last.data();
       const float* __restrict score = &logs[STRIP];
-      multiply(first.data, first.stride[0], first.stride[1], logs.data(), STRIP, active, STRIP, hidden, count + 1, taken);
+      multiply(first.data, first.stride[0], first.stride[1], logs.data(), STRIP, active, STRIP,
+               hidden, count + 1, taken);
       for (Index at = 0; at < hidden * STRIP; ++at) active[at] = active[at] < 0 ? 0 : active[at];
-      multiply(second.data, second.stride[0], second.stride[1], middle.data(), STRIP, level, STRIP, TERMS, hidden + 1, taken);
-      for (Index j = 0; j < taken; ++j) level[j] += score[j] + logarithm(score[j] / (score[j] + knee) + min_odds);
-      for (Index k = 0; k < TERMS; ++k) std::copy_n(level + k * STRIP, taken, terms[k].data() + start);
+      multiply(second.data, second.stride[0], second.stride[1], middle.data(), STRIP, level, STRIP,
+               TERMS, hidden + 1, taken);
+      for (Index j = 0; j < taken; ++j)
+        level[j] += score[j] + logarithm(score[j] / (score[j] + knee) + min_odds);
+      for (Index k = 0; k < TERMS; ++k)
+        std::copy_n(level + k * STRIP, taken, terms[k].data() + start);
     }
   }
 
@@ -173,8 +193,14 @@ class Evidence {
 
   // From log brightness (B, 1, H, W), with the scores and the last cues at half of that size.
   void score(Index b) const {
-    const View<float> logs(call, 0), scores(call, 1), given(call, 2), out(call, 5);
-    const Index height = logs.size[2], width = logs.size[3], rows = scores.size[2], columns = scores.size[3];
+    const View<float> logs(call, 0);
+    const View<float> scores(call, 1);
+    const View<float> given(call, 2);
+    const View<float> out(call, 5);
+    const Index height = logs.size[2];
+    const Index width = logs.size[3];
+    const Index rows = scores.size[2];
+    const Index columns = scores.size[3];
     const Plane tones(&logs(b), height, width);
     const Plane half = resized(tones, rows, columns);
     const Plane surround = surround_of(half);
@@ -184,7 +210,10 @@ class Evidence {
     weigh(cues, terms);
 
     const Plane pixels = blur(tones, "PIXEL_BLUR") - resized(surround, height, width);
-    const float midpoint = call.number("midpoint"), gain = 1 / median_size(pixels), max_log_odds = call.number("MAX_LOG_ODDS"), power = 1 / call.number("ODDS_ROOT");
+    const float midpoint = call.number("midpoint");
+    const float gain = 1 / median_size(pixels);
+    const float max_log_odds = call.number("MAX_LOG_ODDS");
+    const float power = 1 / call.number("ODDS_ROOT");
     const auto score_of = [=](float pixel, float level, float tilt, float bend) {
       const float size = logarithm(1 + std::abs(pixel) * gain);
       const float log_odds = level + size * (bend + (pixel < 0 ? -tilt : tilt));
@@ -192,7 +221,8 @@ class Evidence {
       return midpoint * exponential(smaller(log_odds, max_log_odds) * power) + zero_or_nan;
     };
     const auto enlarged = [&](Term term) { return resized(terms[term], height, width); };
-    std::copy_n(mapped(score_of, pixels, enlarged(LEVEL), enlarged(TILT), enlarged(BEND)).data(), height * width, &out(b));
+    std::copy_n(mapped(score_of, pixels, enlarged(LEVEL), enlarged(TILT), enlarged(BEND)).data(),
+                height * width, &out(b));
   }
 };
 

@@ -3,12 +3,14 @@
 // The weights of torch's antialiased bilinear resizing along one side.
 struct Taps {
   const Index reach;
-  Array<Index> first, count;
+  Array<Index> first;
+  Array<Index> count;
   Array<float> weights;
 
   Taps(Index from, Index to)
-      : reach(2 * ((from + to - 1) / to) + 1), first(to), count(to), weights(to * reach) {
-    const double scale = double(from) / to, support = larger(scale, 1.0);
+      : reach(2 * (parts_of(from, to)) + 1), first(to), count(to), weights(to * reach) {
+    const double scale = double(from) / to;
+    const double support = larger(scale, 1.0);
     for (Index at = 0; at < to; ++at) {
       const double centre = scale * (at + 0.5);
       first[at] = larger<Index>(centre - support + 0.5, 0);
@@ -61,17 +63,24 @@ template <class Pixel>
 void resize(const Call& call) {
   const View<Pixel> in(call, 0);
   const View<float> out(call, 1);
-  const Index channels = in.size[1], height = in.size[2], width = in.size[3];
-  const Index new_height = out.size[2], new_width = out.size[3];
-  const Index together = in.stride[3] == 1 ? 1 : channels, groups = channels / together;
-  const Taps down(height, new_height), across(width, new_width);
+  const Index channels = in.size[1];
+  const Index height = in.size[2];
+  const Index width = in.size[3];
+  const Index new_height = out.size[2];
+  const Index new_width = out.size[3];
+  const Index together = in.stride[3] == 1 ? 1 : channels;
+  const Index groups = channels / together;
+  const Taps down(height, new_height);
+  const Taps across(width, new_width);
   in_parallel(call, in.size[0] * groups, height * width + new_height * new_width,
               [&](Tasks& tasks) {
                 const bool shrinks = new_height < height;
-                Array<float> half(shrinks ? new_height * width * together : height * new_width),
-                    scratch(width * Simd<float>::lanes);
+                Array<float> half(shrinks ? new_height * width * together : height * new_width);
+                Array<float> scratch(width * Simd<float>::lanes);
                 for (Index task; tasks.next(task);) {
-                  const Index b = task / groups, first = task % groups, row = width * together;
+                  const Index b = task / groups;
+                  const Index first = task % groups;
+                  const Index row = width * together;
                   if (shrinks)
                     for (Index y = 0; y < new_height; ++y)
                       down.mix_rows(y, &in(b, first), in.stride[2], row, &half[y * row]);
@@ -93,8 +102,11 @@ void resize(const Call& call) {
 
 // A Gaussian blur of contiguous planes that repeats the edges.
 class Blur {
-  const Index reach, height, width;
-  Array<float> weights, line;
+  const Index reach;
+  const Index height;
+  const Index width;
+  Array<float> weights;
+  Array<float> line;
 
  public:
   Blur(const Call& call, double sigma, Index rows, Index columns)
@@ -114,12 +126,15 @@ class Blur {
     for (Index y = 0; y < height; ++y, out += width) {
       for (Index x = 0; x < width; ++x) middle[x] = weights[0] * in[y * width + x];
       for (Index k = 1; k <= reach; ++k) {
-        const float weight = weights[k], *above = in + larger<Index>(y - k, 0) * width,
-                    *below = in + smaller(y + k, height - 1) * width;
+        const float weight = weights[k];
+        const float* above = in + larger<Index>(y - k, 0) * width;
+        const float* below = in + smaller(y + k, height - 1) * width;
         for (Index x = 0; x < width; ++x) middle[x] += weight * (above[x] + below[x]);
       }
-      for (Index k = 1; k <= reach; ++k)
-        middle[-k] = middle[0], middle[width - 1 + k] = middle[width - 1];
+      for (Index k = 1; k <= reach; ++k) {
+        middle[-k] = middle[0];
+        middle[width - 1 + k] = middle[width - 1];
+      }
       for (Index x = 0; x < width; ++x) out[x] = weights[0] * middle[x];
       for (Index k = 1; k <= reach; ++k) {
         const float weight = weights[k];
@@ -130,7 +145,8 @@ class Blur {
 };
 
 inline void blur(const Call& call) {
-  const View<float> in(call, 0), out(call, 1);
+  const View<float> in(call, 0);
+  const View<float> out(call, 1);
   in_parallel(call, in.size[0] * in.size[1], 2 * in.size[2] * in.size[3], [&](Tasks& tasks) {
     Blur smooth(call, call.number("sigma"), in.size[2], in.size[3]);
     for (Index task; tasks.next(task);)

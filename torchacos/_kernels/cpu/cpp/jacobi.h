@@ -22,7 +22,7 @@ class Jacobi {
   const Index area;     // of a square, in whole vectors
   Array<Lanes> matrix;  // the upper triangle
   Array<Lanes> square;
-  Array<Lanes> scales;  // the factors that clip the singular values to 1
+  Array<Lanes> scales;   // the factors that clip the singular values to 1
   Array<Lanes> margins;  // how far each eigenvalue is under 1, over the size
   Array<Rotation> rotations;
   // For each lane by itself: its next matrix, and its eigenvectors as rows of `row`.
@@ -56,7 +56,8 @@ class Jacobi {
       const Lanes own_half_tangent = filled<T>(rotation.half_tangent[lane]);
       Lanes* const v = reinterpret_cast<Lanes*>(&bases[lane * n * length]);
       const Index vectors = length / lanes;
-      for (Index k = 0; k < vectors; ++k) turn(v[p * vectors + k], v[q * vectors + k], own_sine, own_half_tangent);
+      for (Index k = 0; k < vectors; ++k)
+        turn(v[p * vectors + k], v[q * vectors + k], own_sine, own_half_tangent);
     }
   }
 
@@ -133,7 +134,10 @@ class Jacobi {
         margins(count),
         rotations(count),
         grams(lanes * area),
-        bases(lanes * count * rounded_up(count, lanes)), overlaps(count * count), old_basis(count * rounded_up(count, lanes)), row(rounded_up(count, lanes)) {}
+        bases(lanes * count * rounded_up(count, lanes)),
+        overlaps(count * count),
+        old_basis(count * rounded_up(count, lanes)),
+        row(rounded_up(count, lanes)) {}
 
   void restart(Index lane) {
     T* const basis = &bases[lane * size * row];

@@ -25,7 +25,7 @@
 #endif
 
 #define IN_BOTH_PRECISIONS(name) \
-  {#name ".float32", name<float>}, { #name ".float64", name<double> }
+  {#name ".float32", name<float>}, { #name ".float64", name < double> }
 
 const Entry table[] = {
     IN_BOTH_PRECISIONS(eigh),
@@ -41,7 +41,7 @@ const Entry table[] = {
     IN_BOTH_PRECISIONS(sacos),
     IN_BOTH_PRECISIONS(lasso),
 #if BYTES < 64
-    IN_BOTH_PRECISIONS(reach),
+    IN_BOTH_PRECISIONS(radius),
     {"patches.float32", patches<float>},
     {"patches.uint8", patches<std::uint8_t>},
     {"sketch_patches.float32", sketch_patches<float>},

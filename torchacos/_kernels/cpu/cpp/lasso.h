@@ -7,10 +7,13 @@ class Panels {
   Array<T> values;
 
  public:
-  const Index depth, width;
+  const Index depth;
+  const Index width;
 
   Panels(const Call& call, const T* from, Index rows, Index columns, Index down, Index across)
-      : values(rows * rounded_up(columns, PANEL)), depth(rows), width(rounded_up(columns, Simd<T>::lanes)) {
+      : values(rows * rounded_up(columns, PANEL)),
+        depth(rows),
+        width(rounded_up(columns, Simd<T>::lanes)) {
     in_parallel(call, parts_of(columns, PANEL), rows * PANEL, [&](Tasks& tasks) {
       for (Index panel; tasks.next(panel);)
         for (Index k = 0; k < rows; ++k)
@@ -24,7 +27,8 @@ class Panels {
     constexpr Index DEEP = 96;  // rows of a panel, which stay in the first cache
     for (Index j = 0; j < width; j += PANEL)
       for (Index k = 0; k < depth; k += DEEP)
-        multiply(left + k, row, 1, &values[j * depth + k * PANEL], PANEL, out + j, width, count, smaller(DEEP, depth - k), smaller(PANEL, width - j), k > 0);
+        multiply(left + k, row, 1, &values[j * depth + k * PANEL], PANEL, out + j, width, count,
+                 smaller(DEEP, depth - k), smaller(PANEL, width - j), k > 0);
   }
 };
 
@@ -34,18 +38,35 @@ class Fista {
 
   struct Sample {
     Index place;  // in the batch
-    Index age;  // iterations since its momentum restarted
-    T largest, penalty, final;
+    Index age;    // iterations since its momentum restarted
+    T largest;
+    T penalty;
+    T final;
   };
 
-  const View<T> targets, finals, steps, solutions;
+  const View<T> targets;
+  const View<T> finals;
+  const View<T> steps;
+  const View<T> solutions;
   const View<bool> converged;
-  const Panels<T>& analysis;  // Qᵀ
+  const Panels<T>& analysis;   // Qᵀ
   const Panels<T>& synthesis;  // Q
-  const Index limit, measured, columns, width;
-  const T tolerance, unrolled_tolerance, first_penalty, settled_move, penalty_fall, momentum_delay;
+  const Index limit;
+  const Index measured;
+  const Index columns;
+  const Index width;
+  const T tolerance;
+  const T unrolled_tolerance;
+  const T first_penalty;
+  const T settled_move;
+  const T penalty_fall;
+  const T momentum_delay;
   const Index review_period;
-  Array<T> solution, previous, point, gradient, residual;
+  Array<T> solution;
+  Array<T> previous;
+  Array<T> point;
+  Array<T> gradient;
+  Array<T> residual;
   Array<Sample> samples;
   Index count = 0;
 
@@ -56,7 +77,8 @@ class Fista {
     synthesis.premultiply(residual.data(), analysis.width, count, gradient.data());
     for (Index s = 0; s < count; ++s) {
       T largest = 0;
-      for (Index j = 0; j < columns; ++j) largest = larger(largest, std::abs(gradient[s * width + j]));
+      for (Index j = 0; j < columns; ++j)
+        largest = larger(largest, std::abs(gradient[s * width + j]));
       const T final = finals(first + s);
       samples[s] = {first + s, 0, largest, larger(first_penalty * largest, final), final};
     }
@@ -70,7 +92,9 @@ class Fista {
     for (Index s = 0; s < count; ++s) {
       Sample& own = samples[s];
       const T momentum = steps ? steps(done, MOMENTUM) : T(own.age) / (own.age + momentum_delay);
-      if (steps) own.penalty = own.final + steps(done, PENALTY_SHARE) * larger<T>(own.largest - own.final, 0);
+      if (steps)
+        own.penalty =
+            own.final + steps(done, PENALTY_SHARE) * larger<T>(own.largest - own.final, 0);
       ++own.age;
       for (Index at = s * width; at < (s + 1) * width; at += Simd<T>::lanes) {
         const Vector<T> x = load(&solution[at]);
@@ -96,7 +120,8 @@ class Fista {
   T last_move(Index s) const {
     Vector<T> most = Vector<T>{} - T(INFINITY);
     for (Index at = s * width; at < (s + 1) * width; at += Simd<T>::lanes) {
-      const Vector<T> x = load(&solution[at]), move = x - load(&point[at]);
+      const Vector<T> x = load(&solution[at]);
+      const Vector<T> move = x - load(&point[at]);
       const Vector<T> rounding = 2 * std::numeric_limits<T>::epsilon() * (x < 0 ? -x : x);
       const Vector<T> beyond = (move < 0 ? -move : move) - rounding;
       most = beyond > most ? beyond : most;
@@ -128,7 +153,8 @@ class Fista {
       Sample& own = samples[s];
       const T move = last_move(s);
       const bool is_done = own.penalty <= own.final && move <= tolerance * own.final;
-      if (move <= settled_move * own.penalty) own.penalty = larger(penalty_fall * own.penalty, own.final);
+      if (move <= settled_move * own.penalty)
+        own.penalty = larger(penalty_fall * own.penalty, own.final);
       if (points_uphill(s)) own.age = 0;
       if (is_done || is_last) retire(s, is_done);
     }
@@ -147,13 +173,13 @@ class Fista {
         measured(matrix.depth),
         columns(transposed.depth),
         width(matrix.width),
-tolerance(call.number("ISTA_TOLERANCE")),
-unrolled_tolerance(call.number("ISTA_UNROLLED_TOLERANCE")),
-first_penalty(call.number("ISTA_FIRST_PENALTY")),
-settled_move(call.number("ISTA_SETTLED_MOVE")),
-penalty_fall(call.number("ISTA_PENALTY_FALL")),
-momentum_delay(call.number("ISTA_MOMENTUM_DELAY")),
-review_period(call.number("ISTA_REVIEW_PERIOD")),
+        tolerance(call.number("ISTA_TOLERANCE")),
+        unrolled_tolerance(call.number("ISTA_UNROLLED_TOLERANCE")),
+        first_penalty(call.number("ISTA_FIRST_PENALTY")),
+        settled_move(call.number("ISTA_SETTLED_MOVE")),
+        penalty_fall(call.number("ISTA_PENALTY_FALL")),
+        momentum_delay(call.number("ISTA_MOMENTUM_DELAY")),
+        review_period(call.number("ISTA_REVIEW_PERIOD")),
         solution(group * width),
         previous(group * width),
         point(group * width),
@@ -168,7 +194,8 @@ review_period(call.number("ISTA_REVIEW_PERIOD")),
       if (!steps && (done % review_period == 0 || done == limit)) review(done == limit);
     }
     for (Index s = count - 1; s >= 0; --s) {  // at a fixed depth, all are still here
-      const T excess = last_move(s) / steps(limit - 1, SIZE) + samples[s].penalty - samples[s].final;
+      const T excess =
+          last_move(s) / steps(limit - 1, SIZE) + samples[s].penalty - samples[s].final;
       retire(s, excess <= unrolled_tolerance * samples[s].final);
     }
   }
@@ -177,13 +204,18 @@ review_period(call.number("ISTA_REVIEW_PERIOD")),
 template <class T>
 void lasso(const Call& call) {
   constexpr Index MOST_IN_A_GROUP = 40;
-  const View<T> targets(call, 0), matrix(call, 2);
-  const Index batch = targets.size[0], measured = matrix.size[0], columns = matrix.size[1];
-  const Panels<T> transposed(call, matrix.data, columns, measured, matrix.stride[1], matrix.stride[0]);
+  const View<T> targets(call, 0);
+  const View<T> matrix(call, 2);
+  const Index batch = targets.size[0];
+  const Index measured = matrix.size[0];
+  const Index columns = matrix.size[1];
+  const Panels<T> transposed(call, matrix.data, columns, measured, matrix.stride[1],
+                             matrix.stride[0]);
   const Panels<T> upright(call, matrix.data, measured, columns, matrix.stride[0], matrix.stride[1]);
-  const Index group = smaller((batch + call.threads - 1) / call.threads, MOST_IN_A_GROUP);
-  in_parallel(call, (batch + group - 1) / group, group * measured * columns, [&](Tasks& tasks) {
+  const Index group = smaller(parts_of(batch, call.threads), MOST_IN_A_GROUP);
+  in_parallel(call, parts_of(batch, group), group * measured * columns, [&](Tasks& tasks) {
     Fista<T> fista(call, transposed, upright, group);
-    for (Index task; tasks.next(task);) fista.solve(task * group, smaller(group, batch - task * group));
+    for (Index task; tasks.next(task);)
+      fista.solve(task * group, smaller(group, batch - task * group));
   });
 }

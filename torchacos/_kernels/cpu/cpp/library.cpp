@@ -79,7 +79,8 @@ int torchacos_vector_width() {
 }
 
 // Returns 0, or 1 if memory ran out, 2 if there is no such kernel, or 3 if Python has an error.
-int torchacos_run(const char* name, int bits, const Argument* tensors, const NamedNumber* arguments, const NamedNumber* constants, int threads, const Host* host) {
+int torchacos_run(const char* name, int bits, const Argument* tensors, const NamedNumber* arguments,
+                  const NamedNumber* constants, int threads, const Host* host) {
   Watch watch(*host);
   const Entry* entry = bits == 512 ? find(widest::table, name) : nullptr;
   if (!entry) entry = find(bits >= 256 ? wide::table : narrow::table, name);

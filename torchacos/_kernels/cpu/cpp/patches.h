@@ -20,8 +20,10 @@ inline void transpose(const float* from, Index from_row, float* to, Index to_row
 #if BYTES == 16
   for (int i = 0; i < 4; ++i) store(to + i * to_row, Four{in[0][i], in[1][i], in[2][i], in[3][i]});
 #else
-  const Vector<float> a = _mm256_unpacklo_ps(in[0], in[1]), b = _mm256_unpackhi_ps(in[0], in[1]),
-                      c = _mm256_unpacklo_ps(in[2], in[3]), d = _mm256_unpackhi_ps(in[2], in[3]);
+  const Vector<float> a = _mm256_unpacklo_ps(in[0], in[1]);
+  const Vector<float> b = _mm256_unpackhi_ps(in[0], in[1]);
+  const Vector<float> c = _mm256_unpacklo_ps(in[2], in[3]);
+  const Vector<float> d = _mm256_unpackhi_ps(in[2], in[3]);
   store<float>(to, _mm256_shuffle_ps(a, c, 0x44));
   store<float>(to + to_row, _mm256_shuffle_ps(a, c, 0xEE));
   store<float>(to + 2 * to_row, _mm256_shuffle_ps(b, d, 0x44));
@@ -35,7 +37,10 @@ struct Luma {
   float green;
   float blue;
 
-  explicit Luma(const Call& call) : red(call.number("RED_LUMA")), green(call.number("GREEN_LUMA")), blue(call.number("BLUE_LUMA")) {}
+  explicit Luma(const Call& call)
+      : red(call.number("RED_LUMA")),
+        green(call.number("GREEN_LUMA")),
+        blue(call.number("BLUE_LUMA")) {}
 };
 
 // One row of an image as grey in [0, 1]. Its pixels are `step` apart, and its colours `plane`.
@@ -43,7 +48,9 @@ template <class Pixel>
 void grey_row(const Pixel* __restrict from, Index channels, Index plane, Index step, Index width,
               Luma luma, float* __restrict grey) {
   constexpr float unit = sizeof(Pixel) == 1 ? 1 / 255.f : 1;
-  const float red = luma.red * unit, green = luma.green * unit, blue = luma.blue * unit;
+  const float red = luma.red * unit;
+  const float green = luma.green * unit;
+  const float blue = luma.blue * unit;
   Index x = 0;
   if (channels == 1 && step == 1) {
     for (; x < width; ++x) grey[x] = unit * from[x];
@@ -87,7 +94,8 @@ inline void spread_row(const float* row, Index side, Index across, float* to, In
   for (Index next = 0; next < across; next += lanes)
     for (Index at = 0; at < side; at += 4) {
       // The last block each way overlaps the one before.
-      const Index j = smaller(next, across - lanes), x = smaller(at, side - 4);
+      const Index j = smaller(next, across - lanes);
+      const Index x = smaller(at, side - 4);
       transpose(row + j * side + x, side, to + x * span + j, span);
     }
 }
@@ -98,17 +106,24 @@ class Cutter {
   static constexpr Index ROWS_AHEAD = 4;
   const View<Pixel> images;
   const Luma luma;
-  const Index side, across;
+  const Index side;
+  const Index across;
   Array<float> grey;
 
  public:
   Cutter(const Call& call, Index patches_across)
-      : images(call, 0), luma(call), side(call.number("side")), across(patches_across), grey(across * side) {}
+      : images(call, 0),
+        luma(call),
+        side(call.number("side")),
+        across(patches_across),
+        grey(across * side) {}
 
   // Rows `first` to `end` of image b's patches become the columns of `to`, whose rows are `span`.
   void operator()(Index b, Index first, Index end, float* to, Index span) {
-    const Index channels = images.size[1], last = images.size[2] - 1, width = images.size[3],
-                step = images.stride[3];
+    const Index channels = images.size[1];
+    const Index last = images.size[2] - 1;
+    const Index width = images.size[3];
+    const Index step = images.stride[3];
     const bool ready = sizeof(Pixel) == 4 && channels == 1 && step == 1 && width == across * side;
     for (Index band = first; band < end; ++band, to += across)
       for (Index y = 0; y < side; ++y) {
@@ -132,15 +147,19 @@ template <class Pixel>
 void patches(const Call& call) {
   constexpr Index COLUMNS = 1200;
   const View<float> out(call, 1);
-  const Index rows = out.size[1], down = out.size[2], across = out.size[3];
-  const Index tall = std::clamp<Index>(COLUMNS / across, 1, down), count = (down + tall - 1) / tall;
+  const Index rows = out.size[1];
+  const Index down = out.size[2];
+  const Index across = out.size[3];
+  const Index tall = std::clamp<Index>(COLUMNS / across, 1, down);
+  const Index count = parts_of(down, tall);
   ask_for_large_pages(out.data, out.size[0] * rows * down * across * sizeof(float));
   in_parallel(call, out.size[0] * count, rows * tall * across / 2, [&](Tasks& tasks) {
     Cutter<Pixel> cut(call, across);
     Array<float> strip(rows * tall * across);  // memory is written fastest in order
     for (Index task; tasks.next(task);) {
-      const Index b = task / count, first = task % count * tall,
-                  taken = smaller(tall, down - first);
+      const Index b = task / count;
+      const Index first = task % count * tall;
+      const Index taken = smaller(tall, down - first);
       cut(b, first, first + taken, strip.data(), tall * across);
       for (Index i = 0; i < rows; ++i)
         std::copy_n(&strip[i * tall * across], taken * across, &out(b, i, first));
@@ -152,17 +171,25 @@ void patches(const Call& call) {
 template <class Pixel>
 void sketch_patches(const Call& call) {
   constexpr Index COLUMNS = 80;  // at a time, so that they stay in the first cache
-  const View<float> phi(call, 1), out(call, 2);
-  const Index rows = phi.size[0], depth = phi.size[1], down = out.size[2], across = out.size[3];
-  const Index bands = larger<Index>(COLUMNS / across, 1), span = padded(bands * across);
+  const View<float> phi(call, 1);
+  const View<float> out(call, 2);
+  const Index rows = phi.size[0];
+  const Index depth = phi.size[1];
+  const Index down = out.size[2];
+  const Index across = out.size[3];
+  const Index bands = larger<Index>(COLUMNS / across, 1);
+  const Index span = padded(bands * across);
   // A task is a run of rows, since memory is read fastest in order.
-  const Index tall = larger<Index>(down * out.size[0] / (8 * call.threads), 1),
-              count = (down + tall - 1) / tall;
+  const Index tall = larger<Index>(down * out.size[0] / (8 * call.threads), 1);
+  const Index count = parts_of(down, tall);
   in_parallel(call, out.size[0] * count, depth * smaller(tall, down) * across, [&](Tasks& tasks) {
     Cutter<Pixel> cut(call, across);
-    Array<float> strip(depth * span), result(rows * span);
+    Array<float> strip(depth * span);
+    Array<float> result(rows * span);
     for (Index task; tasks.next(task);) {
-      const Index b = task / count, start = task % count * tall, end = smaller(start + tall, down);
+      const Index b = task / count;
+      const Index start = task % count * tall;
+      const Index end = smaller(start + tall, down);
       for (Index first = start; first < end; first += bands) {
         const Index taken = smaller(bands, end - first);
         cut(b, first, first + taken, strip.data(), span);

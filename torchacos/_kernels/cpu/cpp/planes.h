@@ -1,4 +1,4 @@
-// Single planes of float32 pixels, with the operations of `vision/_images.py`.
+// Single planes of float32 pixels, with the operations of `_operators/images.py`.
 
 // ln x to 2e-7, for normal x, in a form that the compiler vectorises. It hands on NaN.
 inline float logarithm(float x) {
@@ -8,14 +8,16 @@ inline float logarithm(float x) {
   bits -= std::uint32_t(power) << 23;
   float rest;
   __builtin_memcpy(&rest, &bits, 4);
-  const float s = (rest - 1) / (rest + 1), t = s * s;
+  const float s = (rest - 1) / (rest + 1);
+  const float t = s * s;
   return power * 0.69314718f + 2 * s * (1 + t * (1 / 3.f + t * (1 / 5.f + t / 7.f))) + 0 * x;
 }
 
 // It owns its pixels. They are not zeroed, and the allocator hands back memory that is in the
 // cache.
 struct Plane {
-  Index height, width;
+  Index height;
+  Index width;
   std::unique_ptr<float[]> owned;
 
   Plane(Index rows, Index columns)
@@ -57,14 +59,17 @@ inline Plane blurred(const Call& call, const Plane& in, double sigma) {
 }
 
 inline Plane resized(const Plane& in, Index height, Index width) {
-  const Taps down(in.height, height), across(in.width, width);
+  const Taps down(in.height, height);
+  const Taps across(in.width, width);
   const bool shrinks = height < in.height;
-  Plane out(height, width), half(shrinks ? height : in.height, shrinks ? in.width : width);
+  Plane out(height, width);
+  Plane half(shrinks ? height : in.height, shrinks ? in.width : width);
   Array<float> scratch(in.width * Simd<float>::lanes);
   if (!shrinks)
     across.along_rows(in.data(), in.width, 1, in.height, in.width, half.data(), width,
                       scratch.data());
-  const Plane &from = shrinks ? in : half, &to = shrinks ? half : out;
+  const Plane& from = shrinks ? in : half;
+  const Plane& to = shrinks ? half : out;
   for (Index y = 0; y < height; ++y)
     down.mix_rows(y, from.data(), from.width, from.width, to.row(y));
   if (shrinks)
@@ -88,9 +93,11 @@ inline Plane framed(const Plane& in, Index reach) {
 template <int REACH>
 Plane negated_peaks(const Plane& in) {
   const Plane wide = framed(in, REACH);
-  Plane out(in.height, in.width), line(1, wide.width);
+  Plane out(in.height, in.width);
+  Plane line(1, wide.width);
   for (Index y = 0; y < in.height; ++y) {
-    float* __restrict peaks = line.data(), * __restrict to = out.row(y);
+    float* __restrict peaks = line.data();
+    float* __restrict to = out.row(y);
     const float* __restrict from = wide.row(y);
     std::copy_n(from, wide.width, peaks);
     for (Index k = 1; k <= 2 * REACH; ++k)
@@ -107,10 +114,12 @@ Plane negated_peaks(const Plane& in) {
 // The lower median of every `step`-th value of each column, (1, width), or of each row, (height,
 // 1).
 inline Plane medians(const Plane& in, bool of_columns, Index step) {
-  const Index lines = of_columns ? in.width : in.height,
-              count = ((of_columns ? in.height : in.width) + step - 1) / step;
-  const Index between = of_columns ? 1 : in.width, along = step * (of_columns ? in.width : 1);
-  Plane out(of_columns ? 1 : lines, of_columns ? lines : 1), work(1, count);
+  const Index lines = of_columns ? in.width : in.height;
+  const Index count = ((of_columns ? in.height : in.width) + step - 1) / step;
+  const Index between = of_columns ? 1 : in.width;
+  const Index along = step * (of_columns ? in.width : 1);
+  Plane out(of_columns ? 1 : lines, of_columns ? lines : 1);
+  Plane work(1, count);
   for (Index line = 0; line < lines; ++line) {
     for (Index at = 0; at < count; ++at) work.data()[at] = in.data()[line * between + at * along];
     out.data()[line] = select(work.data(), count);
@@ -123,8 +132,9 @@ template <class Change>
 Plane with_lines(const Change& change, const Plane& in, const Plane& columns, const Plane& rows) {
   Plane out(in.height, in.width);
   for (Index y = 0; y < in.height; ++y) {
-    const float* __restrict from = in.row(y), * __restrict column = columns.data(),
-                            row = rows.data()[y];
+    const float* __restrict from = in.row(y);
+    const float* __restrict column = columns.data();
+    const float row = rows.data()[y];
     float* __restrict to = out.row(y);
     for (Index x = 0; x < in.width; ++x) to[x] = change(from[x], column[x], row);
   }

@@ -13,7 +13,8 @@ inline void multiply_tile(const T* a, Index a_row, Index a_step, const T* b, Ind
 #pragma GCC unroll 5
   for (int i = 0; i < ROWS; ++i)
 #pragma GCC unroll 4
-    for (int j = 0; j < VECTORS; ++j) sums[i][j] = add ? load(c + i * c_row + j * lanes) : Vector<T>{};
+    for (int j = 0; j < VECTORS; ++j)
+      sums[i][j] = add ? load(c + i * c_row + j * lanes) : Vector<T>{};
   std::uintptr_t address = ahead;
   const bool prefetches = address != 0;
   for (Index k = 0; k < depth; ++k) {
@@ -62,10 +63,12 @@ void multiply(const T* a, Index a_row, Index a_step, const T* b, Index b_row, T*
   constexpr Index lanes = Simd<T>::lanes;
   Index j = 0;
   for (; j + (VECTORS - 1) * lanes < width; j += VECTORS * lanes)
-    multiply_strip<T, VECTORS>(a, a_row, a_step, b + j, b_row, c + j, c_row, rows, depth, add, reinterpret_cast<std::uintptr_t>(ahead));
+    multiply_strip<T, VECTORS>(a, a_row, a_step, b + j, b_row, c + j, c_row, rows, depth, add,
+                               reinterpret_cast<std::uintptr_t>(ahead));
   if constexpr (VECTORS > 1)
     if (j < width)
-      multiply<T, VECTORS - 1>(a, a_row, a_step, b + j, b_row, c + j, c_row, rows, depth, width - j, add, ahead);
+      multiply<T, VECTORS - 1>(a, a_row, a_step, b + j, b_row, c + j, c_row, rows, depth, width - j,
+                               add, ahead);
 }
 
 // Contiguous rows that are `stride` apart.
@@ -98,14 +101,16 @@ void add_row_products(Rows<T> a, Rows<T> b, Index depth, Sum* c, Index c_row, bo
       T tile[TALL * WIDE];
       totals<T, TALL * WIDE>(sums, tile);
       for (Index k = whole; k < depth; ++k)
-        for (int at = 0; at < TALL * WIDE; ++at) tile[at] += a[top + at / WIDE][k] * b[left + at % WIDE][k];
+        for (int at = 0; at < TALL * WIDE; ++at)
+          tile[at] += a[top + at / WIDE][k] * b[left + at % WIDE][k];
       const bool is_whole = top + TALL <= a.count && left + WIDE <= b.count;
       for (int i = 0; i < TALL; ++i) {
         Sum* const row = c + (top + i) * c_row + left;
         if (is_whole)
           for (int j = 0; j < WIDE; ++j) row[j] += tile[i * WIDE + j];
         else if (top + i < a.count)
-          for (int j = 0; j < smaller<Index>(WIDE, b.count - left); ++j) row[j] += tile[i * WIDE + j];
+          for (int j = 0; j < smaller<Index>(WIDE, b.count - left); ++j)
+            row[j] += tile[i * WIDE + j];
       }
     }
   }
@@ -113,7 +118,8 @@ void add_row_products(Rows<T> a, Rows<T> b, Index depth, Sum* c, Index c_row, bo
 
 // The same in blocks of columns, whose sums float32 holds well.
 template <class T, class Sum>
-void add_long_row_products(Rows<T> a, Rows<T> b, Index depth, Sum* c, Index c_row, bool lower = false) {
+void add_long_row_products(Rows<T> a, Rows<T> b, Index depth, Sum* c, Index c_row,
+                           bool lower = false) {
   constexpr Index BLOCK = 1024;
   for (Index first = 0; first < depth; first += BLOCK)
     add_row_products<T>({a.first + first, a.stride, a.count}, {b.first + first, b.stride, b.count},
@@ -145,11 +151,13 @@ class RowProducts {
     const bool is_symmetric = a == b;
     std::fill_n(out, rows * out_row, 0);
     if (is_rough)
-      add_long_row_products<T>({a, width, rows}, {b, width, rows}, width, out, out_row, is_symmetric);
+      add_long_row_products<T>({a, width, rows}, {b, width, rows}, width, out, out_row,
+                               is_symmetric);
     for (Index start = 0; !is_rough && start < width; start += BLOCK) {
       const Index depth = smaller(BLOCK, width - start);
       const Rows<double> first = widened(a + start, width, depth, left.data());
-      const Rows<double> second = is_symmetric ? first : widened(b + start, width, depth, right.data());
+      const Rows<double> second =
+          is_symmetric ? first : widened(b + start, width, depth, right.data());
       add_row_products(first, second, depth, out, out_row, is_symmetric);
     }
     if (is_symmetric)
@@ -176,43 +184,55 @@ class ColumnProducts {
     for (Index start = 0; start < taken; start += WIDE) {
       const Index count = smaller(WIDE, taken - start);
       right.read(b, packed.data(), WIDE, first + start, count);
-      multiply(factor, left.stride[1], left.stride[2], packed.data(), WIDE, result.data(), WIDE, rows, depth, count);
-      for (Index i = 0; i < rows; ++i) std::copy_n(&result[i * WIDE], count, out + i * out_row + start);
+      multiply(factor, left.stride[1], left.stride[2], packed.data(), WIDE, result.data(), WIDE,
+               rows, depth, count);
+      for (Index i = 0; i < rows; ++i)
+        std::copy_n(&result[i * WIDE], count, out + i * out_row + start);
     }
   }
 
   // One block of rows of each matrix. Meanwhile it asks for the block at `next`, in the order of
   // its memory.
-  void multiply_block(const T* factor, const T* block, const T* next, Index tall, Index deep, Index taken, T* out,
-                      Index out_row, bool add) {
+  void multiply_block(const T* factor, const T* block, const T* next, Index tall, Index deep,
+                      Index taken, T* out, Index out_row, bool add) {
     Index ahead_row = 0;
     Index ahead_column = 0;
     for (Index j = 0; j < taken; j += WIDE) {
-      const T* ahead = next && ahead_row < deep ? next + ahead_row * right.stride[1] + ahead_column : nullptr;
-      multiply(factor, left.stride[1], left.stride[2], block + j, right.stride[1], out + j, out_row, tall, deep,
-               smaller(WIDE, taken - j), add, ahead);
+      const T* ahead =
+          next && ahead_row < deep ? next + ahead_row * right.stride[1] + ahead_column : nullptr;
+      multiply(factor, left.stride[1], left.stride[2], block + j, right.stride[1], out + j, out_row,
+               tall, deep, smaller(WIDE, taken - j), add, ahead);
       for (ahead_column += deep * WIDE; ahead_column >= taken; ahead_column -= taken) ++ahead_row;
     }
   }
 
  public:
   ColumnProducts(const View<T>& small, const View<T>& large)
-      : left(small), right(large), rows(small.size[1]), depth(small.size[2]), packed(depth * WIDE), result(rows * WIDE) {}
+      : left(small),
+        right(large),
+        rows(small.size[1]),
+        depth(small.size[2]),
+        packed(depth * WIDE),
+        result(rows * WIDE) {}
 
   // Matrix `a` of the small ones, times `taken` columns of matrix `b` of the large ones.
   void operator()(Index a, Index b, Index first, Index taken, T* out, Index out_row) {
-    if (right.stride[2] != 1 || taken < lanes) return through_copies(&left(a), b, first, taken, out, out_row);
+    if (right.stride[2] != 1 || taken < lanes)
+      return through_copies(&left(a), b, first, taken, out, out_row);
     const Index whole = taken / lanes * lanes;
     for (Index k = 0; k < depth; k += BLOCK) {
       const bool is_last = k + BLOCK >= depth;
-      const T* next = !is_last ? &right(b, k + BLOCK, first) : b + 1 < right.size[0] ? &right(b + 1, 0, first) : nullptr;
+      const T* next = !is_last                ? &right(b, k + BLOCK, first)
+                      : b + 1 < right.size[0] ? &right(b + 1, 0, first)
+                                              : nullptr;
       for (Index i = 0; i < rows; i += BLOCK)
-        multiply_block(&left(a, i, k), &right(b, k, first), i == 0 ? next : nullptr, smaller(BLOCK, rows - i),
-                       smaller(BLOCK, depth - k), whole, out + i * out_row, out_row, k > 0);
+        multiply_block(&left(a, i, k), &right(b, k, first), i == 0 ? next : nullptr,
+                       smaller(BLOCK, rows - i), smaller(BLOCK, depth - k), whole,
+                       out + i * out_row, out_row, k > 0);
     }
     if (whole < taken)  // the last vector overlaps the one before
-      multiply(&left(a), left.stride[1], left.stride[2], &right(b, 0, first + taken - lanes), right.stride[1],
-               out + taken - lanes, out_row, rows, depth, lanes);
+      multiply(&left(a), left.stride[1], left.stride[2], &right(b, 0, first + taken - lanes),
+               right.stride[1], out + taken - lanes, out_row, rows, depth, lanes);
   }
 };
 
@@ -233,7 +253,8 @@ void product(const Call& call) {
     in_parallel(call, batch, rows * depth * columns / 4, [&](Tasks& tasks) {
       for (Index b; tasks.next(b);) {
         std::fill_n(&out(b), rows * columns, 0);
-        add_long_row_products<T>({&left(b), left.stride[1], rows}, {&right(b), right.stride[2], columns}, depth, &out(b), columns);
+        add_long_row_products<T>({&left(b), left.stride[1], rows},
+                                 {&right(b), right.stride[2], columns}, depth, &out(b), columns);
       }
     });
     return;

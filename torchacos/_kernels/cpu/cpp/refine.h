@@ -1,4 +1,4 @@
-// `EdgeAware` of `vision/_refine.py`, an image at a time.
+// `EdgeAware` of `vision/saliency/_refine.py`, an image at a time.
 
 // eˣ to 2e-7 for |x| up to 80, in a form that the compiler vectorises.
 inline float exponential(float x) {
@@ -14,10 +14,15 @@ inline float exponential(float x) {
 }
 
 class ColourSpread {
-  const Index margin;  // the reach of the farthest neighbours
+  const Index margin;      // the reach of the farthest neighbours
   const Index neighbours;  // eight at each reach
-  const Index height, width, row, area;
-  Array<float> framed, weights, sums;
+  const Index height;
+  const Index width;
+  const Index row;
+  const Index area;
+  Array<float> framed;
+  Array<float> weights;
+  Array<float> sums;
   Array<Index> offsets;
 
   // Copy a plane with its edges repeated, and return its first pixel there.
@@ -27,51 +32,63 @@ class ColourSpread {
       const float* from = plane + smaller(larger<Index>(y, 0), height - 1) * width;
       float* line = to + (y + margin) * row + margin;
       std::copy_n(from, width, line);
-      for (Index k = 1; k <= margin; ++k) line[-k] = from[0], line[width - 1 + k] = from[width - 1];
+      for (Index k = 1; k <= margin; ++k) {
+        line[-k] = from[0];
+        line[width - 1 + k] = from[width - 1];
+      }
     }
     return to + margin * row + margin;
   }
 
  public:
   ColourSpread(Index scales, Index rows, Index columns)
-      : margin((1 << scales) - 1), neighbours(8 * scales), height(rows),
+      : margin((1 << scales) - 1),
+        neighbours(8 * scales),
+        height(rows),
         width(columns),
         row(columns + 2 * margin),
         area(rows * columns),
         framed(3 * row * (rows + 2 * margin)),
         weights(neighbours * area),
-        sums(area), offsets(neighbours) {
+        sums(area),
+        offsets(neighbours) {
     Index count = 0;
     for (Index reach = 1; reach <= margin; reach = 2 * reach + 1)
       for (Index at = 0; at < 9; ++at)
         if (at != 4) offsets[count++] = reach * ((at / 3 - 1) * row + at % 3 - 1);
   }
 
-  void operator()(float* unit, const float* guide, Index rounds, float like_colour) {
-    const float *red = frame(guide, 0), *green = frame(guide + area, 1),
-                *blue = frame(guide + 2 * area, 2);
+  void operator()(float* map, const float* guide, Index rounds, float like_colour) {
+    const float* red = frame(guide, 0);
+    const float* green = frame(guide + area, 1);
+    const float* blue = frame(guide + 2 * area, 2);
     const float rate = -1 / like_colour;
     std::fill_n(sums.data(), area, 1.f);
     for (Index y = 0; y < height; ++y)
       for (Index k = 0; k < neighbours; ++k) {
-        float* __restrict weight = &weights[(y * neighbours + k) * width], * __restrict sum =
-                                                                               &sums[y * width];
-        const Index here = y * row, there = here + offsets[k];
+        float* __restrict weight = &weights[(y * neighbours + k) * width];
+        float* __restrict sum = &sums[y * width];
+        const Index here = y * row;
+        const Index there = here + offsets[k];
         INDEPENDENT_ITERATIONS
         for (Index x = 0; x < width; ++x) {
-          const float r = red[here + x] - red[there + x], g = green[here + x] - green[there + x],
-                      b = blue[here + x] - blue[there + x];
+          const float r = red[here + x] - red[there + x];
+          const float g = green[here + x] - green[there + x];
+          const float b = blue[here + x] - blue[there + x];
           sum[x] += weight[x] = exponential(rate * std::sqrt(r * r + g * g + b * b));
         }
       }
     for (Index round = 0; round < rounds; ++round) {
-      const float* last = frame(unit, 0);
+      const float* last = frame(map, 0);
       for (Index y = 0; y < height; ++y) {
-        float* __restrict out = unit + y * width;
+        float* __restrict out = map + y * width;
         for (Index k = 0; k < neighbours; k += 4) {
-          const float *w = &weights[(y * neighbours + k) * width], *at = last + y * row;
-          const float *a = at + offsets[k], *b = at + offsets[k + 1], *c = at + offsets[k + 2],
-                      *d = at + offsets[k + 3];
+          const float* w = &weights[(y * neighbours + k) * width];
+          const float* at = last + y * row;
+          const float* a = at + offsets[k];
+          const float* b = at + offsets[k + 1];
+          const float* c = at + offsets[k + 2];
+          const float* d = at + offsets[k + 3];
           INDEPENDENT_ITERATIONS
           for (Index x = 0; x < width; ++x)
             out[x] += w[x] * a[x] + w[x + width] * b[x] + w[x + 2 * width] * c[x] +
@@ -84,10 +101,12 @@ class ColourSpread {
 };
 
 // The guided filter's local fit: three planes of slopes and one of offsets.
-inline void fit_guided(const float* unit, const float* guide, Index area, float flat, Blur& smooth,
+inline void fit_guided(const float* map, const float* guide, Index area, float flat, Blur& smooth,
                        float* __restrict scratch, float* __restrict fit) {
-  const float* planes[] = {guide, guide + area, guide + 2 * area, unit};
-  float *means = scratch + area, *moments = means + 4 * area, *next = moments;
+  const float* planes[] = {guide, guide + area, guide + 2 * area, map};
+  float* means = scratch + area;
+  float* moments = means + 4 * area;
+  float* next = moments;
   for (int i = 0; i < 4; ++i) smooth(planes[i], means + i * area);
   for (int i = 0; i < 3; ++i)
     for (int j = i; j < 4; ++j, next += area) {
@@ -98,16 +117,28 @@ inline void fit_guided(const float* unit, const float* guide, Index area, float 
   INDEPENDENT_ITERATIONS
   for (Index at = 0; at < area; ++at) {
     const float* m = moments + at;
-    const float rr = m[0] + flat, rg = m[area], rb = m[2 * area], ru = m[3 * area],
-                gg = m[4 * area] + flat;
-    const float gb = m[5 * area], gu = m[6 * area], bb = m[7 * area] + flat, bu = m[8 * area];
-    const float a = gg * bb - gb * gb, b = gb * rb - rg * bb, c = rg * gb - gg * rb;
-    const float d = rr * bb - rb * rb, e = rg * rb - rr * gb, f = rr * gg - rg * rg;
+    const float rr = m[0] + flat;
+    const float rg = m[area];
+    const float rb = m[2 * area];
+    const float ru = m[3 * area];
+    const float gg = m[4 * area] + flat;
+    const float gb = m[5 * area];
+    const float gu = m[6 * area];
+    const float bb = m[7 * area] + flat;
+    const float bu = m[8 * area];
+    const float a = gg * bb - gb * gb;
+    const float b = gb * rb - rg * bb;
+    const float c = rg * gb - gg * rb;
+    const float d = rr * bb - rb * rb;
+    const float e = rg * rb - rr * gb;
+    const float f = rr * gg - rg * rg;
     const float inverse = 1 / (rr * a + rg * b + rb * c);
-    const float red = (a * ru + b * gu + c * bu) * inverse,
-                green = (b * ru + d * gu + e * bu) * inverse;
+    const float red = (a * ru + b * gu + c * bu) * inverse;
+    const float green = (b * ru + d * gu + e * bu) * inverse;
     const float blue = (c * ru + e * gu + f * bu) * inverse;
-    fit[at] = red, fit[area + at] = green, fit[2 * area + at] = blue;
+    fit[at] = red;
+    fit[area + at] = green;
+    fit[2 * area + at] = blue;
     fit[3 * area + at] = means[3 * area + at] - red * means[at] - green * means[area + at] -
                          blue * means[2 * area + at];
   }
@@ -115,29 +146,44 @@ inline void fit_guided(const float* unit, const float* guide, Index area, float 
 
 // `range` holds each image's (low, gain), which stretch it as the guide has been.
 inline void refine(const Call& call) {
-  const View<float> unit(call, 0), guide(call, 1), images(call, 2), range(call, 3), out(call, 4);
-  const Index rounds = call.number("rounds"), rows = guide.size[2], columns = guide.size[3],
-              area = rows * columns;
-  const Index height = images.size[2], width = images.size[3], step = images.stride[3];
+  const View<float> map(call, 0);
+  const View<float> guide(call, 1);
+  const View<float> images(call, 2);
+  const View<float> range(call, 3);
+  const View<float> out(call, 4);
+  const Index rounds = call.number("rounds");
+  const Index rows = guide.size[2];
+  const Index columns = guide.size[3];
+  const Index area = rows * columns;
+  const Index height = images.size[2];
+  const Index width = images.size[3];
+  const Index step = images.stride[3];
   const Index plane = images.size[1] == 3 ? images.stride[1] : 0;
-  const float contrast = call.number("contrast"), floor = 1 / (1 + std::exp(contrast / 2)),
-              gain = 1 / (1 - 2 * floor);
-  const Taps down(rows, height), across(columns, width);
+  const float contrast = call.number("contrast");
+  const float floor = 1 / (1 + std::exp(contrast / 2));
+  const float gain = 1 / (1 - 2 * floor);
+  const Taps down(rows, height);
+  const Taps across(columns, width);
   in_parallel(call, images.size[0], 10 * height * width, [&](Tasks& tasks) {
     ColourSpread spread(call.number("SPREAD_SCALES"), rounds ? rows : 0, columns);
     Blur smooth(call, call.number("GUIDED_WINDOW"), rows, columns);
-    Array<float> level(area), scratch(14 * area + columns * Simd<float>::lanes), fit(4 * area),
-        wide(4 * rows * width), lines(7 * width);
+    Array<float> level(area);
+    Array<float> scratch(14 * area + columns * Simd<float>::lanes);
+    Array<float> fit(4 * area);
+    Array<float> wide(4 * rows * width);
+    Array<float> lines(7 * width);
     for (Index b; tasks.next(b);) {
-      std::copy_n(&unit(b), area, level.data());
+      std::copy_n(&map(b), area, level.data());
       if (rounds) spread(level.data(), &guide(b), rounds, call.number("LIKE_COLOUR"));
-      fit_guided(level.data(), &guide(b), area, call.number("GUIDED_FLAT_VARIANCE"), smooth, scratch.data(),
-                 fit.data());
+      fit_guided(level.data(), &guide(b), area, call.number("GUIDED_FLAT_VARIANCE"), smooth,
+                 scratch.data(), fit.data());
       across.along_rows(fit.data(), columns, 1, 4 * rows, columns, wide.data(), width,
                         scratch.data());
-      const float low = range(b, 0), scale = range(b, 1);
+      const float low = range(b, 0);
+      const float scale = range(b, 1);
       for (Index y = 0; y < height; ++y) {
-        float* __restrict f = lines.data(), * __restrict to = &out(b, 0, y);
+        float* __restrict f = lines.data();
+        float* __restrict to = &out(b, 0, y);
         for (int i = 0; i < 4; ++i)
           down.mix_rows(y, &wide[i * rows * width], width, width, f + i * width);
         const float* from = &images(b, 0, y);

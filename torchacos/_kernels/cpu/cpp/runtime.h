@@ -75,7 +75,8 @@ struct Call {
 template <class T>
 struct View {
   T* data;
-  const Index *size, *stride;
+  const Index* size;
+  const Index* stride;
 
   View(const Call& call, int place)
       : data(reinterpret_cast<T*>(call.tensors[place].address)),
@@ -119,7 +120,8 @@ class Array {
  public:
   explicit Array(Index count)
       : memory(std::calloc(sizeof(T) * count + LINE - 1, 1)),
-        values(reinterpret_cast<T*>((reinterpret_cast<std::uintptr_t>(memory) + LINE - 1) & -LINE)) {
+        values(
+            reinterpret_cast<T*>((reinterpret_cast<std::uintptr_t>(memory) + LINE - 1) & -LINE)) {
     if (!memory) throw std::bad_alloc();
 #ifdef __SANITIZE_ADDRESS__
     char* const end = reinterpret_cast<char*>(values + count);
@@ -161,15 +163,21 @@ class Watch {
   static inline thread_local Watch* current = nullptr;
   Watch* const outer = current;  // a signal handler may call a kernel too
 
-  explicit Watch(const Host& python) : host(python), state(python.release_lock()) { current = this; }
-  ~Watch() { current = outer, host.take_lock(state); }
+  explicit Watch(const Host& python) : host(python), state(python.release_lock()) {
+    current = this;
+  }
+  ~Watch() {
+    current = outer;
+    host.take_lock(state);
+  }
 
   bool interrupted() {
     if (!raised && std::this_thread::get_id() == caller &&
         Clock::now() - checked > std::chrono::milliseconds(100)) {
       host.take_lock(state);
       raised = host.check_signals() != 0;
-      state = host.release_lock(), checked = Clock::now();
+      state = host.release_lock();
+      checked = Clock::now();
     }
     return raised;
   }
@@ -181,6 +189,8 @@ inline void stop_if_interrupted() {
 }
 
 class Tasks {
+  static constexpr Index LOOK_PERIOD = 256;
+  static constexpr Index LOOK_RUN = 8;
   std::atomic<Index> taken{0};
   const Index count;
 
@@ -188,7 +198,8 @@ class Tasks {
   explicit Tasks(Index all) : count(all) {}
   bool next(Index& task) {
     task = taken.fetch_add(1, std::memory_order_relaxed);
-    if (task % 256 >= 248) stop_if_interrupted();
+    // A run of tasks, so that the thread which hears signals takes one of them.
+    if (task % LOOK_PERIOD < LOOK_RUN && task >= LOOK_PERIOD) stop_if_interrupted();
     return task < count;
   }
 };
@@ -210,15 +221,18 @@ static OpenMpParallel openmp = [] {
 template <class Work>
 void in_parallel(const Call& call, Index count, Index cost, const Work& work) {
   constexpr Index COST_OF_A_THREAD = 50000;
+  constexpr int SPINS = 2000;  // before the caller sleeps between its looks
   if (count == 0) return;
   Tasks tasks(count);
   std::atomic<bool> starved{false};
-  std::atomic<Index> admitted{0}, working{0};
+  std::atomic<Index> admitted{0};
+  std::atomic<Index> working{0};
   const Index threads = std::min({call.threads, count, 1 + count * cost / COST_OF_A_THREAD});
   Watch* const watch = Watch::current;
   const auto caller = std::this_thread::get_id();
   auto guarded = [&] {
-    Watch::current = watch, ++working;
+    Watch::current = watch;
+    ++working;
     try {
       if (admitted++ < threads) work(tasks);  // the others would allocate scratch for nothing
     } catch (const std::bad_alloc&) {
@@ -227,9 +241,9 @@ void in_parallel(const Call& call, Index count, Index cost, const Work& work) {
     }
     --working;
     // Only the caller can hear a signal, so it listens until the others are done.
-    for (int turn = 0; std::this_thread::get_id() == caller && working > 0; turn += turn < 2000) {
+    for (int turn = 0; std::this_thread::get_id() == caller && working > 0; turn += turn < SPINS) {
       watch->interrupted();
-      if (turn < 2000)
+      if (turn < SPINS)
         std::this_thread::yield();
       else
         std::this_thread::sleep_for(std::chrono::microseconds(50));

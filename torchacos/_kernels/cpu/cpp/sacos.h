@@ -51,8 +51,8 @@ class Sacos {
   T* sketch_of(Index member) { return &sketches[member * rows * width]; }
 
   Index mark_distinct(const T* values, Index count, Index row) {
-    multiply(key_weights.data, key_weights.stride[0], key_weights.stride[1], values, row, keys.data(), width, 2,
-             rows, count);
+    multiply(key_weights.data, key_weights.stride[0], key_weights.stride[1], values, row,
+             keys.data(), width, 2, rows, count);
     return distinct(keys.data(), keys.data() + width, 1, count, is_distinct.data());
   }
 
@@ -104,16 +104,19 @@ class Sacos {
     const T peak = take_sample(b, member, data);
     if (std::isnan(peak)) return false;
 
-    const Index distinct_count = screens ? mark_distinct(data, sample_size, cohort.width) : sample_size;
+    const Index distinct_count =
+        screens ? mark_distinct(data, sample_size, cohort.width) : sample_size;
     const bool is_mostly_repeats = 2 * distinct_count < sample_size;
     const bool is_flat_background =
-        is_mostly_repeats && !has_structure<T>(call, {data, cohort.width, rows}, sample_size, is_distinct.data(), matrix.size[1]);
+        is_mostly_repeats && !has_structure<T>(call, {data, cohort.width, rows}, sample_size,
+                                               is_distinct.data(), matrix.size[1]);
     const bool counts_all = distinct_count == sample_size || is_flat_background;
     if (!counts_all && has_fill_value(distinct_count)) return false;
     if (screens && !schedule && calls_for_warning(b, counts_all)) return false;
 
     const Index empty = counts_all ? 0 : std::count(peaks.data(), peaks.data() + sample_size, 0);
-    const double default_lam = smaller(std::sqrt(double(rows) / (sample_size - empty)), max_default_lam);
+    const double default_lam =
+        smaller(std::sqrt(double(rows) / (sample_size - empty)), max_default_lam);
     screened[member] = {peak, T(lam ? lam : default_lam), is_flat_background};
     cohort.start(member, settings.starting_threshold(schedule));
     return true;
@@ -125,12 +128,14 @@ class Sacos {
     cohort.copy_spectrum(member, values, singular_vectors.data(), rows);
     for (Index i = 0; i < rows; ++i) values[i] = std::sqrt(larger(values[i], 1.0)) - 1;
     std::iota(order.data(), order.data() + rows, 0);
-    std::sort(order.data(), order.data() + rows, [&](Index x, Index y) { return values[x] > values[y]; });
+    std::sort(order.data(), order.data() + rows,
+              [&](Index x, Index y) { return values[x] > values[y]; });
     const double least = rounding * values[order[0]];
     double nuclear_norm = 0;
     for (Index i = 0; i < rows; ++i) nuclear_norm += values[i] > least ? values[i] : 0;
     Index rank = 0;
-    for (double taken = 0; rank < rows && values[order[rank]] > least && taken < energy * nuclear_norm; ++rank)
+    for (double taken = 0;
+         rank < rows && values[order[rank]] > least && taken < energy * nuclear_norm; ++rank)
       taken += values[order[rank]];
     for (Index i = 0; i < rows; ++i) {
       double row[MOST_JACOBI_ROWS] = {};
@@ -159,19 +164,21 @@ class Sacos {
     if (!counts_repeats) mark_distinct(sketch_of(member), columns, width);
     const T* const own_scores = &scores(b);
     const T median = median_deviation(own_scores, 0, counts_repeats);
-    const T threshold = median + T(threshold_in_mads) * median_deviation(own_scores, median, counts_repeats);
+    const T threshold =
+        median + T(threshold_in_mads) * median_deviation(own_scores, median, counts_repeats);
     const T floor = tolerance_floor;
     const T* const own_peaks = peaks.data();
     bool* const flags = &outliers(b);
-    for (Index j = 0, count = columns; j < count; ++j) flags[j] = own_scores[j] > larger(threshold, floor * own_peaks[j]);
+    for (Index j = 0, count = columns; j < count; ++j)
+      flags[j] = own_scores[j] > larger(threshold, floor * own_peaks[j]);
   }
 
   // After the pursuit. Returns whether the kernel has handled the sample.
   bool finish(Index b, Index member) {
     const Index rank = form_projector(member);
     for (Index first = 0; first < columns; first += STRIP)
-      distances(projector.data(), rows, 1, sketch_of(member) + first, width, smaller(STRIP, columns - first),
-                &scores(b, first), &peaks[first]);
+      distances(projector.data(), rows, 1, sketch_of(member) + first, width,
+                smaller(STRIP, columns - first), &scores(b, first), &peaks[first]);
     Index non_finite = 0;
     for (Index j = 0; j < columns; ++j) non_finite += std::isnan(peaks[j]);
     if (non_finite) return false;
@@ -233,7 +240,9 @@ class Sacos {
     cohort.solve(
         schedule, settings, [&](Index member) { return screened[member].lam; },
         [](Index) -> T* { return nullptr; },
-        [&](Index member) { results(first + member, IS_HANDLED) = finish(first + member, member); });
+        [&](Index member) {
+          results(first + member, IS_HANDLED) = finish(first + member, member);
+        });
   }
 };
 

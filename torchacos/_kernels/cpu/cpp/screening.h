@@ -16,7 +16,8 @@ const T* column_medians(T* rows, Index count, Index width) {
 
 // As `has_structure` of `repeats.py`.
 template <class T>
-bool has_structure(const Call& call, Rows<T> sample, Index columns, const bool* is_distinct, Index features) {
+bool has_structure(const Call& call, Rows<T> sample, Index columns, const bool* is_distinct,
+                   Index features) {
   const double min_sine = call.number("MIN_SINE_FROM_REPEAT");
   const Index rows = sample.count;
   Array<T> commonest(rows);
@@ -40,14 +41,16 @@ bool has_structure(const Call& call, Rows<T> sample, Index columns, const bool* 
     }
     const bool counts = is_distinct[j] && aside_squares > squared(min_sine) * squares;
     count += counts;
-    for (Index i = 0; i < rows; ++i) aside[i * columns + j] *= counts ? 1 / std::sqrt(aside_squares) : 0;
+    for (Index i = 0; i < rows; ++i)
+      aside[i * columns + j] *= counts ? 1 / std::sqrt(aside_squares) : 0;
   }
   Array<double> gram(rows * rows);
   const Rows<T> units = {aside.data(), columns, rows};
   add_long_row_products(units, units, columns, gram.data(), rows);
   double squared_cosines = -count;
   for (Index at = 0; at < rows * rows; ++at) squared_cosines += squared(gram[at]);
-  const double by_chance = count * (count - 1.0) * (1.0 / larger<Index>(rows - 1, 1) + 1.0 / features);
+  const double by_chance =
+      count * (count - 1.0) * (1.0 / larger<Index>(rows - 1, 1) + 1.0 / features);
   return count > rows / 2 && squared_cosines > call.number("MIN_COHERENCE") * by_chance;
 }
 
@@ -89,7 +92,8 @@ class Dominance {
     }
     std::copy_n(column_medians(picked.data(), inspected, width), width, centres.data());
     for (Index k = 0; k < inspected; ++k)
-      for (Index i = 0; i < width; ++i) picked[k * width + i] = std::abs(picked[k * width + i] - centres[i]);
+      for (Index i = 0; i < width; ++i)
+        picked[k * width + i] = std::abs(picked[k * width + i] - centres[i]);
     const T* spreads = column_medians(picked.data(), inspected, width);
     T* const varying = centres.data();  // each after its centre is read
     double offset_energy = 0;
@@ -101,7 +105,8 @@ class Dominance {
       if (spreads[i] > 0) varying[varying_count++] = spreads[i];
     }
     if (varying_count == 0) return false;
-    const double median_energy = squared(to_deviation * select(varying, varying_count)) * varying_count;
+    const double median_energy =
+        squared(to_deviation * select(varying, varying_count)) * varying_count;
     return varied_energy < squared(min_share_of_offset) * offset_energy ||
            median_energy < squared(min_share_of_largest) * varied_energy;
   }

@@ -13,7 +13,7 @@ class Settings {
   // How far from diagonal a Gram matrix may be left, in tolerances. Only an iteration that is
   // certified needs Z's norm to be 1 well within the tolerance.
   static constexpr double CERTIFIED_COUPLING = 0.05;
-  static constexpr double ROUGH_COUPLING = 5;
+  static constexpr double ROUGH_COUPLING = 0.5;
   static constexpr Index SLOW = 30;  // iterations, after which a problem feels every one's error
 
   const double tolerance;
@@ -46,7 +46,9 @@ class Settings {
     return schedule ? schedule(0, THRESHOLD) : first_threshold;
   }
 
-  bool is_reviewed(Index iteration) const { return iteration % review_period == 0 || iteration == limit; }
+  bool is_reviewed(Index iteration) const {
+    return iteration % review_period == 0 || iteration == limit;
+  }
 
   bool is_within_tolerance(const Gap& gap) const {
     return gap.gap <= gap.objective * (tolerance / (1 + tolerance));
@@ -60,5 +62,7 @@ class Settings {
   }
 
   double certified_coupling() const { return CERTIFIED_COUPLING * tolerance; }
-  double rough_coupling(Index iteration) const { return iteration > SLOW ? 0 : ROUGH_COUPLING * tolerance; }
+  double rough_coupling(Index iteration) const {
+    return iteration > SLOW ? 0 : ROUGH_COUPLING * tolerance;
+  }
 };

@@ -1,5 +1,6 @@
-// A fixed stack of ADMM layers on Y/τ, and its backward pass, which runs the layers again.
-// The schedule is (B, layers, 3), of (drop of τ, λ, α). A drop of zero ends a sample's layers.
+// A fixed stack of ADMM iterations on Y/τ, and its backward pass, which runs the iterations again.
+// The schedule is (B, iterations, 3), of (drop of τ, λ, α). A drop of zero ends a sample's
+// iterations.
 
 template <class T>
 Index depth_of(const View<T>& schedule, Index b) {
@@ -14,7 +15,8 @@ template <class T, class Visit>
 void unroll_cohort(Cohort<T>& cohort, const View<T>& data, const View<T>& schedule, Index first,
                    const Visit& visit) {
   const Index count = smaller(cohort.size, data.size[0] - first);
-  Index depths[Simd<T>::lanes], deepest = 0;
+  Index depths[Simd<T>::lanes];
+  Index deepest = 0;
   cohort.clear();
   for (Index member = 0; member < count; ++member) {
     data.read(first + member, cohort.blank(member), cohort.width);
@@ -29,20 +31,25 @@ void unroll_cohort(Cohort<T>& cohort, const View<T>& data, const View<T>& schedu
       cohort.split(member);
       visit(member, done, done == depths[member]);
       if (done < depths[member])
-        cohort.mix(member, schedule(b, done, DROP), schedule(b, done, LAM), schedule(b, done, RELAXATION),
-                   Cohort<T>::EXACT);
+        cohort.mix(member, schedule(b, done, DROP), schedule(b, done, LAM),
+                   schedule(b, done, RELAXATION), Cohort<T>::EXACT);
     }
   }
 }
 
 template <class T>
 void unroll(const Call& call) {
-  const View<T> data(call, 0), observed(call, 1), schedule(call, 2), low_rank(call, 3),
-      multiplier(call, 4);
-  const Index rows = data.size[1], columns = data.size[2];
+  const View<T> data(call, 0);
+  const View<T> observed(call, 1);
+  const View<T> schedule(call, 2);
+  const View<T> low_rank(call, 3);
+  const View<T> multiplier(call, 4);
+  const Index rows = data.size[1];
+  const Index columns = data.size[2];
   if (Cohort<T>::suits(rows, call.number("by_entry") != 0, bool(observed))) {
-    const Index batch = data.size[0], size = Cohort<T>::size_for(call, batch, rows, columns);
-    in_parallel(call, (batch + size - 1) / size, 10 * size * rows * rows * columns, [&](Tasks& tasks) {
+    const Index batch = data.size[0];
+    const Index size = Cohort<T>::size_for(call, batch, rows, columns);
+    in_parallel(call, parts_of(batch, size), 10 * size * rows * rows * columns, [&](Tasks& tasks) {
       Cohort<T> cohort(call, rows, columns, size);
       for (Index task; tasks.next(task);)
         unroll_cohort(cohort, data, schedule, task * size, [&](Index member, Index, bool is_last) {
@@ -65,7 +72,7 @@ void unroll(const Call& call) {
       admm.restart();
       for (Index k = 0, depth = depth_of(schedule, b); k < depth; ++k) {
         admm.lower_threshold(schedule(b, k, DROP));
-        admm.layer(schedule(b, k, LAM), schedule(b, k, RELAXATION));
+        admm.iterate(schedule(b, k, LAM), schedule(b, k, RELAXATION));
       }
       low_rank.write(b, admm.low_rank.data(), admm.width);
       multiplier.write(b, admm.multiplier.data(), admm.width);
@@ -76,14 +83,25 @@ void unroll(const Call& call) {
 template <class T>
 class Reversal {
   Admm<T>& admm;
-  const Index rows, width, entries, row;
-  Array<double> first, second;
-  Array<T> symmetric, pulled, extra, factors, along;
+  const Index rows;
+  const Index width;
+  const Index entries;
+  const Index row;
+  Array<double> first;
+  Array<double> second;
+  Array<T> symmetric;
+  Array<T> of_mixed;
+  Array<T> extra;
+  Array<T> factors;
+  Array<T> along;
 
-  // Adds to `pulled` what the clipping's dependence on X Xᵀ pulls back, by Daleckii–Krein.
+  // Adds to `of_mixed` what the clipping's dependence on X Xᵀ pulls back, by Daleckii–Krein.
   void through_spectrum(const T* gradient) {
-    const double *vectors = admm.eigen.vectors.data(), *values = admm.eigen.values.data();
-    double *a = first.data(), *b = second.data(), *columns = admm.eigen.matrix.data();
+    const double* vectors = admm.eigen.vectors.data();
+    const double* values = admm.eigen.values.data();
+    double* a = first.data();
+    double* b = second.data();
+    double* columns = admm.eigen.matrix.data();
     for (Index i = 0; i < rows; ++i)
       for (Index j = 0; j < rows; ++j) columns[j * row + i] = vectors[i * row + j];
     admm.products(gradient, admm.mixed.data(), width, a, row, /*is_rough=*/true);
@@ -92,7 +110,9 @@ class Reversal {
     for (Index i = 0; i < rows; ++i) b[i] = 1 / std::sqrt(larger(values[i], 1.0));
     for (Index i = 0; i < rows; ++i)
       for (Index j = 0; j <= i; ++j) {
-        const double x = values[i] - 1, y = values[j] - 1, both = b[i] * b[j];
+        const double x = values[i] - 1;
+        const double y = values[j] - 1;
+        const double both = b[i] * b[j];
         const double above =
             (larger(x, 0.0) + larger(y, 0.0)) / larger(std::abs(x) + std::abs(y), 1e-300);
         a[i * row + j] = a[j * row + i] =
@@ -104,11 +124,14 @@ class Reversal {
       for (Index j = 0; j < rows; ++j) symmetric[i * rows + j] = a[i * row + j];
     multiply(symmetric.data(), rows, 1, admm.mixed.data(), width, extra.data(), width, rows, rows,
              width);
-    for (Index at = 0; at < entries; ++at) pulled[at] += extra[at];
+    for (Index at = 0; at < entries; ++at) of_mixed[at] += extra[at];
   }
 
  public:
-  Array<T> of_data, of_low_rank, of_multiplier;  // the gradients
+  // The gradients.
+  Array<T> of_data;
+  Array<T> of_low_rank;
+  Array<T> of_multiplier;
 
   explicit Reversal(Admm<T>& solver)
       : admm(solver),
@@ -119,7 +142,7 @@ class Reversal {
         first(rows * row),
         second(rows * row),
         symmetric(rows * rows),
-        pulled(entries),
+        of_mixed(entries),
         extra(entries),
         factors(width),
         along(width),
@@ -127,59 +150,88 @@ class Reversal {
         of_low_rank(entries),
         of_multiplier(entries) {}
 
-  // The solver holds the layer's inputs and eigenpairs. Writes the gradients of its three steps.
-  void layer(T drop, T lam, T relaxation, T* of_steps) {
+  // The solver holds the iteration's inputs and eigenpairs. Writes the gradients of its three
+  // steps.
+  void iterate(T drop, T lam, T relaxation, T* of_steps) {
     admm.mix(lam, relaxation);
     admm.form_clipping(rows);
-    T *__restrict gy = of_data.data(), *__restrict gl = of_low_rank.data(), *__restrict gz = of_multiplier.data();
-    T *gx = pulled.data(), *gr = extra.data();
-    const T *r = admm.rest.data(), *z = admm.multiplier.data();
-    for (Index at = 0; at < entries; ++at) gz[at] -= gl[at];
-    multiply(admm.clipping.data(), rows, 1, gz, width, gx, width, rows, rows, width);
-    through_spectrum(gz);
-    for (Index at = 0; at < entries; ++at) gx[at] += gl[at];
-    double of_lam = 0, of_relaxation = -dot(gx, z, entries);
+    T* __restrict of_y = of_data.data();
+    T* __restrict of_l = of_low_rank.data();
+    T* __restrict of_z = of_multiplier.data();
+    T* of_x = of_mixed.data();
+    T* of_r = extra.data();
+    const T* r = admm.rest.data();
+    const T* z = admm.multiplier.data();
+    for (Index at = 0; at < entries; ++at) of_z[at] -= of_l[at];
+    multiply(admm.clipping.data(), rows, 1, of_z, width, of_x, width, rows, rows, width);
+    through_spectrum(of_z);
+    for (Index at = 0; at < entries; ++at) of_x[at] += of_l[at];
+    double of_lam = 0;
+    double of_relaxation = -dot(of_x, z, entries);
     if (admm.by_entry) {
-      for (Index at = 0; at < entries; ++at) gr[at] = r[at] > lam ? 1 : r[at] < -lam ? -1 : 0;
-      of_lam = dot(gx, gr, entries);
-      for (Index at = 0; at < entries; ++at) gr[at] = gr[at] == 0 ? gx[at] : 0;
-      of_relaxation += lam * of_lam + dot(gr, r, entries);
+      for (Index at = 0; at < entries; ++at) of_r[at] = r[at] > lam ? 1 : r[at] < -lam ? -1 : 0;
+      of_lam = dot(of_x, of_r, entries);
+      for (Index at = 0; at < entries; ++at) of_r[at] = of_r[at] == 0 ? of_x[at] : 0;
+      of_relaxation += lam * of_lam + dot(of_r, r, entries);
     } else {
       admm.clip_factors(r, lam, factors.data());
-      column_dots(r, gx, rows, width, along.data());
+      column_dots(r, of_x, rows, width, along.data());
       for (Index j = 0; j < width; ++j) {
-        const T aligned = along[j] * factors[j], ratio = factors[j] / lam;
+        const T aligned = along[j] * factors[j];
+        const T ratio = factors[j] / lam;
         of_relaxation += aligned;
         of_lam += factors[j] < 1 ? aligned / lam : 0;
         along[j] = factors[j] < 1 ? aligned * ratio * ratio : 0;
       }
       for (Index i = 0; i < entries; i += width)
-        for (Index j = 0; j < width; ++j) gr[i + j] = factors[j] * gx[i + j] - along[j] * r[i + j];
+        for (Index j = 0; j < width; ++j)
+          of_r[i + j] = factors[j] * of_x[i + j] - along[j] * r[i + j];
     }
-    admm.hide(gr);
+    admm.hide(of_r);
     for (Index at = 0; at < entries; ++at) {
-      const T of_rest = relaxation * gr[at];
-      gy[at] += of_rest, gl[at] = gx[at] - of_rest, gz[at] = (1 - relaxation) * gx[at] + of_rest;
+      const T of_rest = relaxation * of_r[at];
+      of_y[at] += of_rest;
+      of_l[at] = of_x[at] - of_rest;
+      of_z[at] = (1 - relaxation) * of_x[at] + of_rest;
     }
     of_steps[DROP] =
-        (dot(gl, admm.low_rank.data(), entries) + dot(gy, admm.data.data(), entries)) / drop;
-    of_steps[LAM] = relaxation * of_lam, of_steps[RELAXATION] = of_relaxation;
-    for (Index at = 0; at < entries; ++at) gy[at] *= drop, gl[at] *= drop;
+        (dot(of_l, admm.low_rank.data(), entries) + dot(of_y, admm.data.data(), entries)) / drop;
+    of_steps[LAM] = relaxation * of_lam;
+    of_steps[RELAXATION] = of_relaxation;
+    for (Index at = 0; at < entries; ++at) {
+      of_y[at] *= drop;
+      of_l[at] *= drop;
+    }
   }
 };
 
 // The backward pass of one sample, from each iteration's Y/τ, L/τ and Z and its spectrum.
 template <class T>
 class Tape {
-  const View<T> data, observed, schedule, of_low_rank, of_multiplier, of_data, of_schedule;
+  const View<T> data;
+  const View<T> observed;
+  const View<T> schedule;
+  const View<T> of_low_rank;
+  const View<T> of_multiplier;
+  const View<T> of_data;
+  const View<T> of_schedule;
   Admm<T> admm;
   Reversal<T> reversal;
-  const Index rows, entries, layers, square;
+  const Index rows;
+  const Index entries;
+  const Index iterations;
+  const Index square;
   Array<T> states;
   Array<double> spectra;
 
-  T* part(int at) { return (at == 0 ? admm.data : at == 1 ? admm.low_rank : admm.multiplier).data(); }
-  double* spectrum(Index member, Index k) { return &spectra[(member * layers + k) * (square + rows)]; }
+  // The three parts of a state.
+  T* part(int at) {
+    Array<T>* const parts[] = {&admm.data, &admm.low_rank, &admm.multiplier};
+    return parts[at]->data();
+  }
+  double* spectrum(Index member, Index k) {
+    return &spectra[(member * iterations + k) * (square + rows)];
+  }
 
   void load_spectrum(Index member, Index k) {
     std::copy_n(spectrum(member, k), square, admm.eigen.vectors.data());
@@ -193,9 +245,10 @@ class Tape {
     admm.restart();
     for (Index k = 0, depth = depth_of(schedule, b); k < depth; ++k) {
       admm.lower_threshold(schedule(b, k, DROP));
-      for (int at = 0; at < 3; ++at) std::copy_n(part(at), entries, &states[(3 * k + at) * entries]);
+      for (int at = 0; at < 3; ++at)
+        std::copy_n(part(at), entries, &states[(3 * k + at) * entries]);
       if (!has_spectra) {
-        admm.layer(schedule(b, k, LAM), schedule(b, k, RELAXATION), true);
+        admm.iterate(schedule(b, k, LAM), schedule(b, k, RELAXATION), true);
         std::copy_n(admm.eigen.vectors.data(), square, spectrum(member, k));
         std::copy_n(admm.eigen.values.data(), rows, spectrum(member, k) + square);
       } else if (k + 1 < depth) {
@@ -220,10 +273,10 @@ class Tape {
         reversal(admm),
         rows(admm.rows),
         entries(admm.entries),
-        layers(schedule.size[1]),
+        iterations(schedule.size[1]),
         square(rows * admm.eigen.row),
-        states(layers * 3 * entries),
-        spectra(members * layers * (square + rows)) {}
+        states(iterations * 3 * entries),
+        spectra(members * iterations * (square + rows)) {}
 
   void keep_spectrum(Cohort<T>& cohort, Index member, Index k) {
     cohort.copy_spectrum(member, spectrum(member, k) + square, spectrum(member, k), admm.eigen.row);
@@ -234,13 +287,15 @@ class Tape {
     record(b, member, has_spectra);
     for (Array<T>* each : {&reversal.of_data, &reversal.of_low_rank, &reversal.of_multiplier})
       std::fill_n(each->data(), entries, 0);
-    std::fill_n(&of_schedule(b), 3 * layers, 0);
+    std::fill_n(&of_schedule(b), 3 * iterations, 0);
     of_low_rank.read(b, reversal.of_low_rank.data(), admm.width);
     of_multiplier.read(b, reversal.of_multiplier.data(), admm.width);
     for (Index k = depth_of(schedule, b) - 1; k >= 0; --k) {
-      for (int at = 0; at < 3; ++at) std::copy_n(&states[(3 * k + at) * entries], entries, part(at));
+      for (int at = 0; at < 3; ++at)
+        std::copy_n(&states[(3 * k + at) * entries], entries, part(at));
       load_spectrum(member, k);
-      reversal.layer(schedule(b, k, DROP), schedule(b, k, LAM), schedule(b, k, RELAXATION), &of_schedule(b, k));
+      reversal.iterate(schedule(b, k, DROP), schedule(b, k, LAM), schedule(b, k, RELAXATION),
+                       &of_schedule(b, k));
     }
     if (!admm.by_entry)  // which starts at L = Y
       for (Index at = 0; at < entries; ++at) reversal.of_data[at] += reversal.of_low_rank[at];
@@ -250,13 +305,18 @@ class Tape {
 
 template <class T>
 void unroll_backward(const Call& call) {
-  const View<T> data(call, 0), observed(call, 1), schedule(call, 2);
-  const Index batch = data.size[0], rows = data.size[1], columns = data.size[2];
+  const View<T> data(call, 0);
+  const View<T> observed(call, 1);
+  const View<T> schedule(call, 2);
+  const Index batch = data.size[0];
+  const Index rows = data.size[1];
+  const Index columns = data.size[2];
   const bool in_step = Cohort<T>::suits(rows, call.number("by_entry") != 0, bool(observed));
   const Index size = in_step ? Cohort<T>::size_for(call, batch, rows, columns) : 1;
-  in_parallel(call, (batch + size - 1) / size, 10 * size * rows * rows * columns, [&](Tasks& tasks) {
+  in_parallel(call, parts_of(batch, size), 10 * size * rows * rows * columns, [&](Tasks& tasks) {
     Tape<T> tape(call, size);
-    Cohort<T> cohort(call, in_step ? rows : 1, in_step ? columns : 1, size, /*needs_every_vector=*/true);
+    Cohort<T> cohort(call, in_step ? rows : 1, in_step ? columns : 1, size,
+                     /*needs_every_vector=*/true);
     for (Index task; tasks.next(task);) {
       const Index first = task * size;
       if (in_step)

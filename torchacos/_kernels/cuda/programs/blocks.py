@@ -95,13 +95,15 @@ def write_row(row: Block, values: Block, columns: Block, start: Block) -> None:
 
 @triton.jit
 def read_square(square: Block, rows: Block, SIZE: tl.constexpr) -> Block:
-    down, across = tl.arange(0, SIZE)[:, None], tl.arange(0, SIZE)[None, :]
+    down = tl.arange(0, SIZE)[:, None]
+    across = tl.arange(0, SIZE)[None, :]
     return tl.load(square + down * rows + across, (down < rows) & (across < rows), 0.0)
 
 
 @triton.jit
 def write_square(square: Block, values: Block, rows: Block) -> None:
-    down, across = tl.arange(0, values.shape[0])[:, None], tl.arange(0, values.shape[0])[None, :]
+    down = tl.arange(0, values.shape[0])[:, None]
+    across = tl.arange(0, values.shape[0])[None, :]
     tl.store(square + down * rows + across, values, (down < rows) & (across < rows))
 
 
@@ -117,7 +119,8 @@ def quantiles(
 ) -> Block:
     """Of the rows at ``starts``, without their NaN. It bisects the 32 bits of the answer."""
     low = tl.full(starts.shape, -(2**31), tl.int32)
-    high, rank = tl.full(starts.shape, 2**31 - 1, tl.int32), tl.zeros(starts.shape, tl.int32)
+    high = tl.full(starts.shape, 2**31 - 1, tl.int32)
+    rank = tl.zeros(starts.shape, tl.int32)
     for turn in range(_FLOAT_BITS + 1):  # the first counts
         middle = tl.where(turn == 0, high, (low >> 1) + (high >> 1) + (low & high & 1))
         below = tl.zeros((starts.shape[0], LONG), tl.int32)

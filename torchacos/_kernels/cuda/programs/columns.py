@@ -47,7 +47,8 @@ def multiply(
 ) -> None:
     """In full float32, whatever torch is allowed."""
     sample, start = _strip(columns)
-    left, right = left + sample * left_step, right + sample * depth * columns
+    left = left + sample * left_step
+    right = right + sample * depth * columns
     sums = tl.zeros((SIZE, WIDTH), tl.float32)
     for first in range(0, depth, WIDTH):
         block = read(right + first * columns, depth - first, columns, start, WIDTH)
@@ -92,7 +93,8 @@ def distances_backward(
     columns: Block,
     SIZE: tl.constexpr,
 ) -> None:
-    sample, outer = tl.program_id(0).to(tl.int64), tl.zeros((SIZE, SIZE), tl.float32)
+    sample = tl.program_id(0).to(tl.int64)
+    outer = tl.zeros((SIZE, SIZE), tl.float32)
     projector = read_square(projectors + sample * rows * rows, rows, SIZE)
     first = sample * rows * columns
     for start in range(0, columns, WIDTH):
@@ -136,9 +138,12 @@ def order_statistic(
 def distinct(keys: Block, out: Block, columns: Block, tolerance: Block) -> None:
     """Each strip is compared with all that come before it."""
     sample, start = _strip(columns)
-    keys, index = keys + sample * 2 * columns, tl.arange(0, WIDTH)
-    first, second = read_row(keys, columns, start), read_row(keys + columns, columns, start)
-    size, repeats = tl.abs(first) + tl.abs(second), tl.zeros((WIDTH,), tl.int32)
+    keys = keys + sample * 2 * columns
+    index = tl.arange(0, WIDTH)
+    first = read_row(keys, columns, start)
+    second = read_row(keys + columns, columns, start)
+    size = tl.abs(first) + tl.abs(second)
+    repeats = tl.zeros((WIDTH,), tl.int32)
     for other in range(0, start + 1, WIDTH):
         apart = tl.abs(first[:, None] - read_row(keys, columns, other)[None, :])
         apart += tl.abs(second[:, None] - read_row(keys + columns, columns, other)[None, :])
@@ -175,11 +180,13 @@ def flag_outliers(
     floor: Block,
 ) -> None:
     sample = tl.program_id(0).to(tl.int64)
-    first, is_exact = sample * columns, tl.load(exact + sample) != 0
+    first = sample * columns
+    is_exact = tl.load(exact + sample) != 0
     all_count = _count(counted + sample * sampled, sampled) > 2 * _count(
         sampled_distinct + sample * sampled, sampled
     )
-    level, middle = tl.zeros((), tl.float32), tl.zeros((), tl.float32)
+    level = tl.zeros((), tl.float32)
+    middle = tl.zeros((), tl.float32)
     for turn in range(2):  # the median, and the median deviation from it
         for start in range(0, columns, WIDTH):
             counts = ((read_row(distinct + first, columns, start) != 0) | all_count) & (
@@ -188,7 +195,7 @@ def flag_outliers(
             deviation = tl.abs(read_row(scores + first, columns, start) - middle)
             write_row(scratch + first, tl.where(counts, deviation, float("nan")), columns, start)
         middle = quantile(scratch + first, columns, MEDIAN)
-        level += middle * tl.where(turn == 0, 1.0, MAD_TO_DEVIATION * deviations)
+        level += middle * tl.where(turn == 0, 1.0, deviations * MAD_TO_DEVIATION)
     level = tl.where(is_exact | (level != level), 0.0, level)
     for start in range(0, columns, WIDTH):
         cut = tl.maximum(

@@ -130,7 +130,7 @@ def diagonalise(
     while (_coupling(stored_matrix, floor, SIZE) > tolerance) & (sweeps < _MOST_SWEEPS):
         for turn in range(circle):
             _play_round(
-                stored_matrix, stored_vectors, circle, turn, _NEGLIGIBLE * tolerance * floor, SIZE
+                stored_matrix, stored_vectors, circle, turn, tolerance * _NEGLIGIBLE * floor, SIZE
             )
         sweeps += 1
     return tl.load(stored_matrix + index * (SIZE + 1)), tl.load(stored_vectors + entries)
@@ -195,7 +195,8 @@ def eigh(
     grams: Block, values: Block, vectors: Block, squares: Block, rows: Block, SIZE: tl.constexpr
 ) -> None:
     """As torch's, in float64."""
-    sample, index = tl.program_id(0).to(tl.int64), tl.arange(0, SIZE)
+    sample = tl.program_id(0).to(tl.int64)
+    index = tl.arange(0, SIZE)
     inside = (index[:, None] < rows) & (index[None, :] < rows)
     gram = tl.load(grams + (sample * rows + index[:, None]) * rows + index[None, :], inside, 0.0)
     peak = nonzero(tl.max(tl.abs(gram)))

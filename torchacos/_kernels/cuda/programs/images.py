@@ -48,7 +48,8 @@ def sketch_patches(
     columns = tl.cdiv(height, side) * across
     sample = tl.program_id(0) // tl.cdiv(columns, WIDTH)
     start = tl.program_id(0) % tl.cdiv(columns, WIDTH) * WIDTH
-    patch, sums = start + tl.arange(0, WIDTH)[None, :], tl.zeros((SIZE, WIDTH), tl.float32)
+    patch = start + tl.arange(0, WIDTH)[None, :]
+    sums = tl.zeros((SIZE, WIDTH), tl.float32)
     for first in range(0, side * side, WIDTH):
         entry = tl.minimum(first + tl.arange(0, WIDTH)[:, None], side * side - 1)
         row = _within(patch // across * side + entry // side, height)
@@ -56,11 +57,12 @@ def sketch_patches(
         red = images + (sample * channels * height + row) * width + column
         grey = tl.load(red).to(tl.float32)
         if channels == 3:
-            green, blue = tl.load(red + height * width), tl.load(red + 2 * height * width)
+            green = tl.load(red + height * width)
+            blue = tl.load(red + 2 * height * width)
             grey = (
-                _RED_LUMA * grey
-                + _GREEN_LUMA * green.to(tl.float32)
-                + _BLUE_LUMA * blue.to(tl.float32)
+                grey * _RED_LUMA
+                + green.to(tl.float32) * _GREEN_LUMA
+                + blue.to(tl.float32) * _BLUE_LUMA
             )
         sums += dot(read(phi, rows, side * side, first, SIZE), grey / white)
     write(out + sample.to(tl.int64) * rows * columns, sums, rows, columns, start)
@@ -79,13 +81,15 @@ def resample(
 ) -> None:
     """From (planes, old, width) to (planes, new, width), by a Gaussian or, at σ = 0, a triangle."""
     plane, row, column, real = _pixels(total, new, width)
-    line, step = values + plane * old * width + column, old.to(tl.float32) / new
+    line = values + plane * old * width + column
+    step = old.to(tl.float32) / new
     centre = (row + 0.5) * step - 0.5
     first = tl.floor(centre + 0.5).to(tl.int32) - taps // 2
     base = tl.load(
         line + _within(first + taps // 2, old) * width, real, 0.0
     )  # so that flat stays flat
-    sums, weights = tl.zeros((PIXELS,), tl.float32), tl.zeros((PIXELS,), tl.float32)
+    sums = tl.zeros((PIXELS,), tl.float32)
+    weights = tl.zeros((PIXELS,), tl.float32)
     for tap in range(taps):
         source = first + tap
         if sigma > 0:
@@ -109,9 +113,12 @@ def spread(
 ) -> None:
     """One round of ``spread_by_colour``."""
     sample, row, column, real = _pixels(total, height, width)
-    own, area = row * width + column, height * width
-    maps, guide = maps + sample * area, guide + sample * 3 * area
-    sums, weights = tl.load(maps + own, real, 0.0), tl.full((PIXELS,), 1.0, tl.float32)
+    own = row * width + column
+    area = height * width
+    maps = maps + sample * area
+    guide = guide + sample * 3 * area
+    sums = tl.load(maps + own, real, 0.0)
+    weights = tl.full((PIXELS,), 1.0, tl.float32)
     for place in range(9 * _SPREAD_SCALES):
         if place % 9 != 4:  # the middle of a 3×3 window is the pixel itself
             reach = (2 << place // 9) - 1
@@ -125,7 +132,8 @@ def spread(
                 )
                 squares += apart * apart
             weight = tl.exp(-tl.sqrt(squares) / _LIKE_COLOUR)
-            sums, weights = sums + weight * tl.load(maps + other, real, 0.0), weights + weight
+            sums = sums + weight * tl.load(maps + other, real, 0.0)
+            weights = weights + weight
     tl.store(out + sample * area + own, sums / weights, real)
 
 
@@ -150,11 +158,12 @@ def paint(
     columns: Block,
     contrast: Block,
 ) -> None:
-    """``paint`` of ``vision/_refine.py``: enlarge the terms, apply them, and sharpen."""
+    """``paint`` of ``vision/saliency/_refine.py``: enlarge the terms, apply them, and sharpen."""
     sample, row, column, real = _pixels(total, height, width)
     top, bottom, down = _between(row, rows, height)
     left, right, across = _between(column, columns, width)
-    low, gain = tl.load(extent + 2 * sample, real, 0.0), tl.load(extent + 2 * sample + 1, real, 0.0)
+    low = tl.load(extent + 2 * sample, real, 0.0)
+    gain = tl.load(extent + 2 * sample + 1, real, 0.0)
     maps = tl.zeros((PIXELS,), tl.float32)
     for term in range(channels + 1):
         plane = terms + (sample * (channels + 1) + term) * rows * columns
@@ -185,14 +194,16 @@ def stretch(values: Block, out: Block, entries: Block) -> None:
     highs = tl.full((PIXELS,), -INFINITY, tl.float32)
     for start in range(0, entries, PIXELS):
         run = tl.load(values + first + tl.minimum(start + tl.arange(0, PIXELS), entries - 1))
-        lows, highs = tl.minimum(lows, tl.where(run == run, run, -INFINITY)), tl.maximum(highs, run)
-    low, high = tl.min(lows), tl.max(highs)
+        lows = tl.minimum(lows, tl.where(run == run, run, -INFINITY))
+        highs = tl.maximum(highs, run)
+    low = tl.min(lows)
+    high = tl.max(highs)
     for start in range(0, entries, PIXELS):
         at = start + tl.arange(0, PIXELS)
         maps = tl.div_rn(tl.load(values + first + at, at < entries) - low, nonzero(high - low))
         tl.store(
             out + first + at,
-            maps * tl.where(high - low <= _FLAT_RANGE * tl.abs(high), 0.0, 1.0),
+            maps * tl.where(high - low <= tl.abs(high) * _FLAT_RANGE, 0.0, 1.0),
             at < entries,
         )
 
@@ -204,11 +215,9 @@ def weigh(
     """``weigh`` of ``vision/features/_evidence.py``. The first column of a layer is its bias."""
     sample = tl.program_id(0) // tl.cdiv(places, WIDTH)
     start = tl.program_id(0) % tl.cdiv(places, WIDTH) * WIDTH
-    cues, inputs, units = (
-        cues + sample * count * places,
-        tl.arange(0, _CUES_BLOCK),
-        tl.arange(0, WIDTH),
-    )
+    cues = cues + sample * count * places
+    inputs = tl.arange(0, _CUES_BLOCK)
+    units = tl.arange(0, WIDTH)
     weights = tl.load(
         first + units[:, None] * (count + 1) + 1 + inputs[None, :],
         (units[:, None] < hidden) & (inputs[None, :] < count),
@@ -216,7 +225,8 @@ def weigh(
     )
     bias = tl.load(first + units * (count + 1), units < hidden, 0.0)
     inner = dot(weights, read(cues, count, places, start, _CUES_BLOCK)) + bias[:, None]
-    inner, score = tl.where(inner < 0, 0.0, inner), read_row(cues, places, start)
+    inner = tl.where(inner < 0, 0.0, inner)
+    score = read_row(cues, places, start)
     for term in range(3):
         row = second + term * (hidden + 1)
         total = tl.sum(read_row(row + 1, hidden, 0)[:, None] * inner, 0) + tl.load(row)

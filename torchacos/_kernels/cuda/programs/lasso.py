@@ -48,31 +48,39 @@ def lasso(
     adaptive: Block,
     LONG: tl.constexpr,
 ) -> None:
-    sample, index = tl.program_id(0).to(tl.int64), tl.arange(0, LONG)
-    target, final = targets + sample * rows, tl.load(finals + sample)
-    solution, previous = tl.zeros((LONG,), tl.float32), tl.zeros((LONG,), tl.float32)
+    sample = tl.program_id(0).to(tl.int64)
+    index = tl.arange(0, LONG)
+    target = targets + sample * rows
+    final = tl.load(finals + sample)
+    solution = tl.zeros((LONG,), tl.float32)
+    previous = tl.zeros((LONG,), tl.float32)
     largest = tl.max(tl.abs(_gradient(matrix, target, solution, rows, columns)))
-    penalty = tl.maximum(_FIRST_PENALTY * largest, final)
+    penalty = tl.maximum(largest * _FIRST_PENALTY, final)
     age = tl.zeros((), tl.float32)
     done = tl.zeros((), tl.int1)
-    count, last = tl.zeros((), tl.int32), tl.zeros((), tl.int32) + iterations
+    count = tl.zeros((), tl.int32)
+    last = tl.zeros((), tl.int32) + iterations
     while count < last:
-        size, momentum = tl.full((), 1.0, tl.float32), age / (age + _MOMENTUM_DELAY)
+        size = tl.full((), 1.0, tl.float32)
+        momentum = age / (age + _MOMENTUM_DELAY)
         if adaptive == 0:
-            size, momentum = tl.load(steps + 3 * count), tl.load(steps + 3 * count + 2)
+            size = tl.load(steps + 3 * count)
+            momentum = tl.load(steps + 3 * count + 2)
             penalty = final + tl.load(steps + 3 * count + 1) * tl.maximum(largest - final, 0.0)
         point = solution + momentum * (solution - previous)
         moved = point - size * _gradient(matrix, target, point, rows, columns)
-        previous, solution = solution, moved - tl.clamp(moved, -size * penalty, size * penalty)
-        move = tl.max(tl.abs(solution - point) - 2 * EPSILON * tl.abs(solution))
-        count, age = count + 1, age + 1
+        previous = solution
+        solution = moved - tl.clamp(moved, -size * penalty, size * penalty)
+        move = tl.max(tl.abs(solution - point) - tl.abs(solution) * 2 * EPSILON)
+        count = count + 1
+        age = age + 1
         if adaptive == 0:
-            done = move / size + penalty - final <= _UNROLLED_TOLERANCE * final
+            done = move / size + penalty - final <= final * _UNROLLED_TOLERANCE
         elif (count % _REVIEW_PERIOD == 0) | (count == iterations):
-            done = (penalty <= final) & (move <= _TOLERANCE * final)
+            done = (penalty <= final) & (move <= final * _TOLERANCE)
             last = tl.where(done, count, last)
             penalty = tl.where(
-                move <= _SETTLED_MOVE * penalty, tl.maximum(_PENALTY_FALL * penalty, final), penalty
+                move <= penalty * _SETTLED_MOVE, tl.maximum(penalty * _PENALTY_FALL, final), penalty
             )
             age = tl.where(tl.sum((point - solution) * (solution - previous)) <= 0, age, 0.0)
     tl.store(solutions + sample * columns + index, solution, index < columns)

@@ -77,26 +77,38 @@ def pursue(
     SIZE: tl.constexpr,
 ) -> None:
     WIDE: tl.constexpr = NARROW_STRIP_ENTRIES // SIZE
-    sample, entries = tl.program_id(0).to(tl.int64), rows * columns
-    data, low_rank = data + sample * entries, low_rank + sample * entries
+    sample = tl.program_id(0).to(tl.int64)
+    entries = rows * columns
+    data = data + sample * entries
+    low_rank = low_rank + sample * entries
     state = states + sample * (1 + record * iterations) * 2 * entries
     spectra = spectra + sample * tl.where(record != 0, iterations, 1) * 2 * SIZE * SIZE
-    lam, norm = tl.load(lams + sample), _norm(data, rows, columns, SIZE)
+    lam = tl.load(lams + sample)
+    norm = _norm(data, rows, columns, SIZE)
     threshold = tl.load(steps, adaptive == 0, 0.0) + adaptive * first_threshold
     for start in range(0, columns, WIDE):
         strip = read(data, rows, columns, start, SIZE, WIDE)
         write(state, strip / (threshold * norm), rows, columns, start)
         write(state + entries, 0 * strip, rows, columns, start)
 
-    vectors, zero = identity(SIZE), tl.zeros((), tl.float32)
-    objective, gap, squared_norm, coming = zero, zero, zero, threshold
-    count, last = tl.zeros((), tl.int32), tl.zeros((), tl.int32) + iterations
+    vectors = identity(SIZE)
+    zero = tl.zeros((), tl.float32)
+    objective = zero
+    gap = zero
+    squared_norm = zero
+    coming = threshold
+    count = tl.zeros((), tl.int32)
+    last = tl.zeros((), tl.int32) + iterations
     while count < last:
-        own_lam, alpha = lam, zero + relaxation
+        own_lam = lam
+        alpha = zero + relaxation
         if adaptive == 0:
-            coming, alpha = tl.load(steps + 3 * count), tl.load(steps + 3 * count + 2)
+            coming = tl.load(steps + 3 * count)
+            alpha = tl.load(steps + 3 * count + 2)
             own_lam = lam * tl.load(steps + 3 * count + 1)
-        drop, threshold, scale = threshold / coming, coming, 1 / (coming * norm)
+        drop = threshold / coming
+        threshold = coming
+        scale = 1 / (coming * norm)
         after = state + record * 2 * entries
 
         gram = tl.zeros((SIZE, SIZE), tl.float32)
@@ -125,24 +137,27 @@ def pursue(
             tl.store(spectra + (count * 2 + 1) * SIZE * SIZE + tl.arange(0, SIZE), values)
         cutting = function_of(vectors, 1 - 1 / tl.sqrt_rn(tl.maximum(values, 1.0)))
 
-        objective, gap, squared_norm, closable = zero, zero, zero, zero
+        objective = zero
+        gap = zero
+        squared_norm = zero
+        closable = zero
         for start in range(0, columns, WIDE):
             mixed = read(after, rows, columns, start, SIZE, WIDE)
             kept = dot(cutting, mixed)
-            dual, residual = (
-                mixed - kept,
-                read(data, rows, columns, start, SIZE, WIDE) * scale - kept,
-            )
+            dual = mixed - kept
+            residual = read(data, rows, columns, start, SIZE, WIDE) * scale - kept
             write(after, kept, rows, columns, start)
             write(after + entries, dual, rows, columns, start)
-            factors, nuclear = _clip_factors(dual, lam), tl.sum(dual * kept, 0)
+            factors = _clip_factors(dual, lam)
+            nuclear = tl.sum(dual * kept, 0)
             sparse = lam * lengths(residual)
             slack = sparse - factors * tl.sum(dual * residual, 0)
             objective += tl.sum(nuclear + sparse)
             gap += tl.sum(nuclear * (1 - factors) + slack)
             closable += tl.sum(slack / (sparse + lam * lam)) * lam * lam
             squared_norm += tl.sum(kept * kept)
-        state, count = after, count + 1
+        state = after
+        count = count + 1
         if (adaptive != 0) & (count % _ADMM_REVIEW_PERIOD == 0):
             last = tl.where(gap * (1 + tolerance) <= tolerance * objective, count, last)
             factor = tl.exp(tl.log(zero + jump) / (1 + count / fade))
@@ -182,7 +197,8 @@ def pursue_backward(
     SIZE: tl.constexpr,
 ) -> None:
     """As ``Reversal`` of the CPU. ``later`` is the gradient of the log of the next drop of τ."""
-    sample, entries = tl.program_id(0).to(tl.int64), rows * columns
+    sample = tl.program_id(0).to(tl.int64)
+    entries = rows * columns
     data = data + sample * entries
     of_data = of_data + sample * entries
     of_low_rank = of_low_rank + sample * entries
@@ -191,7 +207,8 @@ def pursue_backward(
     lam = tl.load(lams + sample)
     norm = _norm(data, rows, columns, SIZE)
     weight = tl.load(of_objectives + sample)
-    tau, zero = tl.load(steps + 3 * (iterations - 1)) * norm, tl.zeros((), tl.float32)
+    tau = tl.load(steps + 3 * (iterations - 1)) * norm
+    zero = tl.zeros((), tl.float32)
     later = zero
     for start in range(0, columns, WIDTH):
         kept = read(state, rows, columns, start, SIZE)
@@ -207,8 +224,10 @@ def pursue_backward(
     last = later
     for back in range(iterations):
         iteration = iterations - 1 - back
-        threshold, alpha = tl.load(steps + 3 * iteration), tl.load(steps + 3 * iteration + 2)
-        own_lam, scale = lam * tl.load(steps + 3 * iteration + 1), 1 / (threshold * norm)
+        threshold = tl.load(steps + 3 * iteration)
+        alpha = tl.load(steps + 3 * iteration + 2)
+        own_lam = lam * tl.load(steps + 3 * iteration + 1)
+        scale = 1 / (threshold * norm)
         drop = tl.load(steps + 3 * tl.maximum(iteration - 1, 0)) / threshold
         eigen = spectra + (sample * iterations + iteration) * 2 * SIZE * SIZE
         vectors = read_square(eigen, SIZE, SIZE)
@@ -222,16 +241,21 @@ def pursue_backward(
                 of_state, rows, columns, start, SIZE
             )
             outer += dot(of_clipped, tl.trans(mixed))
-        factors, excess = 1 / tl.sqrt_rn(tl.maximum(values, 1.0)), values - 1
-        above, both = tl.maximum(excess, 0.0), factors[:, None] * factors[None, :]
+        factors = 1 / tl.sqrt_rn(tl.maximum(values, 1.0))
+        excess = values - 1
+        above = tl.maximum(excess, 0.0)
+        both = factors[:, None] * factors[None, :]
         share = (above[:, None] + above[None, :]) / nonzero(
             tl.abs(excess)[:, None] + tl.abs(excess)[None, :]
         )
         slopes = -share * both * both / (factors[:, None] + factors[None, :])
-        clipping, symmetric = function_of(vectors, factors), pulled_back(vectors, slopes, outer)
+        clipping = function_of(vectors, factors)
+        symmetric = pulled_back(vectors, slopes, outer)
 
         state -= 2 * entries
-        of_drop, of_lam, of_alpha = zero, zero, zero
+        of_drop = zero
+        of_lam = zero
+        of_alpha = zero
         for start in range(0, columns, WIDTH):
             kept = read(state, rows, columns, start, SIZE) * drop
             dual = read(state + entries, rows, columns, start, SIZE)

@@ -37,7 +37,8 @@ _MIN_PADDING_RESIDUAL = tl.constexpr(tuning.MIN_PADDING_RESIDUAL)
 
 @program
 def rescale(matrix: Block, scaled: Block, peaks: Block, entries: Block) -> None:
-    first, sizes = tl.program_id(0).to(tl.int64) * entries, tl.zeros((_LONG,), tl.float32)
+    first = tl.program_id(0).to(tl.int64) * entries
+    sizes = tl.zeros((_LONG,), tl.float32)
     for start in range(0, entries, _LONG):
         at = start + tl.arange(0, _LONG)
         values = tl.load(matrix + first + at, at < entries, 0.0)
@@ -61,7 +62,8 @@ def clip_long_columns(
     SIZE: tl.constexpr,
 ) -> None:
     sample = tl.program_id(0).to(tl.int64)
-    first, scratch = sample * rows * columns, scratch + sample * columns
+    first = sample * rows * columns
+    scratch = scratch + sample * columns
     for start in range(0, columns, WIDTH):
         length = lengths(read(data + first, rows, columns, start, SIZE))
         write_row(scratch, tl.where(length > 0, length, float("nan")), columns, start)
@@ -98,16 +100,18 @@ def _has_structure(
     index = tl.arange(0, SIZE)
     medians = quantiles(data + index * columns, index < rows, columns, 1, MEDIAN, WIDTH)
     commonest = unit_columns(tl.where(index < rows, medians, 0.0)[:, None])
-    gram, count = tl.zeros((SIZE, SIZE), tl.float32), tl.zeros((), tl.float32)
+    gram = tl.zeros((SIZE, SIZE), tl.float32)
+    count = tl.zeros((), tl.float32)
     for start in range(0, columns, WIDTH):
         aside = _aside(read(data, rows, columns, start, SIZE), commonest)
         counts = (read_row(distinct, columns, start) != 0) & (
             lengths(aside) > _MIN_SINE_FROM_REPEAT
         )
         units = tl.where(counts[None, :], unit_columns(aside), 0.0)
-        gram, count = gram + dot(units, tl.trans(units)), count + tl.sum(counts.to(tl.float32))
+        gram = gram + dot(units, tl.trans(units))
+        count = count + tl.sum(counts.to(tl.float32))
     by_chance = count * (count - 1) * (1.0 / tl.maximum(rows - 1, 1) + 1.0 / features)
-    return (count > rows // 2) & (tl.sum(gram * gram) - count > _MIN_COHERENCE * by_chance)
+    return (count > rows // 2) & (tl.sum(gram * gram) - count > by_chance * _MIN_COHERENCE)
 
 
 @program
@@ -125,19 +129,23 @@ def screen(
     by_energy: Block,
     SIZE: tl.constexpr,
 ) -> None:
-    sample, count = tl.program_id(0).to(tl.int64), tl.zeros((), tl.int32)
-    data, first = data + sample * rows * columns, sample * columns
+    sample = tl.program_id(0).to(tl.int64)
+    count = tl.zeros((), tl.int32)
+    data = data + sample * rows * columns
+    first = sample * columns
     for start in range(0, columns, WIDTH):
         new = read_row(distinct + first, columns, start) != 0
         peaks = tl.max(tl.abs(read(data, rows, columns, start, SIZE)), 0)
         write_row(scratch + first, tl.where(new, peaks, float("nan")), columns, start)
         count += tl.sum(new.to(tl.int32))
-    drop, longest = 2 * count >= columns, tl.zeros((), tl.float32)
+    drop = 2 * count >= columns
+    longest = tl.zeros((), tl.float32)
     if 2 * count < columns:
         drop = _has_structure(data, distinct + first, rows, columns, features, SIZE)
     if (by_energy != 0) & (count < columns):
-        longest = _MAX_REPEAT_SIZE * quantile(scratch + first, columns, MEDIAN)
-    direction, dropped = _constant_direction(phi, rows, features, SIZE), tl.zeros((), tl.int32)
+        longest = quantile(scratch + first, columns, MEDIAN) * _MAX_REPEAT_SIZE
+    direction = _constant_direction(phi, rows, features, SIZE)
+    dropped = tl.zeros((), tl.int32)
     for turn in range(2):  # the first finds whether a constant column is a repeat
         for start in range(0, columns, WIDTH):
             strip = read(data, rows, columns, start, SIZE)
@@ -179,23 +187,30 @@ def absorb_padding(
 @program
 def dominance(data: Block, out: Block, scratch: Block, rows: Block, columns: Block) -> None:
     """As in ``_columns/standardize.py``. ``scratch`` is (B, rows, columns + 2)."""
-    sample, largest = tl.program_id(0).to(tl.int64), tl.zeros((), tl.float32)
-    data, deviations = data + sample * rows * columns, scratch + sample * rows * (columns + 2)
-    centres, spreads = deviations + rows * columns, deviations + rows * (columns + 1)
+    sample = tl.program_id(0).to(tl.int64)
+    largest = tl.zeros((), tl.float32)
+    data = data + sample * rows * columns
+    deviations = scratch + sample * rows * (columns + 2)
+    centres = deviations + rows * columns
+    spreads = deviations + rows * (columns + 1)
     for first in range(0, rows, WIDTH):
-        down, left = first + tl.arange(0, WIDTH), rows - first
+        down = first + tl.arange(0, WIDTH)
+        left = rows - first
         centre = quantiles(data + down * columns, down < rows, columns, 1, MEDIAN, _SHORT)
         strip = tl.abs(read(data + first * columns, left, columns, 0, WIDTH) - centre[:, None])
         write(deviations + first * columns, strip, left, columns, 0)
-        spread = MAD_TO_DEVIATION * quantiles(
-            deviations + down * columns, down < rows, columns, 1, MEDIAN, _SHORT
+        spread = (
+            quantiles(deviations + down * columns, down < rows, columns, 1, MEDIAN, _SHORT)
+            * MAD_TO_DEVIATION
         )
         write_row(centres, tl.where(centre == centre, centre, 0.0), rows, first)
         write_row(spreads, tl.where(spread > 0, spread, float("nan")), rows, first)
         largest = tl.maximum(
             largest, tl.max(tl.where(spread >= 0, tl.maximum(tl.abs(centre), spread), 0.0))
         )
-    offset, varied, count = 0 * largest, 0 * largest, 0 * largest
+    offset = 0 * largest
+    varied = 0 * largest
+    count = 0 * largest
     for first in range(0, rows, WIDTH):
         centre = read_row(centres, rows, first) / nonzero(largest)
         spread = read_row(spreads, rows, first) / nonzero(largest)

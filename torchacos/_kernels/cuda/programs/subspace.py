@@ -62,7 +62,7 @@ def _rank_above_noise(
     following = tl.sum(tl.where(place[None, :] == place[:, None] + 1, padded[None, :], 0.0), 1)
     last = tl.max(
         tl.where(
-            (place + 1 < rows) & (padded > _MIN_SINGULAR_GAP * _MIN_SINGULAR_GAP * following),
+            (place + 1 < rows) & (padded > following * _MIN_SINGULAR_GAP * _MIN_SINGULAR_GAP),
             place + 1,
             0,
         )
@@ -88,13 +88,17 @@ def span(
     tolerance: Block,
     SIZE: tl.constexpr,
 ) -> None:
-    sample, index = tl.program_id(0).to(tl.int64), tl.arange(0, SIZE)
-    low_rank, data = low_rank + sample * rows * columns, data + sample * rows * columns
+    sample = tl.program_id(0).to(tl.int64)
+    index = tl.arange(0, SIZE)
+    low_rank = low_rank + sample * rows * columns
+    data = data + sample * rows * columns
     kept = kept + sample * columns
     scratch = scratch + sample * columns
     spectra = spectra + sample * 3 * SIZE * SIZE
     values, vectors = spectrum(low_rank, squares, rows, columns, SIZE)
-    place, count, energies = places(values), tl.zeros((), tl.int32), tl.zeros((), tl.float32)
+    place = places(values)
+    count = tl.zeros((), tl.int32)
+    energies = tl.zeros((), tl.float32)
     for start in range(0, columns, WIDTH):
         strip = read(data, rows, columns, start, SIZE)
         sparse = strip - read(low_rank, rows, columns, start, SIZE)
@@ -104,7 +108,8 @@ def span(
         write_row(
             scratch, tl.where(counts, tl.sum(sparse * sparse, 0), float("nan")), columns, start
         )
-        count, energies = count + tl.sum(counts.to(tl.int32)), energies + tl.sum(strip * strip)
+        count = count + tl.sum(counts.to(tl.int32))
+        energies = energies + tl.sum(strip * strip)
     if ridge > 0:
         outputs = 1 / (1 + values / (ridge * nonzero(energies)))
         rank = (tl.sum(1 - outputs) + 0.5).to(tl.int32)
@@ -139,9 +144,12 @@ def span_backward(
     ridge: Block,
     SIZE: tl.constexpr,
 ) -> None:
-    sample, index = tl.program_id(0).to(tl.int64), tl.arange(0, SIZE)
-    first, spectra = sample * rows * columns, spectra + sample * 3 * SIZE * SIZE
-    vectors, values = read_square(spectra, SIZE, SIZE), tl.load(spectra + SIZE * SIZE + index)
+    sample = tl.program_id(0).to(tl.int64)
+    index = tl.arange(0, SIZE)
+    first = sample * rows * columns
+    spectra = spectra + sample * 3 * SIZE * SIZE
+    vectors = read_square(spectra, SIZE, SIZE)
+    values = tl.load(spectra + SIZE * SIZE + index)
     outputs = tl.load(spectra + 2 * SIZE * SIZE + index)
     gradient = read_square(of_projectors + sample * rows * rows, rows, SIZE)
     of_energy = tl.zeros((), tl.float32)
@@ -156,7 +164,7 @@ def span_backward(
         )
     else:
         gaps = values[:, None] - values[None, :]
-        apart = tl.abs(gaps) > _DISTINCT_EIGENVALUES * tl.max(values)
+        apart = tl.abs(gaps) > tl.max(values) * _DISTINCT_EIGENVALUES
         slopes = tl.where(apart, outputs[:, None] - outputs[None, :], 0.0) / tl.where(
             apart, gaps, 1.0
         )
@@ -195,14 +203,13 @@ def exact_span(
     SIZE: tl.constexpr,
 ) -> None:
     sample = tl.program_id(0).to(tl.int64)
-    data, near = data + sample * rows * columns, near + sample * (rows + 1) * columns
+    data = data + sample * rows * columns
+    near = near + sample * (rows + 1) * columns
     projector = read_square(projectors + sample * rows * rows, rows, SIZE)
     rank = tl.load(ranks + sample).to(tl.int32)
-    sines, widest, is_exact = (
-        near + rows * columns,
-        tl.maximum(least, _NEAR_SINE),
-        tl.zeros((), tl.int1),
-    )
+    sines = near + rows * columns
+    widest = tl.maximum(least, _NEAR_SINE)
+    is_exact = tl.zeros((), tl.int1)
     for start in range(0, columns, WIDTH):
         sine = lengths(dot(projector, unit_columns(read(data, rows, columns, start, SIZE))))
         write_row(
@@ -213,7 +220,7 @@ def exact_span(
         )
     middle = quantile(sines, columns, MEDIAN)
     cut = tl.maximum(
-        tl.minimum(middle, _NEAREST_MULTIPLE * quantile(sines, columns, _NEAREST_QUANTILE)), least
+        tl.minimum(middle, quantile(sines, columns, _NEAREST_QUANTILE) * _NEAREST_MULTIPLE), least
     )
     if (cut <= widest) & (middle == middle):
         values = tl.zeros((SIZE,), tl.float32)
@@ -226,7 +233,8 @@ def exact_span(
             count = 0 * count
             for start in range(0, columns, WIDTH):
                 units = unit_columns(read(data, rows, columns, start, SIZE))
-                turned, real = dot(vectors, units), start + tl.arange(0, WIDTH) < columns
+                turned = dot(vectors, units)
+                real = start + tl.arange(0, WIDTH) < columns
                 shared = tl.sum(gains[:, None] * turned * turned, 0) < _LONE_LEVERAGE
                 chosen = real & shared & (read_row(sines, columns, start) <= cut)
                 write(near, tl.where(chosen[None, :], units, 0.0), rows, columns, start)
@@ -240,7 +248,8 @@ def exact_span(
         )
         balance = tl.zeros((), tl.int32)
         for start in range(0, columns, WIDTH):
-            sine, real = read_row(sines, columns, start), start + tl.arange(0, WIDTH) < columns
+            sine = read_row(sines, columns, start)
+            real = start + tl.arange(0, WIDTH) < columns
             inside = (
                 lengths(dot(refit, unit_columns(read(data, rows, columns, start, SIZE)))) <= least
             )
@@ -249,7 +258,8 @@ def exact_span(
                 - (real & (sine <= widest)).to(tl.int32)
             )
         is_exact = clear & (balance >= 0) & (count > size) & (size < rows)
-        projector, rank = tl.where(is_exact, refit, projector), tl.where(is_exact, size, rank)
+        projector = tl.where(is_exact, refit, projector)
+        rank = tl.where(is_exact, size, rank)
     write_square(refits + sample * rows * rows, projector, rows)
     tl.store(refit_ranks + sample, rank)
     tl.store(exact + sample, is_exact)
@@ -267,8 +277,10 @@ def clustered_outliers(
     columns: Block,
     SIZE: tl.constexpr,
 ) -> None:
-    sample, starts = tl.program_id(0).to(tl.int64), tl.arange(0, WIDTH)
-    data, white = data + sample * rows * columns, scratch + sample * (rows + 1 + WIDTH) * columns
+    sample = tl.program_id(0).to(tl.int64)
+    starts = tl.arange(0, WIDTH)
+    data = data + sample * rows * columns
+    white = scratch + sample * (rows + 1 + WIDTH) * columns
     energies = white + rows * columns
     alongs = white + (rows + 1) * columns
     count = tl.zeros((), tl.int32)
@@ -286,10 +298,12 @@ def clustered_outliers(
         write(white, strip, rows, columns, start)
         write_row(energies, tl.sum(strip * strip, 0), columns, start)
 
-    spread = _CLUSTER_START_SPREAD * tl.minimum(starts, _CLUSTER_STARTS - 1) / (_CLUSTER_STARTS - 1)
-    wanted, directions = (spread * spread * count).to(tl.int32), tl.zeros((SIZE, WIDTH), tl.float32)
+    spread = tl.minimum(starts, _CLUSTER_STARTS - 1) * _CLUSTER_START_SPREAD / (_CLUSTER_STARTS - 1)
+    wanted = (spread * spread * count).to(tl.int32)
+    directions = tl.zeros((SIZE, WIDTH), tl.float32)
     for start in range(0, columns, WIDTH):
-        own, place = read_row(energies, columns, start)[:, None], tl.zeros((WIDTH,), tl.int32)
+        own = read_row(energies, columns, start)[:, None]
+        place = tl.zeros((WIDTH,), tl.int32)
         for other in range(0, columns, WIDTH):
             theirs = read_row(energies, columns, other)[None, :]
             earlier = other + starts[None, :] < start + starts[:, None]
@@ -300,7 +314,9 @@ def clustered_outliers(
         )
     peaks = tl.zeros((WIDTH,), tl.float32)
     for _ in range(_CLUSTER_ROUNDS + 1):  # the last only measures
-        probes, directions, peaks = tl.trans(unit_columns(directions)), 0 * directions, 0 * peaks
+        probes = tl.trans(unit_columns(directions))
+        directions = 0 * directions
+        peaks = 0 * peaks
         for start in range(0, columns, WIDTH):
             strip = read(white, rows, columns, start, SIZE)
             along = dot(probes, strip)
@@ -315,16 +331,17 @@ def clustered_outliers(
         quantiles(alongs + starts * columns, peaks > 1, columns, 1, _CLUSTER_MAJORITY, WIDTH),
         1.0,
     )
-    least, best = tl.min(majority, 0), tl.argmin(majority, 0)
+    least = tl.min(majority, 0)
+    best = tl.argmin(majority, 0)
     for start in range(0, columns, WIDTH):
         far = read_row(alongs + best * columns, columns, start) > tl.maximum(
-            _CLUSTER_MULTIPLE * least, _MIN_CLUSTER_COORDINATE
+            least * _CLUSTER_MULTIPLE, _MIN_CLUSTER_COORDINATE
         )
         write_row(
             cluster + sample * columns,
             far
             & (
-                tl.where(count >= _MIN_COLUMNS_PER_DIRECTION * rank, least, 1.0)
+                tl.where(count >= rank * _MIN_COLUMNS_PER_DIRECTION, least, 1.0)
                 + tl.zeros((WIDTH,), tl.float32)
                 < _UNUSED_DIRECTION
             ),
