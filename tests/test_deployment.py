@@ -19,8 +19,9 @@ from torchacos import (
     planted_matrix,
 )
 from torchacos._cli import main
-from torchacos._cli.demo import walker, woven_scene
 from torchacos.vision import Foreground, OutlierAttention, Saliency
+
+from .scenes import walker, woven_scene
 
 MATRICES = planted_matrix(12, 60, 2, 4, batch=5, noise=0.05).matrix
 IMAGES = torch.stack([woven_scene(48, 64)[0].roll(9 * at, 2) for at in range(5)])

@@ -6,6 +6,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
+import av
 import numpy as np
 import pytest
 import scipy.io
@@ -16,10 +17,10 @@ from PIL import Image
 from experiments.common import run
 from experiments.paper import phase
 from experiments.quality import distil, inspection, resnet_attention
-from torchacos._cli import demo
 from torchacos.vision.features import PixelEvidence
 
 from .cli.test_inspect import backbone, write
+from .scenes import walker, washers
 
 PHASE = Path(__file__).parents[1] / "configs" / "phase"
 
@@ -85,18 +86,18 @@ def test_optimality(experiment):
 
 def test_learned_steps(experiment):
     depths = {"admm_fixed": [2], "admm_learned": [2], "ista_fixed": [2], "ista_learned": [2]}
-    experiment("quality.learned_steps", **depths, steps=5, seeds=1, tuning=1, trials=4)
+    experiment("quality.learned_steps", **depths, steps=40, seeds=1, tuning=1, trials=8)
     results = json.loads(Path("runs/learned-steps.json").read_text())["results"]
-    assert all(
-        0 < results[f"ADMM error, {kind} 2, seed 0"]["in range"] < 0.1
-        for kind in ("fixed", "learned")
+    fixed, learned = (
+        results[f"ADMM error, {kind} 2, seed 0"]["in range"] for kind in ("fixed", "learned")
     )
+    assert 0 < learned < 0.8 * fixed
 
 
 def test_learned_sketch(experiment, mask_folder):
     folders = {"train_folder": mask_folder, "test_folder": mask_folder}
-    _, before, after = experiment("quality.learned_sketch", **folders, epochs=2, seeds=1)["0"]
-    assert 0.5 < before != after
+    _, before, after = experiment("quality.learned_sketch", **folders, epochs=12, seeds=1)["0"]
+    assert 0.5 < before < after
 
 
 def test_attention(experiment, mask_folder, monkeypatch):
@@ -169,19 +170,19 @@ def test_inspection(tmp_path, capsys):
     write(tmp_path / "washer/images")
     (tmp_path / "washer/defective.txt").write_text("9 19")
     for at in (9, 19):
-        Image.fromarray(demo.washers(20)[1][at, 0].numpy()).save(
-            tmp_path / f"washer/masks/{at}.png"
-        )
+        Image.fromarray(washers(20)[1][at, 0].numpy()).save(tmp_path / f"washer/masks/{at}.png")
     inspection.main(tmp_path, backbone=backbone(tmp_path / "network"), out=tmp_path / "out")
     assert "| Inspector | 1.000 / " in capsys.readouterr().out
 
 
 def test_video(experiment, tmp_path):
     (tmp_path / "ball/masks").mkdir(parents=True)
-    demo.write_film(tmp_path / "ball/video.mp4")
-    Image.fromarray(255 * demo.walker()[1][30, 0].byte().numpy()).save(
-        tmp_path / "ball/masks/30.png"
-    )
+    with av.open(tmp_path / "ball/video.mp4", "w") as film:
+        stream = film.add_stream("h264", 20, width=160, height=120)
+        for frame in (255 * walker()[0]).byte().permute(0, 2, 3, 1).contiguous().numpy():
+            film.mux(stream.encode(av.VideoFrame.from_ndarray(frame, "rgb24")))
+        film.mux(stream.encode())
+    Image.fromarray(255 * walker()[1][30, 0].byte().numpy()).save(tmp_path / "ball/masks/30.png")
     assert experiment("quality.video", folder=tmp_path, rounds=1)["Foreground"][0] > 0.8
 
 
@@ -203,7 +204,10 @@ def test_remade_scenes_keep_their_masks_on_their_objects():
 
 
 def test_throughput(experiment):
-    assert len(experiment("speed.throughput", count=3, rounds=1)) == 5
+    rows = experiment("speed.throughput", count=3, rounds=1)
+    times = [cells[0] for cells in rows.values() if isinstance(cells[0], float)]
+    assert len(times) == 3
+    assert min(times) > 0
 
 
 def test_growth(experiment):

@@ -12,10 +12,11 @@ from PIL import Image
 from transformers import Dinov2Config, Dinov2Model
 
 from torchacos._cli import main
-from torchacos._cli.demo import washers
 from torchacos._media.writing.outputs import viewable
 from torchacos._media.writing.report import encode_report
 from torchacos.vision.inspection._files import Inspection
+
+from ..scenes import washers
 
 
 def backbone(folder, seed=0):
@@ -45,10 +46,10 @@ def inspect(tmp_path):
     )
 
 
-def test_a_folder_is_ranked_and_a_saved_fit_judges_other_parts(tmp_path, inspect, capsys):
-    today, tomorrow = write(tmp_path / "today"), write(tmp_path / "tomorrow", 10, 1)
+def test_a_folder_is_ranked_despite_a_broken_file(tmp_path, inspect, capsys):
+    today = write(tmp_path / "today")
     (tmp_path / "today/broken.png").write_bytes(b"no picture")
-    assert inspect(today, "a", "--scores", "--save", tmp_path / "fit.pt") == 1
+    assert inspect(today, "a", "--scores") == 1
     assert "broken.png" in capsys.readouterr().err
     rows = table(tmp_path / "a")
     assert len(rows) == 20 and rows == sorted(rows, key=lambda row: -float(row["score"]))
@@ -58,16 +59,23 @@ def test_a_folder_is_ranked_and_a_saved_fit_judges_other_parts(tmp_path, inspect
     assert np.load(tmp_path / "a/scores/9.npy").max() > np.load(tmp_path / "a/scores/8.npy").max()
     assert (tmp_path / "a/report.html").read_text().count("data:image/jpeg") == 20
 
-    assert torch.load(tmp_path / "fit.pt", weights_only=True)["torchacos"]["task"] == "Inspector"
-    assert inspect(tomorrow, "b", "--model", tmp_path / "fit.pt") == 0
-    (tmp_path / "today/broken.png").unlink()
-    assert inspect(tomorrow, "c", "--reference", today) == 0
-    for out in "bc":
-        flagged = [row["file"] for row in table(tmp_path / out) if row["flagged"] == "1"]
-        assert flagged == [str(tmp_path / "tomorrow/9.png")]
 
+@pytest.mark.parametrize("flag", ["--model", "--reference"])
+def test_one_folders_fit_judges_other_parts(tmp_path, inspect, flag):
+    today, tomorrow = write(tmp_path / "today"), write(tmp_path / "tomorrow", 10, 1)
+    if flag == "--model":
+        assert inspect(today, "a", "--save", tmp_path / "fit.pt") == 0
+    assert inspect(tomorrow, "b", flag, tmp_path / "fit.pt" if flag == "--model" else today) == 0
+    flagged = [row["file"] for row in table(tmp_path / "b") if row["flagged"] == "1"]
+    assert flagged == [str(tmp_path / "tomorrow/9.png")]
+
+
+def test_a_saved_fit_is_plain_data_and_refuses_another_backbone(tmp_path, inspect, capsys):
+    parts = write(tmp_path / "parts", 6)
+    assert inspect(parts, "a", "--save", tmp_path / "fit.pt") == 0
+    assert torch.load(tmp_path / "fit.pt", weights_only=True)["torchacos"]["task"] == "Inspector"
     other = ["--model", tmp_path / "fit.pt", "--backbone", backbone(tmp_path / "other", 1)]
-    assert inspect(tomorrow, "d", *other) == 1
+    assert inspect(parts, "b", *other) == 1
     assert "another backbone" in capsys.readouterr().err
 
 

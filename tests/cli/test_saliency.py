@@ -16,8 +16,9 @@ import torch
 from PIL import Image
 
 from torchacos._cli import main
-from torchacos._cli.demo import woven_scene
 from torchacos.vision import MaskFolder, Saliency
+
+from ..scenes import woven_scene
 
 SCENE, DISC = woven_scene(90, 120)
 RGB = Image.fromarray((255 * SCENE).to(torch.uint8).permute(1, 2, 0).numpy())
@@ -257,12 +258,15 @@ def test_every_way_to_save_a_mask_means_the_same(mask_folder):
         assert torch.equal(MaskFolder(mask_folder)[0][1], expected)
 
 
-def test_evaluate_prints_figures_and_names_bad_masks(mask_folder, capsys):
+def test_evaluate_prints_figures(mask_folder, capsys):
     assert main(["evaluate", str(mask_folder)]) == 0
     figures = dict(part.split("=") for part in capsys.readouterr().out.split())
     assert figures["images"] == "6"
     assert float(figures["auc"]) > 0.98
     assert float(figures["max_f"]) > 0.9 > 0.1 > float(figures["mae"])
+
+
+def test_evaluate_names_bad_masks(mask_folder, capsys):
     (mask_folder / "masks/0.png").unlink()
     GREY.save(mask_folder / "masks/1.png")
     Image.new("L", (80, 60)).save(mask_folder / "masks/2.png")

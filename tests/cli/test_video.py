@@ -13,8 +13,9 @@ import torch
 from PIL import Image
 
 from torchacos._cli import main
-from torchacos._cli.demo import walker
 from torchacos.vision.video import _files as video
+
+from ..scenes import walker
 
 FRAMES, MASKS = walker(30, 61, 83)
 FRAMES, MASKS = (255 * FRAMES).to(torch.uint8).permute(0, 2, 3, 1).numpy(), MASKS[:, 0].numpy()
@@ -141,7 +142,7 @@ def test_a_long_videos_background_may_drift(tmp_path, monkeypatch):
     assert_found(source, np.concatenate([MASKS] * 3))
 
 
-def test_ctrl_c_leaves_no_broken_file_and_a_users_own_are_kept(tmp_path, monkeypatch):
+def test_ctrl_c_leaves_no_broken_file(tmp_path, monkeypatch):
     source, out, encode = write(tmp_path / "a.mkv"), tmp_path / "out/a", video.encode_png
 
     def interrupted(pixels):
@@ -155,11 +156,16 @@ def test_ctrl_c_leaves_no_broken_file_and_a_users_own_are_kept(tmp_path, monkeyp
     assert [path.name for path in out.iterdir()] == ["masks"]
     assert len(masks_of(source)) == 5
     assert run(source) == run(source) == 0
-    for name in ("overlay.mp4", "background.png", "masks/000007.png"):
-        (out / name).write_text("the user's")
-        assert run(source) == 1
-        assert (out / name).read_text() == "the user's"
-        assert run(source, "--overwrite") == 0
+
+
+@pytest.mark.parametrize("name", ["overlay.mp4", "background.png", "masks/000007.png"])
+def test_a_users_file_among_the_outputs_is_kept_without_overwrite(tmp_path, name):
+    source, own = write(tmp_path / "a.mkv"), tmp_path / "out/a" / name
+    assert run(source) == 0
+    own.write_text("the user's")
+    assert run(source) == 1
+    assert own.read_text() == "the user's"
+    assert run(source, "--overwrite") == 0
 
 
 def write_frames(folder, name, frames=FRAMES):

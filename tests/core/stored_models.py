@@ -15,9 +15,10 @@ from torchacos import (
     PrincipalComponentPursuit,
     planted_matrix,
 )
-from torchacos._cli.demo import woven_scene
 from torchacos.training import ImageData, MatrixTask, PlantedData, SaliencyTask
 from torchacos.vision import OutlierAttention, Saliency
+
+from ..scenes import woven_scene
 
 BOTH = ("steps", "sketch")
 FIXED = {"iterations": 4, "learn": BOTH}

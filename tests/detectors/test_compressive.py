@@ -35,17 +35,31 @@ def test_it_reaches_cvxpys_optimum():
     assert model(matrix).objective.item() == pytest.approx(optimum, rel=1.1e-3)
 
 
-def test_gradients_scale_and_bad_input():
-    matrix = planted_matrix(6, 12, 1, 2, noise=0.1, dtype=torch.float64).matrix
+TINY = planted_matrix(6, 12, 1, 2, noise=0.1, dtype=torch.float64).matrix
+
+
+def test_gradients_are_the_finite_differences():
     model = CompressivePCP(6, 4, 0.8, iterations=5).double()
-    assert torch.autograd.gradcheck(
-        lambda x: model(x).scores, matrix.clone().requires_grad_(), fast_mode=True
-    )
-    torch.testing.assert_close(model(1e-200 * matrix).scores * 1e200, model(matrix).scores)
+    given = TINY.clone().requires_grad_()
+    assert torch.autograd.gradcheck(lambda x: model(x).scores, given, fast_mode=True)
+
+
+def test_scores_follow_the_scale_down_to_zero():
+    model = CompressivePCP(6, 4, 0.8, iterations=5).double()
+    torch.testing.assert_close(model(1e-200 * TINY).scores * 1e200, model(TINY).scores)
     assert not CompressivePCP(6, 4, 30)(torch.zeros(6, 12)).scores.any()
+
+
+def test_too_few_iterations_warn():
     with pytest.warns(ConvergenceWarning):
         CompressivePCP(20, 8, 0.7, max_iterations=10)(planted_matrix(20, 200, 1, 2).matrix)
+
+
+def test_a_wrong_count_of_measurements_is_refused():
     with pytest.raises(ValueError, match=r"\(\.\.\., 38\)"):
-        model.detect(torch.zeros(5), 12)
+        CompressivePCP(6, 4, 0.8).detect(torch.zeros(5), 12)
+
+
+def test_nan_is_refused():
     with pytest.raises(ValueError, match="NaN"):
-        CompressivePCP(6, 4, 30)(matrix / 0)
+        CompressivePCP(6, 4, 30)(TINY / 0)

@@ -19,6 +19,7 @@ from torchacos._operators import images as _images
 from torchacos._operators.linear import product
 from torchacos._operators.spectral import decompose
 from torchacos._operators.statistics import quantile
+from torchacos._safeguards.clustered import clustered_outliers
 from torchacos._safeguards.repeats import distinct_columns
 from torchacos._tables.neighbours import radius_of_rows
 from torchacos.vision import EdgeAware, GreyPatches, Saliency
@@ -168,6 +169,50 @@ def test_work_on_columns(agree, matrix):
         0,
     )
     agree(lambda: [distinct_columns(matrix.sign()).sum(-1)], "distinct", 0.08)
+
+
+@pytest.mark.parametrize("name", ["noisy", "float64", "strided", "expanded", "many rows", "zeros"])
+def test_the_gradients_of_products_and_distances(agree, name):
+    matrix = HARD[name].detach().requires_grad_()
+    batch, rows, columns = matrix.shape
+    square = torch.randn(batch, rows, rows, dtype=matrix.dtype, requires_grad=True)
+    wide = torch.randn(batch, 5, columns, dtype=matrix.dtype, requires_grad=True)
+    weights = torch.randn(batch, columns)
+
+    def of_distances():
+        scores = distances(square, matrix, None).scores
+        return torch.autograd.grad((scores * weights).sum(), [square, matrix])
+
+    def of_products():
+        thin = product(product(square[0], matrix), wide.mT)
+        return thin, *torch.autograd.grad(thin.square().sum(), [square, matrix, wide])
+
+    agree(of_distances, "distances_backward")
+    agree(of_products, "product")
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("members", [0, 6, 25])
+def test_the_search_finds_a_planted_cluster(agree, dtype, members):
+    sample = planted_matrix(11, 130, 3, 0, batch=3, noise=0.02).matrix.to(dtype)
+    sample[..., :members] = torch.randn(3, 11, 1) + 0.02 * torch.randn(3, 11, members)
+    sample[..., -4:] = 0
+    rank = 4 if members else 3
+    basis = torch.linalg.svd(sample).U[..., rank:]
+    subspace = basis @ basis.mT, torch.full((3,), rank)
+    agree(lambda: [clustered_outliers(sample, *subspace)], "clustered", 0)
+    cluster = clustered_outliers(sample, *subspace)
+    assert cluster[:, :members].all()
+    assert cluster[:, members:].float().mean() <= (0.02 if members else 0)
+
+
+@pytest.mark.parametrize("setting", ["on", "256", "narrow"])
+def test_a_sample_gets_the_same_bits_beside_slow_and_exact_ones(setting, monkeypatch):
+    monkeypatch.setenv("TORCHACOS_KERNELS", setting)
+    kinds = [planted_matrix(13, 77, 2, 5, batch=4, noise=noise).matrix for noise in (0, 1e-3, 0.3)]
+    batch = torch.cat([*kinds, torch.zeros(1, 13, 77)])
+    together = OutlierPursuit()(batch).low_rank
+    assert together.equal(torch.stack([OutlierPursuit()(each).low_rank for each in batch]))
 
 
 @hard
@@ -324,15 +369,20 @@ def test_vmap_and_its_gradients_match_a_batch():
     torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-3)
 
 
-def test_info_gives_the_route_and_the_reason(monkeypatch, capsys):
-    expected = scores()
+def test_info_names_the_native_kernels(capsys):
     assert main(["info"]) == 0
     assert "CPU: native kernels" in capsys.readouterr().out
+
+
+def test_without_a_build_info_gives_the_remedy_and_results_stay(monkeypatch, capsys):
+    expected = scores()
     monkeypatch.setattr(native, "find_spec", lambda _: None)
     monkeypatch.setattr(native, "library", native.library.__wrapped__)
     assert main(["info"]) == 0
     assert "install a C++17 compiler" in capsys.readouterr().out
     torch.testing.assert_close(scores(), expected, atol=1e-3, rtol=1e-3)
-    monkeypatch.setenv("TORCHACOS_KERNELS", "off")
+
+
+def test_info_names_the_switch(plain_torch, capsys):
     assert main(["info"]) == 0
     assert "because TORCHACOS_KERNELS=off" in capsys.readouterr().out

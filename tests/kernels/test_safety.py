@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import warnings
+from functools import partial
 
 import pytest
 import torch
@@ -17,12 +18,12 @@ from torchacos.vision.features import PixelEvidence
 from .test_native import pytestmark  # noqa: F401
 
 
-def tensor(draw, *shape):
-    """Mostly of that shape, in any layout; sometimes with a wrong size or dimension."""
+def tensor(draw, *shape, misshapen):
+    """In any layout. With ``misshapen``, it sometimes has a wrong size or dimension."""
     shape = list(shape)
-    if draw.random() < 0.2:
+    if misshapen and draw.random() < 0.3:
         shape[draw.randrange(len(shape))] = draw.choice([0, 1, 2, 5])
-    if draw.random() < 0.05:
+    if misshapen and draw.random() < 0.1:
         shape.insert(draw.randrange(len(shape)), 1)
     order, steps = draw.sample(range(len(shape)), len(shape)), draw.choices([1, 1, 2], k=len(shape))
     whole = torch.rand(
@@ -34,40 +35,55 @@ def tensor(draw, *shape):
     return values[:1].expand_as(values) if draw.random() < 0.1 else values
 
 
-def calls(draw):
+def calls(draw, misshapen):
+    drawn = partial(tensor, draw, misshapen=misshapen)
     batch, rows, columns = draw.randint(1, 3), draw.randint(2, 40), draw.randint(1, 150)
-    matrix = tensor(draw, batch, rows, columns)
-    mask = draw.choice([None, tensor(draw, batch, rows, columns) < 0.9])
-    images = tensor(draw, batch, draw.choice([1, 3]), draw.randint(1, 90), draw.randint(1, 90))
+    matrix = drawn(batch, rows, columns)
+    mask = draw.choice([None, drawn(batch, rows, columns) < 0.9])
+    images = drawn(batch, draw.choice([1, 3]), draw.randint(1, 90), draw.randint(1, 90))
     images = draw.choice([images, (255 * images).to(torch.uint8)])
-    scores, phi = tensor(draw, batch, 1, draw.randint(1, 12), 9), tensor(draw, 7, 100)
+    scores, phi = drawn(batch, 1, draw.randint(1, 12), 9), tensor(draw, 7, 100, misshapen=False)
     size, preset = draw.randint(1, rows), draw.choice(["paper", "objects", "defects"])
     return [
         lambda: OutlierPursuit(iterations=2)(matrix, mask).scores,
         lambda: PrincipalComponentPursuit(iterations=2)(matrix, mask).scores,
-        lambda: SACOS(rows, size, iterations=2)(matrix, mask).scores,
-        lambda: ACOS(rows, size, 9, iterations=2)(matrix).scores,
-        lambda: GreyPatches().sketched(images, phi[:7, :100].reshape(7, 100))[0],
+        lambda: SACOS(rows, size, sketch="rows", iterations=2, ridge=0.01)(matrix, mask).scores,
+        lambda: ACOS(rows, size, 9, iterations=2, ridge=0.01)(matrix).scores,
+        lambda: GreyPatches().sketched(images, phi)[0],
         lambda: EdgeAware()(scores, images),
         lambda: PixelEvidence()(scores, images),
         lambda: Saliency.from_preset(preset)(images),
     ]
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_any_shape_and_stride_is_answered_or_refused_as_by_plain_torch(seed, monkeypatch):
-    def outcome(call, kernels):
-        monkeypatch.setenv("TORCHACOS_KERNELS", kernels)
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                found = call()
-        except (ValueError, RuntimeError):
-            return "refused"
-        return found.shape, bool(found.isfinite().all())
+def with_kernels(setting, call, monkeypatch):
+    monkeypatch.setenv("TORCHACOS_KERNELS", setting)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return call()
 
-    for call in calls(random.Random(seed)):
-        assert outcome(call, "on") == outcome(call, "off")
+
+@pytest.mark.parametrize("seed", range(25))
+def test_any_sound_shape_and_stride_gets_the_answer_of_plain_torch(seed, monkeypatch):
+    for call in calls(random.Random(seed), misshapen=False):
+        answer, expected = (with_kernels(each, call, monkeypatch) for each in ("on", "off"))
+        assert answer.isfinite().all()
+        torch.testing.assert_close(
+            answer, expected, atol=0.02 * expected.abs().max() + 1e-4, rtol=0
+        )
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_wrong_shape_is_refused_by_a_check_or_answered_as_by_plain_torch(seed, monkeypatch):
+    def outcome(setting, call):
+        try:
+            answer = with_kernels(setting, call, monkeypatch)
+        except ValueError as error:
+            return str(error)
+        return answer.shape, bool(answer.isfinite().all())
+
+    for call in calls(random.Random(seed), misshapen=True):
+        assert outcome("on", call) == outcome("off", call)
 
 
 def test_shapes_that_would_read_past_a_buffer_are_refused():

@@ -13,10 +13,11 @@ from PIL.PngImagePlugin import PngInfo
 from scipy import ndimage
 
 from torchacos._cli import main
-from torchacos._cli.demo import woven_scene
 from torchacos._media.reading.pictures import read_picture
 from torchacos.vision import MaskFolder, Saliency
 from torchacos.vision.saliency._borders import prepare
+
+from ..scenes import woven_scene
 
 STREAM = np.random.RandomState(0)
 SCENE = Image.fromarray((255 * woven_scene(120, 160)[0]).to(torch.uint8).permute(1, 2, 0).numpy())

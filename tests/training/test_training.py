@@ -17,10 +17,11 @@ from torchvision.transforms.functional import to_pil_image
 
 from torchacos import SACOS
 from torchacos._cli import main
-from torchacos._cli.demo import woven_scene
 from torchacos.training import ImageData, MatrixTask, PlantedData, SaliencyTask, predict_files
 from torchacos.training._task import Task
 from torchacos.vision import MaskFolder, Saliency
+
+from ..scenes import woven_scene
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 

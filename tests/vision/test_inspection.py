@@ -10,8 +10,9 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchacos import DataWarning
-from torchacos._cli.demo import washers
 from torchacos.vision import GreyPatches, Inspector
+
+from ..scenes import washers
 
 IMAGES, MASKS = washers(30)
 CRACKED = MASKS.flatten(1).any(1)

@@ -4,9 +4,10 @@ import pytest
 import torch
 from torch.nn import functional
 
-from torchacos._cli.demo import woven_scene
 from torchacos.vision import Saliency
 from torchacos.vision.saliency import _regions
+
+from ..scenes import woven_scene
 
 SCENE, DISC = woven_scene(120, 160)
 

@@ -15,7 +15,6 @@ from torch.utils.data import DataLoader
 from torchvision.datasets import ImageFolder
 
 from torchacos import ACOS, SACOS
-from torchacos._cli.demo import woven_scene
 from torchacos.vision import (
     EdgeAware,
     GreyPatches,
@@ -26,6 +25,8 @@ from torchacos.vision import (
     tile_groups,
 )
 from torchacos.vision._metrics import Quality
+
+from ..scenes import woven_scene
 
 every_preset = pytest.mark.parametrize("name", ["paper", "paper-acos", "objects", "defects"])
 SCENE, DISC = woven_scene(120, 160)
