@@ -75,9 +75,10 @@ def test_the_launches_do_not_grow(name):
 
 
 @needs_triton
-def test_an_image_of_another_size_adds_few_launches():
-    few, more = (census("objects, mixed sizes", batch).launched.total() for batch in (3, 5))
-    assert 0 < (more - few) / 2 <= 6
+@pytest.mark.parametrize(("preset", "most"), [("objects", 6), ("paper", 9)])
+def test_an_image_of_another_size_adds_few_launches(preset, most):
+    few, more = (census(f"{preset}, mixed sizes", batch).launched.total() for batch in (3, 5))
+    assert 0 < (more - few) / 2 <= most
 
 
 @needs_triton

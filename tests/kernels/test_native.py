@@ -16,7 +16,7 @@ from torchacos._detectors.scores import distances
 from torchacos._kernels import cpu
 from torchacos._kernels.cpu import native
 from torchacos._operators import images as _images
-from torchacos._operators.linear import product
+from torchacos._operators.linear import product, take_columns
 from torchacos._operators.spectral import decompose
 from torchacos._operators.statistics import quantile
 from torchacos._safeguards.clustered import clustered_outliers
@@ -189,6 +189,15 @@ def test_the_gradients_of_products_and_distances(agree, name):
 
     agree(of_distances, "distances_backward")
     agree(of_products, "product")
+
+
+@pytest.mark.parametrize("shape", [(40,), (3, 2, 40)])
+def test_columns_of_a_large_matrix_are_those_of_gather(agree, shape):
+    matrix = torch.rand(3, 2, 3000, 31).mT
+    columns = torch.randint(3000, shape)
+    agree(lambda: [take_columns(matrix, columns)], "take_columns", 0)
+    with pytest.raises(RuntimeError, match="out of bounds"):
+        take_columns(matrix, columns + 3000)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

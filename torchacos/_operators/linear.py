@@ -51,6 +51,11 @@ def take_columns(matrix: Matrix, columns: Tensor) -> Tensor:
     """Columns (n,) or (..., n) of a matrix."""
     if isinstance(matrix, Sparse):
         return matrix.dense_columns(columns)
+    return gather_columns(matrix, columns)
+
+
+@accelerated(cpu=cpu.matrices.gather_columns)
+def gather_columns(matrix: Tensor, columns: Tensor) -> Tensor:
     return matrix.gather(-1, columns.to(matrix.device).unsqueeze(-2).expand(*matrix.shape[:-1], -1))
 
 

@@ -46,6 +46,7 @@ def _times(left: Tensor, right: Tensor) -> Tensor:
     return left.bmm(right) if left.ndim == 3 else left @ right
 
 
+@accelerated(cpu=cpu.matrices.gram_matrix)
 def gram_matrix(matrix: Tensor) -> Tensor:
     # A CPU multiplies three times as fast with the long side outermost.
     tall = matrix.mT.to(widest_float(matrix.device), memory_format=torch.contiguous_format)

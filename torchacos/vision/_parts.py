@@ -10,6 +10,7 @@ from torch.nn import functional
 from torch.nn.utils.rnn import pad_sequence
 
 from .._base.results import ColumnScores
+from .._base.runtime import is_remote
 from .._detectors.acos import ACOS
 from .._detectors.detector import Detector, if_given
 from .._detectors.sacos import SACOS
@@ -137,8 +138,8 @@ class _OnSketches:
                 sampled = torch.where(kept, sampled, width)
             columns += sketch.mT.unbind()
             samples += sampled.expand(len(sketch), -1).unbind()
-        sketches = functional.pad(pad_sequence(columns, batch_first=True).mT, (0, 1))
-        sampled = pad_sequence(samples, batch_first=True, padding_value=width)
+        sketches = functional.pad(padded_stack(columns, 0).mT, (0, 1))
+        sampled = padded_stack(samples, width)
         is_real = torch.arange(width + 1, device=sampled.device) < width
         whole = self.score(sketches, sampled, None, is_real)
         counts = [len(problem.sketch) for problem in problems]
@@ -147,6 +148,17 @@ class _OnSketches:
             ColumnScores(scores[:, : problem.sketch.shape[2]], *status)
             for problem, scores, *status in parts
         ]
+
+
+def padded_stack(parts: Sequence[Tensor], filler: int) -> Tensor:
+    """Tensors (n, ...) of different n as one (B, most n, ...). A GPU takes few launches for all."""
+    if not is_remote(parts[0]):
+        return pad_sequence(list(parts), batch_first=True, padding_value=filler)
+    joined = torch.cat([*parts, torch.full_like(parts[0][:1], filler)])
+    lengths = [len(part) for part in parts]
+    counts = torch.tensor(lengths).to(joined.device, non_blocking=True)[:, None]
+    steps = torch.arange(max(lengths), device=joined.device)
+    return joined[(counts.cumsum(0) - counts + steps).where(steps < counts, len(joined) - 1)]
 
 
 class _OnMatrices:

@@ -13,6 +13,7 @@ from ..._base.checks import as_tensor, check_count
 from ..._base.draws import device_constants
 from ..._base.internals import flattened, unflattened
 from ..._base.naming import public
+from ..._base.numerics import parts_of
 from ..._base.runtime import as_fx_leaf, is_fx_proxy
 from ..._kernels import accelerated, cpu, cuda
 from ..._operators.images import (
@@ -193,4 +194,4 @@ def tile_groups(rows: int, columns: int, size: int) -> Tensor:
     """
     down = torch.arange(check_count("rows", rows)) // check_count("size", size)
     across = torch.arange(check_count("columns", columns)) // size
-    return (down[:, None] * -(-columns // size) + across).flatten()
+    return (down[:, None] * parts_of(columns, size) + across).flatten()

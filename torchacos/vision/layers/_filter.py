@@ -13,7 +13,6 @@ from ..._base.runtime import size
 from ..._detectors.sacos import SACOS
 from ..._operators.linear import product, rescale, take_columns
 from ..._operators.polynomials import identity_like
-from ..._operators.random import first_wanted
 from ..._operators.spectral import complement_projector, decompose, resolvent, resolvent_root
 from ..._operators.statistics import median
 from ._places import PlaceLayer, Places
@@ -134,7 +133,7 @@ class LowRankFilter(PlaceLayer):
         # A few iterations cannot remove an outlier that is also long, so it is shortened first.
         shortening = median_length / lengths.maximum(median_length) * present
         count = min(size(sketch.shape[2]), _PURSUED_COLUMNS)
-        pursued = first_wanted(present, count, self.detector.seed)
+        pursued = _evenly_spaced(present, count)
         scores = self.detector(
             sketch, columns=pursued, weights=shortening, sketched=True, scores_only=True
         ).scores
@@ -155,6 +154,19 @@ class LowRankFilter(PlaceLayer):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, rank={self.rank}"
+
+
+def _evenly_spaced(wanted: Tensor, count: int) -> Tensor:
+    """``count`` of the ``wanted`` columns (B, n). If they are too few, an unwanted one fills up."""
+    so_far = wanted.cumsum(1)
+    total = so_far[:, -1:]
+    turns = torch.arange(1, count + 1, device=wanted.device) * total.clamp_min(count) // count
+    # Entry k is the place of the kth wanted column, and entry 0 that of some other.
+    places = torch.arange(wanted.shape[1], device=wanted.device).expand_as(so_far)
+    by_turn = so_far.new_zeros(so_far.shape[0], so_far.shape[1] + 1).scatter(
+        1, so_far * wanted, places
+    )
+    return by_turn.gather(1, turns * (turns <= total))
 
 
 def leading_factor(sample: Tensor, sketch: Tensor, weights: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any, cast
 
@@ -187,7 +188,7 @@ class Saliency(Stored):
     def analyse_features(self, features: Tensor, images: Tensor) -> SaliencyResult:
         """As :meth:`analyse`, from the grid (B, C, h, w) that ``features`` made of these images."""
         grids = Grids([features], False, [Region(to_float(images))])
-        return self._mapped(self._scoring.detect([grids])[0], grids.regions, None)[0]
+        return _doubted(self._mapped(self._scoring.detect([grids])[0], grids.regions, None))[0]
 
     @property
     def _bands(self) -> int | None:
@@ -222,11 +223,12 @@ class Saliency(Stored):
         mixed = Mixed([region.images for region in regions]) if len(regions) > 1 else None
         features, detections = self._scoring.run(regions, mixed)
         shared = mixed if len(features) == 1 else None
-        return [
+        results = [
             result
             for grids, detection in zip(features, detections, strict=True)
             for result in self._mapped(detection, grids.regions, shared)
         ]
+        return _doubted(results)
 
     def _mapped(
         self, detection: GridScores, regions: Sequence[Region], mixed: Mixed | None
@@ -252,7 +254,7 @@ class Saliency(Stored):
         rest = (
             scores,
             _inside_margin(scores, self.margin).amax((1, 2, 3)),
-            converged & (scores[:, 0, 0, 0] < torch.inf),
+            converged,
             merged([each.degenerate for each in scales], torch.any),
         )
         if mixed is None:
@@ -281,6 +283,17 @@ def from_recipe(recipe: Recipe) -> Saliency:
     model = Saliency(**recipe.parts()).eval()
     vars(model)["_recipe"] = recipe.name, dict(recipe.options)
     return model
+
+
+def _doubted(results: list[SaliencyResult]) -> list[SaliencyResult]:
+    """An image whose scores are NaN has not converged. All are looked at together."""
+    if len(results) == 1:
+        (only,) = results
+        return [replace(only, converged=only.converged & (only.scores[:, 0, 0, 0] < torch.inf))]
+    is_finite = torch.cat([each.scores[:, 0, 0, 0] for each in results]) < torch.inf
+    converged = is_finite & torch.cat([each.converged for each in results])
+    by_result = converged.split([len(each.scores) for each in results])
+    return [replace(each, converged=own) for each, own in zip(results, by_result, strict=True)]
 
 
 def _to_unit(scores: Tensor, midpoint: float | None) -> Tensor:

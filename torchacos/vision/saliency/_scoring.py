@@ -84,7 +84,8 @@ class Scoring:
     def _extract(self, regions: Sequence[Region], mixed: Mixed | None = None) -> list[Grids]:
         detector = as_grid_detector(self.detector)
         if mixed is None or not can_take_mixed(self.features):
-            return [self._extract_one(region, detector) for region in regions]
+            phi = None if self._needs_grids else detector.phi()
+            return [self._extract_one(region, detector, phi) for region in regions]
         for region in regions:
             if region.images.is_floating_point():
                 require_finite_images(region.images)
@@ -94,16 +95,19 @@ class Scoring:
             return [Grids([grid], False, [region]) for grid, region in pairs]
         return [Grids(as_grids(grids, detector.in_features, mixed.sizes[0]), False, regions)]
 
-    def _extract_one(self, region: Region, detector: GridDetector) -> Grids:
+    @property
+    def _needs_grids(self) -> bool:
+        return self.refinement is not None or self.weighting is not None
+
+    def _extract_one(self, region: Region, detector: GridDetector, phi: Tensor | None) -> Grids:
         """The grids; or if nothing else needs those, their sketches, which may be far cheaper."""
         images = region.images
         features = as_extractor(self.features)
         may_be_non_finite = images.is_floating_point()
-        needs_grids = self.refinement is not None or self.weighting is not None
-        if needs_grids or self.evidence is not None:
+        if self._needs_grids or self.evidence is not None:
             images = to_float(images)
             region = region._replace(images=images)
-        if not needs_grids and (phi := detector.phi()) is not None:
+        if phi is not None:
             with without_autocast(images.device):
                 sketches = features.sketched(images, phi)
             if sketches is not None:

@@ -33,6 +33,7 @@ const Entry table[] = {
     IN_BOTH_PRECISIONS(unroll),
     IN_BOTH_PRECISIONS(unroll_backward),
     IN_BOTH_PRECISIONS(product),
+    IN_BOTH_PRECISIONS(take_columns),
     IN_BOTH_PRECISIONS(distances),
     IN_BOTH_PRECISIONS(distances_backward),
     IN_BOTH_PRECISIONS(clustered),
