@@ -31,19 +31,17 @@ class Cohort {
   Array<T> directions;  // those that clipping cuts, as padded rows
   Array<T> weighted;    // each times the share that is cut off it
   Array<T> between;
-  // For each lane: the coupling that the next solve may leave, and whether its matrix is new.
-  Vector<T> tolerances = {};
-  Vector<T> is_new = {};
+  Vector<T> tolerances = {};  // the coupling that the next solve may leave in each lane
 
   // It overwrites `low_rank`.
   void form_gram(Index member) {
     T* const turned = low_rank.data();
-    T* const gram = jacobi.gram_of(member);
+    T* const gram = between.data();
     multiply(jacobi.basis_of(member), jacobi.row, 1, mixture(member), width, turned, width, rows,
              rows, width);
     std::fill_n(gram, rows * rows, 0);
     add_long_row_products<T>({turned, width, rows}, {turned, width, rows}, width, gram, rows, true);
-    is_new[member] = 1;
+    jacobi.set(member, gram);
   }
 
   // As `duality_gap` by column, after `split`, if the eigenproblem was solved exactly.
@@ -94,6 +92,7 @@ class Cohort {
     bool is_any_formed = false;
     for (Index member = 0; member < size; ++member) {
       if (members[member].stage != Stage::RUNNING || members[member].iterations != 1) continue;
+      if (!std::isfinite(tolerances[member])) continue;  // it ended with that iteration
       double trace = 0;
       for (Index k = 0; k < rows; ++k) trace += jacobi.eigenvalue(member, k);
       if (!(std::numeric_limits<T>::epsilon() * trace > MAX_COLD_ERROR)) continue;
@@ -101,12 +100,6 @@ class Cohort {
       form_gram(member);
     }
     return is_any_formed;
-  }
-
-  void solve_eigenproblems() {
-    jacobi.take_grams(is_new);
-    is_new = Vector<T>{};
-    jacobi.solve(tolerances);
   }
 
   void polish_the_waiting(double coupling) {
@@ -256,12 +249,14 @@ class Cohort {
   // The eigenproblems of all the members that have been mixed.
   void decompose() {
     stop_if_interrupted();
-    const Vector<T> was_mixed = is_new;
-    solve_eigenproblems();
-    if (form_cold_grams_again()) solve_eigenproblems();
-    for (Index member = 0; member < size; ++member)
-      if (was_mixed[member] && members[member].iterations % ORTHONORMAL_PERIOD == 1)
+    jacobi.solve(tolerances);
+    if (form_cold_grams_again()) jacobi.solve(tolerances);
+    for (Index member = 0; member < size; ++member) {
+      const bool was_mixed =
+          members[member].stage == Stage::RUNNING && std::isfinite(tolerances[member]);
+      if (was_mixed && members[member].iterations % ORTHONORMAL_PERIOD == 1)
         jacobi.orthonormalise(member);
+    }
     tolerances = filled<T>(INFINITY);
   }
 

@@ -19,15 +19,13 @@ class Jacobi {
 
   const Index size;
   const bool needs_every_vector;
-  const Index area;     // of a square, in whole vectors
-  Array<Lanes> matrix;  // the upper triangle
-  Array<Lanes> square;
+  Array<Lanes> matrix;   // the upper triangle
   Array<Lanes> scales;   // the factors that clip the singular values to 1
   Array<Lanes> margins;  // how far each eigenvalue is under 1, over the size
   Array<Rotation> rotations;
-  // For each lane by itself: its next matrix, and its eigenvectors as rows of `row`.
-  Array<T> grams;
+  // Each lane's eigenvectors by themselves, as rows of `row`.
   Array<T> bases;
+  // For `orthonormalise`.
   Array<T> overlaps;
   Array<T> old_basis;
 
@@ -127,13 +125,10 @@ class Jacobi {
   Jacobi(Index count, bool whole)
       : size(count),
         needs_every_vector(whole),
-        area(rounded_up(count * count, lanes)),
-        matrix(area),
-        square(area),
+        matrix(count * count),
         scales(count),
         margins(count),
         rotations(count),
-        grams(lanes * area),
         bases(lanes * count * rounded_up(count, lanes)),
         overlaps(count * count),
         old_basis(count * rounded_up(count, lanes)),
@@ -145,17 +140,14 @@ class Jacobi {
     for (Index k = 0; k < size; ++k) basis[k * row + k] = 1;
   }
 
-  T* gram_of(Index lane) { return &grams[lane * area]; }  // `size` rows of `size`
   const T* basis_of(Index lane) const { return &bases[lane * size * row]; }
   T eigenvalue(Index lane, Index k) const { return matrix[k * size + k][lane]; }
 
-  // Takes the lower triangles of `gram_of` for the lanes where `is_new` is not zero.
-  void take_grams(Lanes is_new) {
-    for (Index at = 0; at < area; at += lanes)
-      transpose_square(&grams[at], area, reinterpret_cast<T*>(&square[at]), lanes);
-    for (Index p = 0; p < size; ++p)
-      for (Index q = p; q < size; ++q)
-        matrix[p * size + q] = is_new != 0 ? square[q * size + p] : matrix[p * size + q];
+  // A lane's next matrix, in its present basis, from a lower triangle in rows of `size`.
+  void set(Index lane, const T* gram) {
+    T* const entries = reinterpret_cast<T*>(matrix.data()) + lane;
+    for (Index q = 0, n = size; q < n; ++q)
+      for (Index p = 0; p <= q; ++p) entries[(p * n + q) * lanes] = gram[q * n + p];
   }
 
   // Sweeps each lane until its coupling is within its tolerance.

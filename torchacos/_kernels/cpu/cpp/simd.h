@@ -113,28 +113,6 @@ inline void totals(Vector<T>* vectors, T* sums) {
   __builtin_memcpy(sums, vectors, sizeof(T) * COUNT);
 }
 
-// A square of as many rows as a vector has lanes. The rows are `from_row` and `to_row` apart.
-template <class T>
-inline void transpose_square(const T* from, Index from_row, T* to, Index to_row) {
-  constexpr int lanes = Simd<T>::lanes;
-  Vector<T> rows[lanes];
-#pragma GCC unroll 16
-  for (int i = 0; i < lanes; ++i) rows[i] = load(from + i * from_row);
-#pragma GCC unroll 4
-  for (int stage = 1; stage < lanes; stage *= 2) {
-    Vector<T> shuffled[lanes];
-#pragma GCC unroll 8
-    for (int i = 0; i < lanes / 2; ++i) {
-      shuffled[i] = even_lanes<T>(rows[2 * i], rows[2 * i + 1]);
-      shuffled[i + lanes / 2] = odd_lanes<T>(rows[2 * i], rows[2 * i + 1]);
-    }
-#pragma GCC unroll 16
-    for (int i = 0; i < lanes; ++i) rows[i] = shuffled[i];
-  }
-#pragma GCC unroll 16
-  for (int i = 0; i < lanes; ++i) store(to + i * to_row, rows[i]);
-}
-
 // Of whole vectors. Partial sums are short, so that float32 loses nothing on long ones.
 template <class T>
 inline double dot(const T* a, const T* b, Index count) {
