@@ -1,7 +1,7 @@
 // Outlier Pursuit on several small samples in step, so that their eigenproblems share the lanes.
 // It is the ADMM of `_solvers/admm.py`, by column and with no mask. A member keeps Y and X alone.
 // X's Gram matrix is formed in the last eigenbasis, where its rows are graded, so that float32
-// keeps the digits of the small eigenvalues.
+// keeps the digits of the small eigenvalues, unless the iteration can do without those.
 
 template <class T>
 class Cohort {
@@ -9,6 +9,8 @@ class Cohort {
   static constexpr Index CACHE_BYTES = 700'000;   // for the members' Y and X
   static constexpr Index ORTHONORMAL_PERIOD = 4;  // iterations
   static constexpr double MAX_COLD_ERROR = 1e-4;  // of an eigenvalue, in the first Gram matrix
+
+  static constexpr double ROUNDING_SLACK = 4;  // by which the bound on rounding overstates it
 
   // A member that seems to have converged waits for the others. Then all their eigenproblems are
   // solved closely, and it is certified.
@@ -21,6 +23,7 @@ class Cohort {
     double tau;
     double objective;
     bool is_converged;
+    double gram_error;  // beyond what `form_gram` would leave
   };
 
   const double absent_low_rank;
@@ -31,17 +34,43 @@ class Cohort {
   Array<T> directions;  // those that clipping cuts, as padded rows
   Array<T> weighted;    // each times the share that is cut off it
   Array<T> between;
+  Array<T> gram;
   Vector<T> tolerances = {};  // the coupling that the next solve may leave in each lane
 
-  // It overwrites `low_rank`.
-  void form_gram(Index member) {
-    T* const turned = low_rank.data();
-    T* const gram = between.data();
-    multiply(jacobi.basis_of(member), jacobi.row, 1, mixture(member), width, turned, width, rows,
-             rows, width);
-    std::fill_n(gram, rows * rows, 0);
-    add_long_row_products<T>({turned, width, rows}, {turned, width, rows}, width, gram, rows, true);
-    jacobi.set(member, gram);
+  // From X in the last eigenbasis, which is the identity at first. It overwrites `low_rank`.
+  void form_gram(Index member, bool is_first = false) {
+    const T* turned = is_first ? mixture(member) : low_rank.data();
+    if (!is_first)
+      multiply(jacobi.basis_of(member), jacobi.row, 1, mixture(member), width, low_rank.data(),
+               width, rows, rows, width);
+    std::fill_n(gram.data(), rows * rows, 0);
+    add_long_row_products<T>({turned, width, rows}, {turned, width, rows}, width, gram.data(), rows,
+                             true);
+    jacobi.set(member, gram.data());
+  }
+
+  // For less work: X Xᵀ as it is, and then turned. The small eigenvalues get the rounding error of
+  // the large ones.
+  void form_rough_gram(Index member) {
+    const Index row = jacobi.row;
+    const Rows<T> x = {mixture(member), width, rows};
+    T* const plain = directions.data();
+    std::fill_n(plain, rows * row, 0);
+    add_long_row_products(x, x, width, plain, row, true);
+    for (Index i = 0; i < rows; ++i)
+      for (Index j = 0; j < i; ++j) plain[j * row + i] = plain[i * row + j];
+    multiply(jacobi.basis_of(member), row, 1, plain, row, between.data(), row, rows, rows, row);
+    std::fill_n(gram.data(), rows * rows, 0);
+    add_row_products<T>({between.data(), row, rows}, {jacobi.basis_of(member), row, rows}, row,
+                        gram.data(), rows, true);
+    jacobi.set(member, gram.data());
+  }
+
+  // A bound on that error.
+  double rounding_error(Index member) const {
+    double trace = 0;
+    for (Index k = 0; k < rows; ++k) trace += jacobi.eigenvalue(member, k);
+    return std::numeric_limits<T>::epsilon() * trace;
   }
 
   // As `duality_gap` by column, after `split`, if the eigenproblem was solved exactly.
@@ -78,7 +107,7 @@ class Cohort {
   // Whatever the eigensolver left, ⟨Z, L⟩ is at least ‖L‖*, and ‖Z‖² is at most 1 plus the
   // coupling. So this gap is a true bound.
   Gap with_coupling(Gap gap, Index member) const {
-    const double growth = std::sqrt(1.0 + jacobi.coupling[member]);
+    const double growth = std::sqrt(1.0 + jacobi.coupling[member] + members[member].gram_error);
     gap.gap += (gap.objective - gap.gap) * (1 - 1 / growth);
     return gap;
   }
@@ -93,9 +122,7 @@ class Cohort {
     for (Index member = 0; member < size; ++member) {
       if (members[member].stage != Stage::RUNNING || members[member].iterations != 1) continue;
       if (!std::isfinite(tolerances[member])) continue;  // it ended with that iteration
-      double trace = 0;
-      for (Index k = 0; k < rows; ++k) trace += jacobi.eigenvalue(member, k);
-      if (!(std::numeric_limits<T>::epsilon() * trace > MAX_COLD_ERROR)) continue;
+      if (!(rounding_error(member) > MAX_COLD_ERROR)) continue;
       is_any_formed = true;
       form_gram(member);
     }
@@ -106,6 +133,7 @@ class Cohort {
     for (Index member = 0; member < size; ++member) {
       if (members[member].stage != Stage::WAITING) continue;
       members[member].stage = Stage::POLISHED;
+      if (std::exchange(members[member].gram_error, 0) > coupling) form_gram(member);
       tolerances[member] = coupling;
     }
   }
@@ -115,7 +143,8 @@ class Cohort {
     Member& own = members[member];
     const Gap gap = duality_gap(member, lam);
     const bool seems_done = is_last || settings.is_within_tolerance(gap);
-    const bool is_rough = jacobi.coupling[member] > larger(settings.certified_coupling(), EXACT);
+    const double error = larger<double>(jacobi.coupling[member], own.gram_error);
+    const bool is_rough = error > larger(settings.certified_coupling(), EXACT);
     if (seems_done && is_rough && own.stage == Stage::RUNNING) {
       own.stage = Stage::WAITING;
       return 1;
@@ -157,6 +186,7 @@ class Cohort {
         directions(m * padded(m)),
         weighted(m * m),
         between(m * larger(width_for(n), padded(m))),
+        gram(m * m),
         rows(m),
         width(width_for(n)),
         entries(m * width),
@@ -182,7 +212,7 @@ class Cohort {
     const T factor = 1 / tau;
     for (Index at = 0; at < entries; ++at) y[at] *= factor;
     jacobi.restart(member);
-    members[member] = {Stage::RUNNING, 0, 1, tau, 0, false};
+    members[member] = {Stage::RUNNING, 0, 1, tau, 0, false, 0};
   }
 
   // Leaves L/τ in `low_rank`. Z is X less that.
@@ -242,7 +272,14 @@ class Cohort {
       const Vector<T> factors = relaxation * shortening(squares, lam);
       for (Index at = j; at < end; at += step) store(x + at, load(x + at) + factors * load(l + at));
     }
-    form_gram(member);
+    const bool is_first = own.iterations == 1;
+    const double error = is_first ? 0 : rounding_error(member) * drop * drop;
+    const bool may_be_rough = !is_first && coupling > EXACT && error < ROUNDING_SLACK * coupling;
+    own.gram_error = may_be_rough ? error : 0;
+    if (may_be_rough)
+      form_rough_gram(member);
+    else
+      form_gram(member, is_first);
     tolerances[member] = coupling;
   }
 

@@ -60,9 +60,9 @@ class Distances {
         residuals(count * STRIP),
         scaled_lengths(STRIP) {}
 
-  // The projector's entries are `down` and `across` apart. `width` is padded.
-  void measure(const T* projector, Index down, Index across, const T* values, Index row,
-               Index width) {
+  // `project(columns, width, out)` applies the projector. `width` is padded.
+  template <class Project>
+  void measure(const Project& project, const T* values, Index row, Index width) {
     column_peaks(values, rows, row, width, own_peaks.data());
     for (Index j = 0; j < width; j += Simd<T>::lanes) {
       const Vector<T> scale =
@@ -71,17 +71,30 @@ class Distances {
       for (Index i = 0; i < rows; ++i)
         store(&scaled[i * width + j], load(values + i * row + j) * scale);
     }
-    multiply(projector, down, across, scaled.data(), width, residuals.data(), width, rows, rows,
-             width);
+    project(scaled.data(), width, residuals.data());
     column_dots(residuals.data(), residuals.data(), rows, width, scaled_lengths.data());
     for (Index j = 0; j < width; ++j) scaled_lengths[j] = std::sqrt(scaled_lengths[j]);
   }
 
-  void operator()(const T* projector, Index down, Index across, const T* values, Index row,
-                  Index taken, T* lengths, T* peaks) {
-    measure(projector, down, across, values, row, padded(taken));
+  template <class Project>
+  void operator()(const Project& project, const T* values, Index row, Index taken, T* lengths,
+                  T* peaks) {
+    measure(project, values, row, padded(taken));
     for (Index j = 0; j < taken; ++j) lengths[j] = scaled_lengths[j] / scales[j];
     std::copy_n(own_peaks.data(), taken, peaks);
+  }
+};
+
+// Matrix `b` of (B, m, m), as `Distances` takes it.
+template <class T>
+struct Projection {
+  const View<T>& projectors;
+  Index b;
+
+  void operator()(const T* columns, Index width, T* out) const {
+    const Index rows = projectors.size[1];
+    multiply(&projectors(b), projectors.stride[1], projectors.stride[2], columns, width, out, width,
+             rows, rows, width);
   }
 };
 
@@ -102,8 +115,8 @@ void distances(const Call& call) {
       const Index first = task % strips * STRIP;
       const Index taken = smaller(STRIP, columns - first);
       sketch.read(b, strip.data(), STRIP, first, taken);
-      measure(&projector(b), projector.stride[1], projector.stride[2], strip.data(), STRIP, taken,
-              &lengths(b, first), &peaks(b, first));
+      measure(Projection<T>{projector, b}, strip.data(), STRIP, taken, &lengths(b, first),
+              &peaks(b, first));
     }
   });
 }
@@ -131,8 +144,7 @@ void distances_backward(const Call& call) {
         const Index taken = smaller(STRIP, columns - first);
         const Index width = padded(taken);
         sketch.read(b, strip.data(), STRIP, first, taken);
-        distances.measure(&projector(b), projector.stride[1], projector.stride[2], strip.data(),
-                          STRIP, width);
+        distances.measure(Projection<T>{projector, b}, strip.data(), STRIP, width);
         for (Index j = 0; j < taken; ++j) {
           const T length = distances.scaled_lengths[j];
           gains[j] = length > 0 ? of_lengths(b, first + j) / length : 0;

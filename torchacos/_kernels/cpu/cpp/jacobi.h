@@ -19,10 +19,12 @@ class Jacobi {
 
   const Index size;
   const bool needs_every_vector;
-  Array<Lanes> matrix;   // the upper triangle
-  Array<Lanes> scales;   // the factors that clip the singular values to 1
-  Array<Lanes> margins;  // how far each eigenvalue is under 1, over the size
-  Array<Rotation> rotations;
+  Array<Lanes> matrix;        // the upper triangle
+  Array<Lanes> scales;        // the factors that clip the singular values to 1
+  Array<Lanes> margins;       // how far each eigenvalue is under 1, over the size
+  Array<Lanes*> entries;      // of the whole matrix, each pointing into that triangle
+  Array<Rotation> rotations;  // of a sweep
+  Array<const Rotation*> of_one_lane;
   // Each lane's eigenvectors by themselves, as rows of `row`.
   Array<T> bases;
   // For `orthonormalise`.
@@ -37,25 +39,44 @@ class Jacobi {
     y = new_y;
   }
 
+  // To the matrix. The loop's length is always the same, so that a CPU foresees its end; what it
+  // makes of the pair's own three entries is then replaced.
   void apply(const Rotation& rotation) {
     const Index n = size;
-    const Index p = rotation.p;
-    const Index q = rotation.q;
     const Lanes sine = rotation.sine;
     const Lanes half_tangent = rotation.half_tangent;
-    Lanes* const a = matrix.data();
-    for (Index k = 0; k < p; ++k) turn(a[k * n + p], a[k * n + q], sine, half_tangent);
-    for (Index k = p + 1; k < q; ++k) turn(a[p * n + k], a[k * n + q], sine, half_tangent);
-    for (Index k = q + 1; k < n; ++k) turn(a[p * n + k], a[q * n + k], sine, half_tangent);
-    const Index length = row;
-    for (unsigned left = rotation.turning; left; left &= left - 1) {
-      const int lane = __builtin_ctz(left);
-      const Lanes own_sine = filled<T>(rotation.sine[lane]);
-      const Lanes own_half_tangent = filled<T>(rotation.half_tangent[lane]);
-      Lanes* const v = reinterpret_cast<Lanes*>(&bases[lane * n * length]);
-      const Index vectors = length / lanes;
-      for (Index k = 0; k < vectors; ++k)
-        turn(v[p * vectors + k], v[q * vectors + k], own_sine, own_half_tangent);
+    Lanes* const* const first = &entries[rotation.p * n];
+    Lanes* const* const second = &entries[rotation.q * n];
+    const Lanes upper = *first[rotation.p];
+    const Lanes coupling = *first[rotation.q];
+    const Lanes lower = *second[rotation.q];
+#pragma GCC unroll 4
+    for (Index k = 0; k < n; ++k) turn(*first[k], *second[k], sine, half_tangent);
+    *first[rotation.p] = upper;
+    *first[rotation.q] = coupling;
+    *second[rotation.q] = lower;
+  }
+
+  // A sweep's rotations, to the basis of one lane, whose rows have so many vectors.
+  template <int VECTORS = MOST_JACOBI_ROWS / lanes>
+  void turn_basis(int lane, Index count) {
+    if constexpr (VECTORS > 1)
+      if (row < VECTORS * lanes) return turn_basis<VECTORS - 1>(lane, count);
+    const Rotation** const own = of_one_lane.data();
+    const Rotation* const all = rotations.data();
+    Index taken = 0;
+    for (Index at = 0; at < count; ++at) {
+      own[taken] = all + at;
+      taken += all[at].turning >> lane & 1;
+    }
+    Lanes* const basis = reinterpret_cast<Lanes*>(&bases[lane * size * row]);
+    for (Index at = 0; at < taken; ++at) {
+      const Rotation& rotation = *own[at];
+      const Lanes sine = filled<T>(rotation.sine[lane]);
+      const Lanes half_tangent = filled<T>(rotation.half_tangent[lane]);
+      Lanes* const first = basis + rotation.p * VECTORS;
+      Lanes* const second = basis + rotation.q * VECTORS;
+      for (int k = 0; k < VECTORS; ++k) turn(first[k], second[k], sine, half_tangent);
     }
   }
 
@@ -72,8 +93,10 @@ class Jacobi {
     const Index players = size + size % 2;
     const Index circle = players - 1;
     const Lanes zero = {};
+    Index count = 0;
+    unsigned turned = 0;
     for (Index round = 0; round < circle; ++round) {
-      Index count = 0;
+      const Index first = count;
       for (Index table = 0; table < players / 2; ++table) {
         const Index ahead = round + table < circle ? round + table : round + table - circle;
         const Index behind = round < table ? round - table + circle : round - table;
@@ -87,6 +110,7 @@ class Jacobi {
         const auto is_wanted = squared_coupling(p, q) > negligible;
         const unsigned turning = lane_bits(is_wanted);
         if (!turning) continue;
+        turned |= turning;
         const Lanes ratio = (lower - upper) / (is_wanted ? 2 * coupling : filled<T>(1));
         const Lanes length = root<T>(ratio * ratio + 1);
         const Lanes tangent = is_wanted ? 1 / (ratio < 0 ? ratio - length : ratio + length) : zero;
@@ -96,8 +120,10 @@ class Jacobi {
         coupling = is_wanted ? zero : coupling;
         rotations[count++] = {p, q, turning, tangent / secant, tangent / (1 + secant)};
       }
-      for (Index at = 0; at < count; ++at) apply(rotations[at]);
+      for (Index at = first; at < count; ++at) apply(rotations[at]);
     }
+    for (int lane = 0; lane < lanes; ++lane)
+      if (turned >> lane & 1) turn_basis(lane, count);
   }
 
   // Of the whole matrix.
@@ -128,11 +154,17 @@ class Jacobi {
         matrix(count * count),
         scales(count),
         margins(count),
-        rotations(count),
+        entries(count * count),
+        rotations(count * count / 2),
+        of_one_lane(count * count / 2 + 1),
         bases(lanes * count * rounded_up(count, lanes)),
         overlaps(count * count),
         old_basis(count * rounded_up(count, lanes)),
-        row(rounded_up(count, lanes)) {}
+        row(rounded_up(count, lanes)) {
+    for (Index p = 0; p < size; ++p)
+      for (Index q = 0; q < size; ++q)
+        entries[p * size + q] = &matrix[smaller(p, q) * size + larger(p, q)];
+  }
 
   void restart(Index lane) {
     T* const basis = &bases[lane * size * row];

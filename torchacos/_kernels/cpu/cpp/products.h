@@ -82,27 +82,44 @@ struct Rows {
   const T* operator[](Index at) const { return first + smaller(at, count - 1) * stride; }
 };
 
+// The products of each of TALL rows with each of WIDE others.
+template <class T, int TALL, int WIDE>
+inline void row_products_tile(const T* const* a, const T* const* b, Index depth, T* tile) {
+  constexpr Index lanes = Simd<T>::lanes;
+  Vector<T> sums[TALL * WIDE];
+#pragma GCC unroll 16
+  for (int at = 0; at < TALL * WIDE; ++at) sums[at] = Vector<T>{};
+  Index k = 0;
+  for (; k + lanes <= depth; k += lanes) {
+    Vector<T> others[WIDE];
+#pragma GCC unroll 4
+    for (int j = 0; j < WIDE; ++j) others[j] = load_once(b[j] + k);
+#pragma GCC unroll 4
+    for (int i = 0; i < TALL; ++i) {
+      const Vector<T> own = load_once(a[i] + k);
+#pragma GCC unroll 4
+      for (int j = 0; j < WIDE; ++j) sums[i * WIDE + j] += own * others[j];
+    }
+  }
+  totals<T, TALL * WIDE>(sums, tile);
+  for (; k < depth; ++k)
+    for (int at = 0; at < TALL * WIDE; ++at) tile[at] += a[at / WIDE][k] * b[at % WIDE][k];
+}
+
 // C += A Bᵀ over `depth` columns. With `lower`, only the tiles that cover C's lower triangle.
 template <class T, class Sum>
 void add_row_products(Rows<T> a, Rows<T> b, Index depth, Sum* c, Index c_row, bool lower = false) {
-  constexpr Index lanes = Simd<T>::lanes;
-  constexpr int TALL = 4;
-  constexpr int WIDE = TILE_VECTORS;
-  const Index whole = depth / lanes * lanes;
+  constexpr int TALL = TILE_VECTORS;
+  constexpr int WIDE = 4;
   for (Index top = 0; top < a.count; top += TALL) {
+    const T* a_rows[TALL];
+    for (int i = 0; i < TALL; ++i) a_rows[i] = a[top + i];
     const Index end = lower ? smaller(top + TALL, b.count) : b.count;
     for (Index left = 0; left < end; left += WIDE) {
-      Vector<T> sums[TALL * WIDE] = {};
-      for (Index k = 0; k < whole; k += lanes) {
-#pragma GCC unroll 16
-        for (int at = 0; at < TALL * WIDE; ++at)
-          sums[at] += load(a[top + at / WIDE] + k) * load(b[left + at % WIDE] + k);
-      }
+      const T* b_rows[WIDE];
+      for (int j = 0; j < WIDE; ++j) b_rows[j] = b[left + j];
       T tile[TALL * WIDE];
-      totals<T, TALL * WIDE>(sums, tile);
-      for (Index k = whole; k < depth; ++k)
-        for (int at = 0; at < TALL * WIDE; ++at)
-          tile[at] += a[top + at / WIDE][k] * b[left + at % WIDE][k];
+      row_products_tile<T, TALL, WIDE>(a_rows, b_rows, depth, tile);
       const bool is_whole = top + TALL <= a.count && left + WIDE <= b.count;
       for (int i = 0; i < TALL; ++i) {
         Sum* const row = c + (top + i) * c_row + left;
@@ -170,7 +187,8 @@ class RowProducts {
 template <class T>
 class ColumnProducts {
   static constexpr Index lanes = Simd<T>::lanes;
-  static constexpr Index BLOCK = 20;  // rows at once, of the input and of the output
+  static constexpr Index BLOCK = 20;  // rows of the output at once
+  static constexpr Index DEEP = 50;   // rows of the input
   static constexpr Index WIDE = TILE_VECTORS * lanes;
   const View<T> left;
   const View<T> right;
@@ -220,15 +238,15 @@ class ColumnProducts {
     if (right.stride[2] != 1 || taken < lanes)
       return through_copies(&left(a), b, first, taken, out, out_row);
     const Index whole = taken / lanes * lanes;
-    for (Index k = 0; k < depth; k += BLOCK) {
-      const bool is_last = k + BLOCK >= depth;
-      const T* next = !is_last                ? &right(b, k + BLOCK, first)
+    for (Index k = 0; k < depth; k += DEEP) {
+      const bool is_last = k + DEEP >= depth;
+      const T* next = !is_last                ? &right(b, k + DEEP, first)
                       : b + 1 < right.size[0] ? &right(b + 1, 0, first)
                                               : nullptr;
       for (Index i = 0; i < rows; i += BLOCK)
         multiply_block(&left(a, i, k), &right(b, k, first), i == 0 ? next : nullptr,
-                       smaller(BLOCK, rows - i), smaller(BLOCK, depth - k), whole,
-                       out + i * out_row, out_row, k > 0);
+                       smaller(BLOCK, rows - i), smaller(DEEP, depth - k), whole, out + i * out_row,
+                       out_row, k > 0);
     }
     if (whole < taken)  // the last vector overlaps the one before
       multiply(&left(a), left.stride[1], left.stride[2], &right(b, 0, first + taken - lanes),

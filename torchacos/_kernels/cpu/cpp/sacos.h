@@ -41,7 +41,8 @@ class Sacos {
   Array<T> keys;
   Array<T> peaks;
   Array<T> scratch;
-  Array<T> projector;
+  Array<T> basis;  // as rows
+  Array<T> coordinates;
   Array<double> singular_values;
   Array<double> singular_vectors;
   Array<bool> is_distinct;
@@ -122,8 +123,8 @@ class Sacos {
     return true;
   }
 
-  // The projector off the fewest directions of L that hold the share of its nuclear norm.
-  Index form_projector(Index member) {
+  // Takes the fewest directions of L that hold the share of its nuclear norm, and counts them.
+  Index take_basis(Index member) {
     double* const values = singular_values.data();
     cohort.copy_spectrum(member, values, singular_vectors.data(), rows);
     for (Index i = 0; i < rows; ++i) values[i] = std::sqrt(larger(values[i], 1.0)) - 1;
@@ -137,15 +138,8 @@ class Sacos {
     for (double taken = 0;
          rank < rows && values[order[rank]] > least && taken < energy * nuclear_norm; ++rank)
       taken += values[order[rank]];
-    for (Index i = 0; i < rows; ++i) {
-      double row[MOST_JACOBI_ROWS] = {};
-      row[i] = 1;
-      for (Index k = 0; k < rank; ++k) {
-        const double* vector = &singular_vectors[order[k] * rows];
-        for (Index j = 0; j < rows; ++j) row[j] -= vector[i] * vector[j];
-      }
-      std::copy_n(row, rows, &projector[i * rows]);
-    }
+    for (Index k = 0; k < rank; ++k)
+      std::copy_n(&singular_vectors[order[k] * rows], rows, &basis[k * rows]);
     return rank;
   }
 
@@ -175,10 +169,15 @@ class Sacos {
 
   // After the pursuit. Returns whether the kernel has handled the sample.
   bool finish(Index b, Index member) {
-    const Index rank = form_projector(member);
+    const Index rank = take_basis(member);
+    const auto project = [&](const T* strip, Index wide, T* out) {
+      multiply(basis.data(), rows, 1, strip, wide, coordinates.data(), wide, rank, rows, wide);
+      multiply(basis.data(), 1, rows, coordinates.data(), wide, out, wide, rows, rank, wide);
+      for (Index at = 0, end = rows * wide; at < end; ++at) out[at] = strip[at] - out[at];
+    };
     for (Index first = 0; first < columns; first += STRIP)
-      distances(projector.data(), rows, 1, sketch_of(member) + first, width,
-                smaller(STRIP, columns - first), &scores(b, first), &peaks[first]);
+      distances(project, sketch_of(member) + first, width, smaller(STRIP, columns - first),
+                &scores(b, first), &peaks[first]);
     Index non_finite = 0;
     for (Index j = 0; j < columns; ++j) non_finite += std::isnan(peaks[j]);
     if (non_finite) return false;
@@ -222,7 +221,8 @@ class Sacos {
         keys(2 * width),
         peaks(width),
         scratch(width),
-        projector(rows * rows),
+        basis(rows * rows),
+        coordinates(rows * STRIP),
         singular_values(rows),
         singular_vectors(rows * rows),
         is_distinct(width),

@@ -3,10 +3,13 @@
 template <class T>
 struct Simd {
   typedef T Vector __attribute__((vector_size(BYTES)));
+  typedef T Part __attribute__((vector_size(16)));
   static constexpr Index lanes = BYTES / sizeof(T);
 };
 template <class T>
 using Vector = typename Simd<T>::Vector;
+template <class T>
+using Part = typename Simd<T>::Part;
 
 // Work matrices have rows of a multiple of this many entries, whose tail is zero. It is a whole
 // number of pairs of vectors.
@@ -30,6 +33,16 @@ inline Vector<T> load(const T* from) {
   return value;
 }
 
+// For a value with several uses, which GCC would otherwise read from memory for each.
+template <class T>
+inline Vector<T> load_once(const T* from) {
+  Vector<T> value = load(from);
+#if defined(__x86_64__) && !defined(__clang__)
+  asm("" : "+v"(value));
+#endif
+  return value;
+}
+
 template <class T>
 inline void store(T* to, Vector<T> value) {
   __builtin_memcpy(to, &value, BYTES);
@@ -49,12 +62,17 @@ inline Vector<T> root(Vector<T> value) {
 }
 
 template <class T>
-inline T total(Vector<T> value) {
-  typedef T Part __attribute__((vector_size(16)));
-  Part parts[BYTES / 16];
+inline Part<T> sum_of_parts(Vector<T> value) {
+  Part<T> parts[BYTES / 16];
   __builtin_memcpy(parts, &value, BYTES);
-  Part sum = parts[0];
+  Part<T> sum = parts[0];
   for (int at = 1; at < BYTES / 16; ++at) sum += parts[at];
+  return sum;
+}
+
+template <class T>
+inline T total(Vector<T> value) {
+  const Part<T> sum = sum_of_parts<T>(value);
   if constexpr (sizeof(T) == 4)
     return (sum[0] + sum[2]) + (sum[1] + sum[3]);
   else
@@ -77,40 +95,38 @@ inline unsigned lane_bits(Flags flags) {
 #endif
 }
 
-// Every second lane of `a` and then of `b`, from lane FIRST on.
-template <int FIRST, class V, std::size_t... LANE>
-inline V every_second(V a, V b, std::index_sequence<LANE...>) {
+// In each 16 bytes, every second lane of `a` and then of `b`, from lane FIRST on.
+template <class T, int FIRST, std::size_t... LANE>
+inline Vector<T> every_second(Vector<T> a, Vector<T> b, std::index_sequence<LANE...>) {
+  constexpr int HALF = 8 / sizeof(T);
+  constexpr int sources[] = {int(LANE / HALF % 2 * Simd<T>::lanes + LANE / (2 * HALF) * 2 * HALF +
+                                 LANE % HALF * 2 + FIRST)...};
 #ifdef __clang__
-  return __builtin_shufflevector(a, b, (2 * LANE + FIRST)...);
+  return __builtin_shufflevector(a, b, sources[LANE]...);
 #else
-  return __builtin_shuffle(a, b, decltype(a < b){(2 * LANE + FIRST)...});
+  return __builtin_shuffle(a, b, decltype(a < b){sources[LANE]...});
 #endif
-}
-
-template <class T>
-inline Vector<T> even_lanes(Vector<T> a, Vector<T> b) {
-  return every_second<0>(a, b, std::make_index_sequence<Simd<T>::lanes>());
-}
-
-template <class T>
-inline Vector<T> odd_lanes(Vector<T> a, Vector<T> b) {
-  return every_second<1>(a, b, std::make_index_sequence<Simd<T>::lanes>());
 }
 
 // The totals of COUNT vectors, a power of two, for a few instructions each. It overwrites them.
 template <class T, int COUNT>
 inline void totals(Vector<T>* vectors, T* sums) {
-  constexpr int lanes = Simd<T>::lanes;
-#pragma GCC unroll 4
-  for (int left = COUNT / 2; left >= COUNT / lanes; left /= 2) {
+  constexpr int IN_A_PART = 16 / sizeof(T);
+  constexpr auto all = std::make_index_sequence<Simd<T>::lanes>();
+#pragma GCC unroll 2
+  for (int left = COUNT / 2; left >= COUNT / IN_A_PART; left /= 2) {
 #pragma GCC unroll 8
     for (int at = 0; at < left; ++at) {
       const Vector<T> a = vectors[2 * at];
       const Vector<T> b = vectors[2 * at + 1];
-      vectors[at] = even_lanes<T>(a, b) + odd_lanes<T>(a, b);
+      vectors[at] = every_second<T, 0>(a, b, all) + every_second<T, 1>(a, b, all);
     }
   }
-  __builtin_memcpy(sums, vectors, sizeof(T) * COUNT);
+#pragma GCC unroll 8
+  for (int at = 0; at < COUNT / IN_A_PART; ++at) {
+    const Part<T> sum = sum_of_parts<T>(vectors[at]);
+    __builtin_memcpy(sums + at * IN_A_PART, &sum, 16);
+  }
 }
 
 // Of whole vectors. Partial sums are short, so that float32 loses nothing on long ones.

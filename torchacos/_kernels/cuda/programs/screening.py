@@ -1,4 +1,4 @@
-"""Preparing a column sample, as in ``_subspaces/screening.py``: a program for each sample."""
+"""Preparing a column sample, as in ``_safeguards/repeats.py``: a program for each sample."""
 
 import triton
 import triton.language as tl
@@ -186,7 +186,7 @@ def absorb_padding(
 
 @program
 def dominance(data: Block, out: Block, scratch: Block, rows: Block, columns: Block) -> None:
-    """As in ``_columns/standardize.py``. ``scratch`` is (B, rows, columns + 2)."""
+    """As in ``_safeguards/standardize.py``. ``scratch`` is (B, rows, columns + 2)."""
     sample = tl.program_id(0).to(tl.int64)
     largest = tl.zeros((), tl.float32)
     data = data + sample * rows * columns

@@ -1,4 +1,4 @@
-"""From a pursuit's L to the projector, as in ``_subspaces``: a program for each sample."""
+"""From L to the projector, as in ``_detectors/subspace.py``: a program for each sample."""
 
 import triton
 import triton.language as tl
