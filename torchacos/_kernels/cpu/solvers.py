@@ -16,6 +16,8 @@ _MOST_FUSED_ROWS = 32  # as `MOST_JACOBI_ROWS`
 _MOST_FUSED_COLUMNS = 20_000  # past which separate steps share a sample among the threads
 _FEWEST_LASSOS = 4  # fewer gain nothing from sharing each read of Q
 _SACOS_RESULTS = 5  # as `Sacos::Result`
+# The last output receives the factor by which τ fell before each iteration.
+_PURSUIT_FORMS = "b,m,n b,m,n? b k,3? -> b,m,n b b:bool b,limit!?"
 
 
 def _fits(data: Tensor) -> bool:
@@ -26,16 +28,6 @@ def _fits(data: Tensor) -> bool:
 def _admm_numbers(by_entry: bool, tolerance: float, limit: int) -> dict[str, float]:
     own = tuning.BY_ENTRY if by_entry else tuning.BY_COLUMN
     return {"by_entry": by_entry, "tolerance": tolerance, "limit": limit, **own._asdict()}
-
-
-def _solve(
-    inputs: list[Tensor | None], data: Tensor, drops: Tensor | None, numbers: dict[str, float]
-) -> tuple[Tensor, Tensor, Tensor]:
-    """``drops``, (B, limit), receives the factor by which τ fell before each iteration."""
-    solution = new_solution(data)
-    forms = "b,m,n b,m,n? b k,3? -> b,m,n b b:bool b,limit!?"
-    run("pursue", forms, inputs, [*solution, drops], **numbers)
-    return solution
 
 
 @operator("pursue", shared=["steps"])
@@ -49,7 +41,9 @@ def _pursue(
     limit: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
     numbers = _admm_numbers(by_entry, tolerance, limit)
-    return _solve([data, observed, lam, steps], data, None, numbers)
+    solution = new_solution(data)
+    run("pursue", _PURSUIT_FORMS, [data, observed, lam, steps], [*solution, None], **numbers)
+    return solution
 
 
 def pursue(
@@ -122,7 +116,9 @@ def threshold_drops(
         return None
     drops = data.new_zeros(len(data), limit)
     numbers = _admm_numbers(by_entry, tolerance, limit)
-    _, _, converged = _solve([data, observed, lam[:, 0, 0], None], data, drops, numbers)
+    low_rank, objective, converged = new_solution(data)
+    inputs = data, observed, lam[:, 0, 0], None
+    run("pursue", _PURSUIT_FORMS, inputs, [low_rank, objective, converged, drops], **numbers)
     return drops[:, : int(drops.count_nonzero(1).max())], converged
 
 

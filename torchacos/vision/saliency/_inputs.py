@@ -73,7 +73,13 @@ def places_by_size(regions: Sequence[Region]) -> list[list[int]]:
 
 
 def stack(regions: Sequence[Region]) -> Region:
-    return regions[0] if len(regions) == 1 else Region(torch.cat([each.images for each in regions]))
+    if len(regions) == 1:
+        return regions[0]
+    images = [region.images for region in regions]
+    if images[0].stride(1) != 1:
+        return Region(torch.cat(images))
+    # Decoded pictures have their channels last, and reordering them takes as long as the solve.
+    return Region(torch.cat([image.movedim(1, 3) for image in images]).movedim(3, 1))
 
 
 def _remedy(pixels: Tensor) -> str:
