@@ -5,10 +5,9 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import LightningDataModule
 from PIL import Image
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import Dataset
 
 from .._base.checks import check_count
 from .._base.naming import public
@@ -18,6 +17,7 @@ from .._operators.images import as_images, from_pillow, resize, size_of, to_floa
 from ..vision import MaskFolder
 from ._augment import augment
 from ._batches import IMAGE_FIELDS, MASK_FIELDS, first_field, shuffled_split
+from ._split_data import SplitData
 
 Source = str | Path | Dataset
 
@@ -108,7 +108,7 @@ class _Resized(Dataset[tuple[Tensor, ...]]):
 
 
 @public("torchacos.training")
-class ImageData(LightningDataModule):
+class ImageData(SplitData):
     """Batches of images (B, 3, H, W) and masks (B, 1, H, W), both float in [0, 1].
 
     A mask is −1 where its label is void.
@@ -165,29 +165,6 @@ class ImageData(LightningDataModule):
         parts = split(*self._sources, self.seed, labelled=self.labelled)
         self._train, self._validation, self._test = (
             _Resized(part, self.size, self.cache) for part in parts
-        )
-
-    def train_dataloader(self) -> DataLoader[Any]:
-        return self._loader(self._train, shuffle=True)
-
-    def val_dataloader(self) -> DataLoader[Any]:
-        return self._loader(self._validation, shuffle=False)
-
-    def test_dataloader(self) -> DataLoader[Any]:
-        return self._loader(self._test, shuffle=False)
-
-    def predict_dataloader(self) -> DataLoader[Any]:
-        return self.test_dataloader()
-
-    def _loader(self, items: _Resized, shuffle: bool) -> DataLoader[Any]:
-        return DataLoader(
-            items,
-            batch_size=self.batch_size,
-            shuffle=shuffle,
-            num_workers=self.workers,
-            persistent_workers=self.workers > 0,
-            pin_memory=self.trainer is not None
-            and self.trainer.strategy.root_device.type == "cuda",
         )
 
     def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:

@@ -15,13 +15,14 @@ from .._base.checks import as_matrix, check_count
 from .._base.naming import public
 from .._base.synthetic import planted_matrix
 from ._batches import MATRIX_FIELDS, first_field, named_fields, shuffled_split
+from ._split_data import SplitData
 
 Matrices = str | Path | Dataset | Tensor | np.ndarray
 _TEST_EPOCH = 2**32 - 1
 
 
 @public("torchacos.training")
-class MatrixData(LightningDataModule):
+class MatrixData(SplitData):
     """Batches of your own matrices, as dicts with ``matrix``, (B, n1, n2).
 
     Matrices of several shapes make a batch that is a list of such dicts, one for each shape.
@@ -59,6 +60,7 @@ class MatrixData(LightningDataModule):
         self.workers = check_count("workers", workers, 0)
         self.seed = seed
         self._sources = source, validation, test
+        self._collate = _collated
 
     def setup(self, stage: str) -> None:
         source, validation, test = self._sources
@@ -71,28 +73,6 @@ class MatrixData(LightningDataModule):
             parts = shuffled_split(len(items), validation, self.seed, "matrices")
             self._train, self._validation = (Subset(items, part) for part in parts)
         self._test = self._validation if test is None else _opened(test)
-
-    def train_dataloader(self) -> DataLoader[Any]:
-        return self._loader(self._train, shuffle=not isinstance(self._train, IterableDataset))
-
-    def val_dataloader(self) -> DataLoader[Any]:
-        return self._loader(self._validation, shuffle=False)
-
-    def test_dataloader(self) -> DataLoader[Any]:
-        return self._loader(self._test, shuffle=False)
-
-    def predict_dataloader(self) -> DataLoader[Any]:
-        return self.test_dataloader()
-
-    def _loader(self, items: Any, shuffle: bool) -> DataLoader[Any]:
-        return DataLoader(
-            items,
-            batch_size=self.batch_size,
-            shuffle=shuffle,
-            num_workers=self.workers,
-            persistent_workers=self.workers > 0,
-            collate_fn=_collated,
-        )
 
 
 def _opened(source: Any) -> Any:
