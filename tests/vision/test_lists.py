@@ -32,13 +32,13 @@ def assert_as_alone(model, images, valid=None):
     torch.testing.assert_close(model(images, valid), alone, atol=5e-3, rtol=0)
 
 
-@pytest.mark.parametrize("preset", PRESETS)
 def test_a_gpu_pads_as_torch_does(monkeypatch):
     parts = [torch.rand(count, 3) for count in (4, 1, 6)]
     monkeypatch.setenv("TORCHACOS_KERNELS", "triton")
     assert padded_stack(parts, 7).equal(torch.nn.utils.rnn.pad_sequence(parts, True, 7))
 
 
+@pytest.mark.parametrize("preset", PRESETS)
 def test_each_map_of_a_list_is_the_one_that_the_image_gets_alone(preset, device):
     model, valid = Saliency.from_preset(preset).to(device), torch.ones(SIZES[1], dtype=torch.bool)
     valid[:10], valid[70:, :20] = False, False

@@ -109,6 +109,14 @@ class Span(NamedTuple):
 Learner = Callable[[OutlierPursuit, Sample], Span]
 
 
+class _Fit(NamedTuple):
+    span: Span
+    filled: Tensor  # the sample, with its missing entries filled in
+    # The two ways in which the span is degenerate.
+    is_empty: Tensor
+    is_full: Tensor | None
+
+
 @public("torchacos.parts")
 @dataclass
 class PursuitLearner:
@@ -143,24 +151,23 @@ class PursuitLearner:
         whole = self.keeps_whole_span
         if whole:
             sample = sample._replace(data=clip_long_columns(sample.data, _LONGEST_COLUMN))
-        span, filled = self._learn(solver, sample)
+        fit = self._learn(solver, sample)
         for _ in range(_TRIMMING_ROUNDS if self.trim else 0):
-            group = clustered_outliers(filled, span.projector, span.rank)
+            group = clustered_outliers(fit.filled, fit.span.projector, fit.span.rank)
             if surely_none(group):
                 break
-            span, filled = self._learn(solver, sample := sample.keeping(~group))
+            sample = sample.keeping(~group)
+            fit = self._learn(solver, sample)
         with diagnostics(solver.adaptive):
-            self._report(span, sample._replace(data=filled), thorough=whole and sample.warn)
-        return span
+            if fit.is_full is not None:
+                warn_where(fit.is_full, RankWarning, _FULL)
+            warn_where(fit.is_empty, RankWarning, _EMPTY)
+            if whole and sample.warn:
+                self._warn_of_sample(fit.span, sample._replace(data=fit.filled))
+        return fit.span
 
     @diagnostic
-    def _report(self, span: Span, sample: Sample, *, thorough: bool) -> None:
-        is_full = span.degenerate.logical_and(span.rank)
-        is_empty = span.degenerate ^ is_full
-        warn_where(is_full, RankWarning, _FULL)
-        warn_where(is_empty, RankWarning, _EMPTY)
-        if not thorough:
-            return
+    def _warn_of_sample(self, span: Span, sample: Sample) -> None:
         rows, columns = sample.data.shape[-2:]
         count = columns if sample.kept is None else sample.kept.sum(-1)
         needs = _columns_needed(span.rank.device, torch.int64, rows)
@@ -175,8 +182,7 @@ class PursuitLearner:
             _STILL_CLUSTERED if self.trim else _CLUSTERED,
         )
 
-    def _learn(self, solver: OutlierPursuit, sample: Sample) -> tuple[Span, Tensor]:
-        """The span, and the sample with its missing entries filled in."""
+    def _learn(self, solver: OutlierPursuit, sample: Sample) -> _Fit:
         data, observed, kept, _ = sample
         count = None if kept is None else kept.sum(-1, dtype=data.dtype)
         low_rank, objective, converged = solver.solve(data, observed, count)
@@ -191,13 +197,14 @@ class PursuitLearner:
                 data, kept, projector, rank, least_sine, solver.spectral
             )
             unexplained = objective * ~exact
-        is_empty = rank == 0
-        is_extreme = is_empty
+        is_empty = (rank == 0).logical_and(unexplained)
+        is_full = None
+        degenerate = is_empty
         if self.ridge is None:  # a ridge never fills the sketch
-            is_full = rank == data.shape[-2]
-            is_extreme = is_empty | is_full
-        degenerate = is_extreme.logical_and(unexplained)
-        return Span(projector, rank, exact, converged, degenerate, objective), filled
+            is_full = (rank == data.shape[-2]).logical_and(unexplained)
+            degenerate = is_empty | is_full
+        span = Span(projector, rank, exact, converged, degenerate, objective)
+        return _Fit(span, filled, is_empty, is_full)
 
 
 @device_constants

@@ -98,7 +98,7 @@ class OutlierAttention(PlaceLayer):
         (relative, residuals) = self._relative(places)
         emphasis = (relative - 1).tanh().to(matrix.dtype)
         gain = self.gain.to(matrix.dtype)[:, None]
-        result = matrix * torch.addcmul(torch.ones_like(gain), gain, emphasis)
+        result = matrix * (gain * emphasis).add_(1)
         if self.mix is None or residuals is None:
             return result
         clues = torch.cat([residuals * (1 + relative).rsqrt(), relative.log1p()], 1)
