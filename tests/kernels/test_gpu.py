@@ -21,16 +21,16 @@ from .census import census
 
 # As measured, with how often each waits for the device.
 LAUNCHES = {
-    "paper": (37, 1),
-    "paper, TF32": (37, 1),
-    "paper-acos": (95, 1),
-    "objects": (195, 0),
-    "defects": (492, 0),
+    "paper": (36, 1),
+    "paper, TF32": (36, 1),
+    "paper-acos": (94, 1),
+    "objects": (194, 0),
+    "defects": (489, 0),
     "SACOS, ten layers": (40, 0),
-    "SACOS, to tolerance": (79, 1),
+    "SACOS, to tolerance": (78, 1),
     "ACOS, ten layers": (98, 0),
     "learned steps": (142, 0),
-    "OutlierAttention": (129, 0),
+    "OutlierAttention": (128, 0),
 }
 SLACK = 1.05  # for the operators that torch's releases split or join
 needs_triton = pytest.mark.skipif(find_spec("triton") is None, reason="needs Triton")

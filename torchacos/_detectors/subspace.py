@@ -201,7 +201,7 @@ class PursuitLearner:
         is_full = None
         degenerate = is_empty
         if self.ridge is None:  # a ridge never fills the sketch
-            is_full = (rank == data.shape[-2]).logical_and(unexplained)
+            is_full = rank == data.shape[-2]
             degenerate = is_empty | is_full
         span = Span(projector, rank, exact, converged, degenerate, objective)
         return _Fit(span, filled, is_empty, is_full)
