@@ -19,6 +19,7 @@ from . import examples
 from .launch import as_float, block_for, block_size, gpu_kernel, launch, new_square_scratch, takes
 
 _EIGH_BLOCKS = (4, 8, 16, 32, 64)
+_BACKWARD_ROWS_PER_WARP = 4  # with more, many of its registers spill
 _EIGH_ENTRIES_PER_WARP = 256
 _LASSO_BLOCKS = (512, 1024, 2048, 4096)  # of unknowns, which a program holds in its registers
 
@@ -91,8 +92,10 @@ def _pursue_backward(
     gradients = fresh(data), data.new_empty(batch, *steps.shape)
     of_state = data.new_empty(batch, 2, rows, columns)
     tensors = data, lam, steps, states, spectra, of_low_rank, of_objective, *gradients, of_state
-    sizes = rows, columns, steps.shape[0], block_size(rows)
-    launch("pursuit.pursue_backward", batch, *tensors, *sizes)
+    size = block_size(rows)
+    sizes = rows, columns, steps.shape[0], size
+    warps = size // _BACKWARD_ROWS_PER_WARP
+    launch("pursuit.pursue_backward", batch, *tensors, *sizes, warps=warps)
     return gradients
 
 
