@@ -14,11 +14,12 @@ import os
 import secrets
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from enum import Enum, auto
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 from ..notices import first_few, report
 from .files import clear_leftovers, flush, locked, run_lock, unfinished
@@ -35,6 +36,15 @@ class Verdict(Enum):
     MOVE_ASIDE = auto()
     KEEP = auto()
     KEEP_INPUT = auto()
+
+
+class Draft(NamedTuple):
+    """An output that is whole and on the disk, under a hidden name."""
+
+    partial: Path
+    path: Path
+    stamp: Stamp
+    sidecar: bytes | None
 
 
 class Destination:
@@ -120,17 +130,48 @@ class Destination:
             )
 
     def write(self, path: Path, content: bytes, stamp: Stamp) -> None:
-        content, sidecar = stamped(content, path.suffix, stamp)
-        with unfinished(path.parent, self._run) as partial:
-            partial.write_bytes(content)
-            self._name(partial, path, stamp, sidecar)
+        with self.drafted(path, content, stamp) as draft, self.naming() as name:
+            name(draft)
 
     @contextmanager
     def writing(self, path: Path, stamp: Stamp) -> Iterator[Path]:
         """Yield a file for a library to write. Once that is whole, it becomes ``path``."""
         with unfinished(path.parent, self._run) as partial:
             yield partial
-            self._name(partial, path, stamp, stamp_file(partial, path.suffix, stamp))
+            sidecar = stamp_file(partial, path.suffix, stamp)
+            flush(partial)
+            with self.naming() as name:
+                name(Draft(partial, path, stamp, sidecar))
+
+    @contextmanager
+    def drafted(self, path: Path, content: bytes, stamp: Stamp) -> Iterator[Draft]:
+        """Yield a draft for :meth:`naming`. Unless it has been named by the end, it is removed."""
+        content, sidecar = stamped(content, path.suffix, stamp)
+        with unfinished(path.parent, self._run) as partial:
+            partial.write_bytes(content)
+            flush(partial)
+            yield Draft(partial, path, stamp, sidecar)
+
+    @contextmanager
+    def naming(self) -> Iterator[Callable[[Draft], None]]:
+        """Yield a function that gives drafts their names.
+
+        A lock costs as much as writing a map, so a run of drafts in one folder shares it. Only one
+        is held at a time, or two runs could wait for each other.
+        """
+        locked_folder = None
+
+        def name(draft: Draft) -> None:
+            nonlocal locked_folder
+            if draft.path.parent != locked_folder:
+                held.close()
+                locked_folder = None
+                held.enter_context(locked(draft.path.parent / _NAMING_LOCK))
+                locked_folder = draft.path.parent
+            self._name(draft)
+
+        with self._naming, ExitStack() as held:
+            yield name
 
     def withdraw(self, path: Path, own: Stamp) -> None:
         """Take away a result of other content, which would pass for one of this run's."""
@@ -145,20 +186,19 @@ class Destination:
                 path.unlink()
                 sidecar_of(path).unlink(missing_ok=True)
 
-    def _name(self, partial: Path, path: Path, stamp: Stamp, sidecar: bytes | None) -> None:
-        flush(partial)
-        with self._naming, locked(path.parent / _NAMING_LOCK):
-            verdict = self.verdict(path, stamp)
-            if verdict is Verdict.MOVE_ASIDE:
-                self._move_aside(path)
-            is_refused = verdict in (Verdict.KEEP, Verdict.KEEP_INPUT)
-            name = _spare_name(path) if is_refused else path
-            os.replace(partial, name)
-            if sidecar is not None:
-                with unfinished(path.parent, self._run) as partial_sidecar:
-                    partial_sidecar.write_bytes(sidecar)
-                    flush(partial_sidecar)
-                    os.replace(partial_sidecar, sidecar_of(name))
+    def _name(self, draft: Draft) -> None:
+        partial, path, stamp, sidecar = draft
+        verdict = self.verdict(path, stamp)
+        if verdict is Verdict.MOVE_ASIDE:
+            self._move_aside(path)
+        is_refused = verdict in (Verdict.KEEP, Verdict.KEEP_INPUT)
+        name = _spare_name(path) if is_refused else path
+        os.replace(partial, name)
+        if sidecar is not None:
+            with unfinished(path.parent, self._run) as partial_sidecar:
+                partial_sidecar.write_bytes(sidecar)
+                flush(partial_sidecar)
+                os.replace(partial_sidecar, sidecar_of(name))
         if is_refused:
             raise ValueError(
                 f"{path} was written or changed by someone else during this run, so it stays, "

@@ -156,7 +156,7 @@ def plan_jobs(inputs: Sequence[Path], options: Options) -> tuple[list[Job], Dest
     if not jobs:
         raise ValueError(f"found no images in {', '.join(map(str, inputs))}")
     destination = options.destination(jobs)
-    if not options.out.exists():
+    if not options.out.is_dir() or not any(options.out.iterdir()):
         return jobs, destination, 0
     jobs = [_with_old_scores(job, options.out) for job in jobs]
     destination.check(

@@ -7,6 +7,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -196,22 +197,41 @@ def _files(
     }
 
 
-def _write(encoded: Encoded, options: Options, destination: Destination) -> bool:
-    job = encoded.job
+def _write(batch: Sequence[Encoded], options: Options, destination: Destination) -> int:
+    """Return how many images' outputs were written. The others are named on stderr."""
+    drafted = []
+    written = []
+    with ExitStack() as cleanup:
+        for encoded in batch:
+            with _reporting_failure(encoded.job, options):
+                drafts = []
+                for kind, path in options.paths(encoded.job):
+                    stamp = options.stamp(encoded.job, encoded.content, kind)
+                    draft = destination.drafted(path, encoded.files[kind], stamp)
+                    drafts.append(cleanup.enter_context(draft))
+                drafted.append((encoded, drafts))
+        with destination.naming() as name:
+            for encoded, drafts in drafted:
+                with _reporting_failure(encoded.job, options):
+                    for each in drafts:
+                        name(each)
+                    written.append(encoded)
+    for job, _, _, degenerate in written:
+        if degenerate:
+            report(f"{job.source}: its map means little: no low-rank background was found")
+        if job.stem.name != job.source.stem:
+            report(f"{job.source}: its stem is taken, so its map is {options.paths(job)[-1][1]}")
+    return len(written)
+
+
+@contextmanager
+def _reporting_failure(job: Job, options: Options) -> Iterator[None]:
     try:
-        for kind, path in options.paths(job):
-            destination.write(path, encoded.files[kind], options.stamp(job, encoded.content, kind))
+        yield
     except OSError as error:
         report(f"{job.source}: cannot write to {options.out}: {error.strerror or error}")
-        return False
     except ValueError as error:
         report(f"{job.source}: {error}")
-        return False
-    if encoded.degenerate:
-        report(f"{job.source}: its map means little: no low-rank background was found")
-    if job.stem.name != job.source.stem:
-        report(f"{job.source}: its stem is taken, so its map is {options.paths(job)[-1][1]}")
-    return True
 
 
 def new_workers(device: torch.device) -> ThreadPoolExecutor:
@@ -258,7 +278,7 @@ def write_maps(
             torch.set_num_threads(threads // busy)  # which each thread keeps for itself
             own = [] if stopped.is_set() else [jobs[index] for index in indices]
             encoded = _encode_batch(model, own, options, device)
-        return len(own), sum(_write(each, options, destination) for each in encoded)
+        return len(own), _write(encoded, options, destination)
 
     written = 0
     futures = []
