@@ -210,9 +210,11 @@ def test_broken_files_are_named_and_the_rest_are_done(tmp_path, capsys):
 )
 def test_a_stopped_run_leaves_whole_files_and_resumes(tmp_path, monkeypatch, failure, status):
     folder, out, write = save(tmp_path / "in", "a.png", "b.png"), tmp_path / "out", Path.write_bytes
+    started = []
 
     def fail_halfway(path, content):
-        if not (out / "a.png").exists():
+        started.append(path)
+        if len(started) == 1:
             return write(path, content)
         write(path, content[:50])
         raise failure

@@ -87,11 +87,16 @@ def test_only_the_same_input_with_the_same_settings_is_skipped(saliency, mask_fo
 
 
 def test_outputs_reach_the_disk_before_they_take_their_names(saliency, monkeypatch):
-    events, rename = [], os.replace
-    monkeypatch.setattr(os, "fsync", lambda _: events.append("flushed"))
-    monkeypatch.setattr(os, "replace", lambda old, new: (events.append("named"), rename(old, new)))
+    flushed, was_flushed, rename = set(), [], os.replace
+
+    def note_and_rename(old, new):
+        was_flushed.append(os.stat(old).st_ino in flushed)
+        rename(old, new)
+
+    monkeypatch.setattr(os, "fsync", lambda descriptor: flushed.add(os.fstat(descriptor).st_ino))
+    monkeypatch.setattr(os, "replace", note_and_rename)
     assert saliency(*EVERYTHING)[0] == 0
-    assert events == ["flushed", "named"] * 5
+    assert was_flushed == [True] * 5
 
 
 def test_a_batch_that_runs_out_of_memory_is_halved(saliency, mask_folder, monkeypatch):

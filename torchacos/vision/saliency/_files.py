@@ -7,7 +7,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ from ..._media.notices import report
 from ..._media.reading.masks import fitted_to
 from ..._media.reading.pictures import Picture, peek_size, read_picture
 from ..._media.writing.cutouts import encode_cutout
-from ..._media.writing.destination import Destination
+from ..._media.writing.destination import Destination, Draft
 from ..._media.writing.naming import Job, Options
 from ..._media.writing.outputs import Mapped, encode, to_levels
 from ..._media.writing.provenance import file_digest
@@ -200,28 +200,42 @@ def _files(
 def _write(batch: Sequence[Encoded], options: Options, destination: Destination) -> int:
     """Return how many images' outputs were written. The others are named on stderr."""
     drafted = []
-    written = []
     with ExitStack() as cleanup:
-        for encoded in batch:
-            with _reporting_failure(encoded.job, options):
-                drafts = []
-                for kind, path in options.paths(encoded.job):
-                    stamp = options.stamp(encoded.job, encoded.content, kind)
-                    draft = destination.drafted(path, encoded.files[kind], stamp)
-                    drafts.append(cleanup.enter_context(draft))
-                drafted.append((encoded, drafts))
-        with destination.naming() as name:
-            for encoded, drafts in drafted:
+        try:
+            for encoded in batch:
                 with _reporting_failure(encoded.job, options):
-                    for each in drafts:
-                        name(each)
-                    written.append(encoded)
+                    drafts = map(cleanup.enter_context, _drafts(encoded, options, destination))
+                    drafted.append((encoded, list(drafts)))
+        finally:  # an interruption keeps the images that are whole
+            written = _name_drafts(drafted, options, destination)
     for job, _, _, degenerate in written:
         if degenerate:
             report(f"{job.source}: its map means little: no low-rank background was found")
         if job.stem.name != job.source.stem:
             report(f"{job.source}: its stem is taken, so its map is {options.paths(job)[-1][1]}")
     return len(written)
+
+
+def _drafts(
+    encoded: Encoded, options: Options, destination: Destination
+) -> Iterator[AbstractContextManager[Draft]]:
+    for kind, path in options.paths(encoded.job):
+        stamp = options.stamp(encoded.job, encoded.content, kind)
+        yield destination.drafted(path, encoded.files[kind], stamp)
+
+
+def _name_drafts(
+    drafted: Iterable[tuple[Encoded, list[Draft]]], options: Options, destination: Destination
+) -> list[Encoded]:
+    """Return the images whose outputs all took their names."""
+    named = []
+    with destination.naming() as name:
+        for encoded, drafts in drafted:
+            with _reporting_failure(encoded.job, options):
+                for draft in drafts:
+                    name(draft)
+                named.append(encoded)
+    return named
 
 
 @contextmanager
