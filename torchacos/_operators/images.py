@@ -113,7 +113,7 @@ def _resampling(old: int, new: int) -> tuple[np.ndarray]:
 
 
 def resize(images: Tensor, size: Sequence[int]) -> Tensor:
-    (height, width) = map(operator.index, size)
+    height, width = map(operator.index, size)
     old = size_of(images)
     if old == (height, width):
         return images

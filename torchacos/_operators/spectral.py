@@ -63,7 +63,7 @@ def gram_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 def decompose(matrix: Tensor, route: str = "eigh") -> Spectrum:
     flat = flatten_batch(matrix.detach())
-    (rows, columns) = matrix.shape[-2:]
+    rows, columns = matrix.shape[-2:]
     if lacks_linalg(matrix):
         values, vectors = eigenpairs(gram_matrix(flat))
     elif route == "svd":

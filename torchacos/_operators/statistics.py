@@ -76,7 +76,7 @@ def thinned(matrix: Tensor) -> Tensor:
 
 def thinned_live(matrix: Tensor, observed: Tensor | None) -> Tensor:
     """Which of the thinned entries show the noise: not those of a stuck row or column."""
-    (rows, columns) = map(size, matrix.shape[-2:])
+    rows, columns = map(size, matrix.shape[-2:])
     others = _thinning_of(matrix)[1]
     is_equal = matrix.flatten(-2)[..., others] == thinned(matrix)[..., None, None, :]
     stuck_row, stuck_column = is_equal.all(-2).unbind(-2)

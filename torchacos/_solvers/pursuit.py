@@ -181,7 +181,7 @@ class Pursuit(Stored):
         count: Tensor | None = None,
         shape: Sequence[int] | None = None,
     ) -> Problem:
-        (rows, columns) = shape or data.shape[-2:]
+        rows, columns = shape or data.shape[-2:]
         flat = flatten_batch(data)
         observed = None if mask is None else flatten_batch(mask).to(flat.dtype)
         if self.lam is not None:

@@ -31,7 +31,7 @@ def fit_factors(columns: Tensor) -> tuple[Cleaner, Tensor]:
     """Fit to float64 columns (d, n). Also returns which features the model predicts, (d,)."""
     columns = _without_fill_values(columns)
     mask = ~columns.isnan()
-    (centre, scale, _) = fit_units(columns)
+    centre, scale, _ = fit_units(columns)
     standard = ((columns - centre) / scale).nan_to_num(0).clamp(-_FURTHEST, _FURTHEST)
     with warnings.catch_warnings():  # it is only the start
         warnings.simplefilter("ignore", ConvergenceWarning)

@@ -139,7 +139,7 @@ def fit_neighbours(
 
     Also returns :attr:`Calibration.unflagged`.
     """
-    (rows, count) = columns.shape
+    rows, count = columns.shape
     mask = ~columns.isnan()
     centre, scale, minority = fit_units(columns)
     standard = ((columns - centre) / scale).nan_to_num(0)

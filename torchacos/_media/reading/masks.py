@@ -170,8 +170,8 @@ def _is_photograph(values: Tensor) -> bool:
 
 def fitted_to(ignored: Tensor, pixels: Tensor, source: Path) -> Tensor:
     """That mask at the size of a picture of the same proportions."""
-    (height, width) = size_of(pixels)
-    (rows, columns) = size_of(ignored)
+    height, width = size_of(pixels)
+    rows, columns = size_of(ignored)
     if abs(rows * width - columns * height) > 0.02 * rows * width:
         raise ValueError(
             f"{source} is {width} × {height}, and the mask of --ignore is {columns} × {rows}: "

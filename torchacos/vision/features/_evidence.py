@@ -119,7 +119,7 @@ def _grain_changes(residual: Tensor) -> Tensor:
 def _leftover_marks(tones: Tensor, size: tuple[int, int]) -> Tensor:
     """How much clearer the tool marks are than elsewhere along them, as where grinding missed."""
     grain = _relative(tones - blur(tones, 1.5)).clamp(-4, 4)
-    (height, width) = size_of(tones)
+    height, width = size_of(tones)
     cells = size_over(size_of(tones), _MARK_CELL)
     # Averaging along the marks keeps them, and cancels the rest of the grain.
     parts = resize(grain, (cells[0], width)), resize(grain, (height, cells[1])), grain

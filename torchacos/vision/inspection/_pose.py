@@ -123,7 +123,7 @@ def _centres(outlines: Tensor) -> Tensor:
 
 def _axis(view: Tensor) -> Tensor:
     """The angle of a centred view's long axis."""
-    (x, y) = _places(view).unbind(-1)
+    x, y = _places(view).unbind(-1)
     weights = _weights(view)[0, ..., 0]
     return torch.atan2((weights * 2 * x * y).sum(), (weights * (x * x - y * y)).sum()) / 2
 

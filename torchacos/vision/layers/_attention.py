@@ -95,7 +95,7 @@ class OutlierAttention(PlaceLayer):
 
     def _transform(self, places: Places) -> Tensor:
         matrix = places.matrix
-        (relative, residuals) = self._relative(places)
+        relative, residuals = self._relative(places)
         emphasis = (relative - 1).tanh().to(matrix.dtype)
         gain = self.gain.to(matrix.dtype)[:, None]
         result = matrix * (gain * emphasis).add_(1)

@@ -171,7 +171,7 @@ def _encode_batch(
         for place, parts in analyse_pictures(
             model, pictures, device, functools.partial(_for_files, options=options)
         ):
-            (job, content, picture) = read[place]
+            job, content, picture = read[place]
             of_picture = Mapped(*parts)
             if math.isfinite(of_picture.image_score):
                 files = _files(job, picture, pictures[place].pixels, of_picture, options)

@@ -85,7 +85,7 @@ def guided_terms(maps: Tensor, guide: Tensor, channels: int) -> Tensor:
 @accelerated(cuda=cuda.images.paint)
 def paint(terms: Tensor, images: Tensor, extent: Tensor, contrast: float) -> Tensor:
     """Apply :func:`guided_terms` to the full images, and sharpen the result."""
-    (low, gain) = extent[..., None, None].split(1, 1)
+    low, gain = extent[..., None, None].split(1, 1)
     size = images.shape[2:]
     maps = resize(terms[:, :1], size)
     for slope, channel in zip(terms[:, 1:].split(1, 1), images.split(1, 1), strict=True):

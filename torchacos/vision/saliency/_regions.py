@@ -137,8 +137,8 @@ def _filled_in(region: Region) -> Region:
 
 
 def _put_back(inside: SaliencyResult, valid: Tensor, box: _Box) -> SaliencyResult:
-    (height, width) = size_of(valid)
-    (rows, columns) = box[2:]
+    height, width = size_of(valid)
+    rows, columns = box[2:]
     sideways = (columns.start, width - columns.stop)
     upright = (rows.start, height - rows.stop)
     maps = functional.pad(inside.maps * valid[box], sideways + upright)
@@ -177,8 +177,8 @@ def _fade(span: slice, length: int, tile: int, like: Tensor) -> Tensor:
 def _in_tiles(
     analyse: Analyse, images: Tensor, valid: Tensor | None, tiling: Tiling
 ) -> SaliencyResult:
-    (height, width) = size_of(images)
-    (tile, margin, _) = tiling
+    height, width = size_of(images)
+    tile, margin, _ = tiling
     if tile is None or max(height, width) <= tile:
         return _whole(analyse, images, valid)
     step = _PIXELS_PER_SCORE
