@@ -2,7 +2,7 @@
 
 Run by a release, this writes that release's folder:
 
-    python -m tests.core.released_models tests/fixtures/release-0.2.0
+    python -m tests.core.released_models tests/fixtures/release-0.3.0
 """
 
 import os
@@ -20,13 +20,30 @@ from lightning.pytorch import Trainer
 from PIL import Image
 from torch import nn
 
-from torchacos import ACOS, Cleaner, PrincipalComponentPursuit, planted_matrix
+from torchacos import (
+    ACOS,
+    SACOS,
+    Cleaner,
+    OutlierPursuit,
+    PrincipalComponentPursuit,
+    planted_matrix,
+)
 from torchacos._cli import main
 from torchacos.sklearn import RobustPCA, SubspaceOutliers
 from torchacos.training import ImageData, MatrixTask, PlantedData, SaliencyTask
-from torchacos.vision import Foreground, Inspector, Saliency
+from torchacos.vision import (
+    Foreground,
+    Inspector,
+    LowRankFilter,
+    OutlierAttention,
+    Saliency,
+    attach,
+)
+from torchacos.vision.features import ColumnWeighting
 
 from .stored_models import DISC, MODULES, NEW_MODULES, PRESETS, SCENE, outputs
+
+STAIN = nn.functional.pad(torch.ones(1, 1, 20, 20), (10, 26, 20, 16))
 
 
 def uniform(*shape):
@@ -67,10 +84,58 @@ def inspector():
     return Inspector(nn.Conv2d(3, 8, 8, stride=4), pixels=56**2)
 
 
+def convolutional_network(seed):
+    """Layers after a plain module, two after a batch norm, and one after a container."""
+    stage = nn.Sequential(nn.Conv2d(12, 12, 3, padding=1), nn.BatchNorm2d(12))
+    network = nn.Sequential(nn.Conv2d(3, 12, 5, stride=5), stage, nn.Conv2d(12, 1, 1))
+    attach(network, "0", OutlierAttention(12, 6, seed=seed, residual=True))
+    attach(network, "1.1", LowRankFilter(12, 6, rank=3, seed=seed))
+    attach(network, "1", OutlierAttention(12, 6, seed=seed))
+    return network.eval()
+
+
+def shared_activation(seed):
+    """The last part of the stage runs twice, so the layer follows the container itself."""
+    activation = nn.Tanh()
+    stage = nn.Sequential(nn.Conv2d(3, 12, 5, stride=5), activation)
+    network = nn.Sequential(stage, nn.Conv2d(12, 1, 1), activation)
+    attach(network, "0", OutlierAttention(12, 6, seed=seed))
+    return network.eval()
+
+
+def encoder(seed):
+    block = nn.TransformerEncoderLayer(12, 2, 12, 0.0, batch_first=True)
+    network = nn.TransformerEncoder(block, 2, enable_nested_tensor=False)
+    attach(network, "layers.0", OutlierAttention(12, 6, seed=seed, prefix_tokens=1))
+    return network.eval()
+
+
+def weighted_saliency(seed):
+    detector = SACOS(8, 6, column_rate=1, ridge=0.02, iterations=2, seed=seed)
+    return Saliency(nn.Conv2d(3, 8, 5, 5), detector, weighting=ColumnWeighting(8)).eval()
+
+
+# Those that release 0.3.0 was the first to store. Each takes a seed.
+LATER_MODULES = {
+    "classic pursuit": lambda _: OutlierPursuit(),
+    "classic pcp": lambda seed: PrincipalComponentPursuit(center=True, seed=seed),
+    "stable pcp": lambda seed: PrincipalComponentPursuit(noise=0.02, seed=seed),
+    "sacos by rank": lambda seed: SACOS(12, 6, rank=2, columns=40, trim=True, seed=seed),
+    "scaled sacos": lambda seed: SACOS(12, 6, energy=0.9, center=True, scale=True, seed=seed),
+    "classic acos": lambda seed: ACOS(12, 6, 0.6, column_rate=0.5, seed=seed),
+    "soft filter": lambda seed: LowRankFilter(12, 6, seed=seed),
+    "filter by rank": lambda seed: LowRankFilter(12, 6, rank=2, seed=seed),
+    "convolutional network": convolutional_network,
+    "shared activation": shared_activation,
+    "encoder": encoder,
+    "weighted saliency": weighted_saliency,
+}
+
+
 def empty_modules(folder):
     """For each stored state, a module that it must load into."""
     return {
-        **{name: build(99) for name, build in (MODULES | NEW_MODULES).items()},
+        **{name: build(99) for name, build in (MODULES | NEW_MODULES | LATER_MODULES).items()},
         **{name: Saliency.from_preset(name) for name in PRESETS},
         "objects-deep": Saliency.from_preset("objects-deep", backbone=folder / "backbone"),
         "cleaner": Cleaner(),
@@ -88,6 +153,13 @@ def answers(model):
         return [model(frames()[::7])]
     if isinstance(model, Cleaner):
         return [model(matrix()[:, :20]).low_rank]
+    if isinstance(model, nn.Sequential):
+        return [model(SCENE[None] + 0.1 * uniform(1, 3, 60, 80))]
+    if isinstance(model, nn.TransformerEncoder):
+        padding = torch.arange(40) >= torch.tensor([[40], [30]])
+        return [model(uniform(2, 40, 12), src_key_padding_mask=padding)[:, :30, :2].clone()]
+    if isinstance(model, LowRankFilter):
+        return [model(matrix()[:12].view(1, 12, 6, -1))[:, 0].clone()]
     if isinstance(model, RobustPCA):
         methods, rows = (model.transform, model.reconstruct, model.flag), table()
     elif isinstance(model, SubspaceOutliers):
@@ -116,7 +188,7 @@ def inside(folder):
 
 
 def write_models(folder):
-    models = {name: build(7) for name, build in (MODULES | NEW_MODULES).items()}
+    models = {name: build(7) for name, build in (MODULES | NEW_MODULES | LATER_MODULES).items()}
     for module in models.values():
         for weights in module.parameters():
             weights.data += 0.1 * torch.randn_like(weights)
@@ -141,19 +213,31 @@ def write_models(folder):
     return expected
 
 
-def write_checkpoints(folder):
+def write_checkpoints():
     images = ImageData([(SCENE, DISC)] * 2, size=(60, 80))
     matrices = PlantedData(12, 60, rank=2, outliers=4, batch_size=2, batches=2)
     tasks = {
         "pcp.ckpt": (MatrixTask("pcp", iterations=4), matrices),
         "sacos.ckpt": (MatrixTask("sacos", in_features=12, sketch_size=6, seed=7), matrices),
         "defects.ckpt": (SaliencyTask("defects", learn=["sketch"]), images),
+        "pursuit.ckpt": (MatrixTask("pursuit", iterations=3, loss="converged"), matrices),
+        "head.ckpt": (SaliencyTask("objects-hq", backbone="backbone", pretrained=False), images),
     }
     for name, (task, data) in tasks.items():
         trainer = Trainer(accelerator="cpu", max_epochs=1, logger=False, enable_checkpointing=False)
         trainer.fit(task, data)
-        trainer.save_checkpoint(folder / name)
-    return {name: answers(task.model) for name, (task, _) in tasks.items()}
+        trainer.save_checkpoint(name)
+    return {name: answers(task.model.eval()) for name, (task, _) in tasks.items()}
+
+
+def write_finetuned():
+    write_pictures(parts()[:4].roll(1, 0) * (1 - STAIN), Path("labelled/images"))
+    write_pictures(STAIN.expand(4, 3, -1, -1), Path("labelled/masks"))
+    for name, cell in {"finetuned.ckpt": (), "finetuned-cells.ckpt": ("--cell", "5")}.items():
+        main(["finetune", "labelled", "--out", name, "--backbone", "backbone", "--steps=40", *cell])
+    return {
+        path.name: answers(Saliency.from_checkpoint(path)) for path in Path().glob("fine*.ckpt")
+    }
 
 
 def write_command_outputs(folder):
@@ -174,7 +258,9 @@ def write(folder):
     sizes = {"hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2, "mlp_ratio": 1}
     config = transformers.Dinov2Config(**sizes, patch_size=7, image_size=28)
     transformers.Dinov2Model(config).save_pretrained(folder / "backbone")
-    expected = write_models(folder) | write_checkpoints(folder) | write_command_outputs(folder)
+    expected = write_models(folder) | write_command_outputs(folder)
+    with inside(folder):
+        expected |= write_checkpoints() | write_finetuned()
     torch.save(expected, folder / "answers.pt")
     shutil.copy(folder.parent / "api.txt", folder)
 

@@ -310,7 +310,7 @@ def test_public_names_and_signatures_are_pinned():
     assert list(public_surface()) == (FIXTURES / "api.txt").read_text().splitlines()
 
 
-@pytest.mark.parametrize("release", ["format-1", "format-2", "release-0.2.0"])
+@pytest.mark.parametrize("release", ["format-1", "format-2", "release-0.2.0", "release-0.3.0"])
 def test_each_released_signature_has_only_grown(release):
     def words(line):
         line = re.sub(r"pixels=\d+", "pixels", line)  # which only changes what a new fit finds
