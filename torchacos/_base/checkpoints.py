@@ -6,10 +6,13 @@ A checkpoint is Lightning's dictionary with one more entry,
 """
 
 import copy
+import io
+import os
 import zipfile
 from collections import OrderedDict
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from os import PathLike
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -18,6 +21,9 @@ from torch import nn
 
 from .numpy_scalars import numpy_scalars
 from .stored import check_format
+
+MODEL = "model."  # starts the names of the model's entries in a task's state
+_COMPILED = "_orig_mod."
 
 
 def plain_values(value: Any) -> Any:
@@ -32,26 +38,35 @@ def plain_values(value: Any) -> Any:
     return type(value)(map(plain_values, value)) if type(value) in (list, tuple) else value
 
 
+def _content(path: str | PathLike[str] | IO[bytes]) -> bytes:
+    """Of an open file, a path, or any URL that Lightning can save to."""
+    if not isinstance(path, str | PathLike):
+        return path.read()
+    from fsspec.core import url_to_fs
+
+    files, place = url_to_fs(os.fspath(path))
+    if not files.isfile(place):
+        raise ValueError(f"there is no checkpoint file {path}")
+    return files.cat_file(place)
+
+
 def read_checkpoint(
-    path: str | PathLike[str] | IO[bytes], *tasks: str, rebuild: bool
+    path: str | PathLike[str] | IO[bytes], *tasks: str, rebuild: bool, weights_only: bool = True
 ) -> dict[str, Any]:
     """Check that the file is of a named task, and if it must be rebuilt, that it says how."""
-    start = 0 if isinstance(path, str | PathLike) else path.tell()
-    if isinstance(path, str | PathLike) and not Path(path).is_file():
-        raise ValueError(f"there is no checkpoint file {path}")
+    content = _content(path)
     try:
-        with zipfile.ZipFile(path) as archive:  # torch.load does not verify the checksums
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:  # torch does not verify checksums
             if archive.testzip() is not None:
                 raise zipfile.BadZipFile
-        if not isinstance(path, str | PathLike):
-            path.seek(start)
         with torch.serialization.safe_globals(numpy_scalars()):
-            checkpoint = plain_values(torch.load(path, "cpu", weights_only=True))
+            stored = torch.load(io.BytesIO(content), "cpu", weights_only=weights_only)
     except Exception as error:  # the unpickler raises many kinds on a damaged file
         raise ValueError(
             f"{path} is truncated, damaged, or no checkpoint of tensors and plain values: "
             "pass a .ckpt file that torchacos wrote"
         ) from error
+    checkpoint = plain_values(stored)
     header = checkpoint.get("torchacos") if isinstance(checkpoint, dict) else None
     if not isinstance(header, dict):
         raise ValueError(f"{path} is not a torchacos checkpoint: pass one from `torchacos fit`")
@@ -69,15 +84,39 @@ def read_checkpoint(
     return checkpoint
 
 
+def without_wrappers(name: str) -> str:
+    """An entry's name as it is where no module has gone through ``torch.compile``."""
+    return name.replace(_COMPILED, "")
+
+
+def named_as_in(module: nn.Module, state: Mapping[str, Any]) -> dict[str, Any]:
+    """``state`` under the names that ``module`` has for it, whichever of the two was compiled."""
+    owners = {without_wrappers(f"{name}."): f"{name}." for name, _ in module.named_modules()}
+
+    def renamed(name: str) -> str:
+        owner, dot, entry = without_wrappers(name).rpartition(".")
+        return owners.get(owner + dot, owner + dot) + entry
+
+    return {renamed(name): value for name, value in state.items()}
+
+
 def load_weights(
     model: nn.Module, checkpoint: dict[str, Any], path: object, strict: bool = True
 ) -> None:
     """Load the weights of a task's ``model``."""
-    weights = checkpoint["state_dict"].items()
+    weights = {
+        name.removeprefix(MODEL): value
+        for name, value in checkpoint["state_dict"].items()
+        if name.startswith(MODEL)
+    }
+    with refusing_misfits(path):
+        model.load_state_dict(named_as_in(model, weights), strict)
+
+
+@contextmanager
+def refusing_misfits(path: object) -> Iterator[None]:
     try:
-        model.load_state_dict(
-            {name[6:]: value for name, value in weights if name[:6] == "model."}, strict
-        )
+        yield
     except RuntimeError as error:
         detail = " ".join(str(error).split())
         raise ValueError(f"the weights in {path} do not fit the model: {detail}") from error

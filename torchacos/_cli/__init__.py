@@ -59,7 +59,7 @@ def _add_overwrite(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--overwrite",
         action="store_true",
-        help="replace files that are not ours, were edited, or are results of another input",
+        help="replace trained models, and files that are not ours, were edited, or had other input",
     )
 
 

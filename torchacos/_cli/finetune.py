@@ -29,7 +29,8 @@ def run(flags: argparse.Namespace) -> int:
     contents = digest("".join(map(content_of, inputs)).encode())
     stamp = Stamp(path_digest(flags.folder), contents, command="finetune")
     picture = flags.out.with_name(f"{flags.out.stem}-held-out.png")
-    with Destination.of_file(flags.out, [*inputs, *files_read(flags)], flags.overwrite) as out:
+    inputs += files_read(flags)
+    with Destination.of_file(flags.out, inputs, flags.overwrite, is_model=True) as out:
         out.check([(flags.out, stamp), (picture, stamp)])
         task, score = _finetuned(folder, flags, device)
         out.write(flags.out, _checkpoint(task), stamp)

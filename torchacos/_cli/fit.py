@@ -1,24 +1,22 @@
 """``torchacos fit``, ``validate``, ``test`` and ``predict``: through LightningCLI."""
 
-import io
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
-from lightning.fabric.utilities import move_data_to_device
 from lightning.pytorch import LightningDataModule, Trainer
-from lightning.pytorch.callbacks import BasePredictionWriter
 from lightning.pytorch.cli import LightningCLI, SaveConfigCallback
 
-from .._base.checkpoints import load_weights, read_checkpoint
+from .._base.checkpoints import read_checkpoint
 from .._media.notices import report
 from .._media.writing.destination import Destination
-from .._media.writing.provenance import Stamp, digest, model_digest
+from .._media.writing.provenance import model_digest
 from ..training._checkpoint_io import SaveOnInterrupt
+from ..training._loading import load_state
 from ..training._task import Task
 from .config import inline_configs
+from .predict import SavePredictions
 
 
 class _Cli(LightningCLI):
@@ -32,25 +30,6 @@ class _PredictCli(_Cli):
         text = "The folder for the results; default: predictions/ in the trainer's root."
         parser.add_argument("--out", type=str | None, help=text)
         parser.add_argument("--overwrite", action="store_true", help="Replace others' files.")
-
-
-class _SavePredictions(BasePredictionWriter):
-    """Each batch's results as a file for ``torch.load``, with the indices of its items."""
-
-    def __init__(self, destination: Destination, model: str) -> None:
-        super().__init__("batch")
-        self.destination = destination
-        self.model = model
-
-    def write_on_batch_end(
-        self, trainer: Trainer, _: Any, prediction: Any, indices: Any, batch: Any, *places: int
-    ) -> None:
-        index, loader = places
-        results = move_data_to_device(prediction, torch.device("cpu"))
-        torch.save({"prediction": results, "indices": indices}, content := io.BytesIO())
-        name = f"loader{loader}-rank{trainer.global_rank}-batch{index:05}.pt"
-        stamp = Stamp(content=digest(content.getvalue()), settings=self.model, command="predict")
-        self.destination.write(self.destination.folder / name, content.getvalue(), stamp)
 
 
 class _SaveConfig(SaveConfigCallback):
@@ -82,7 +61,7 @@ def run(command: str, arguments: Sequence[str]) -> int:
     path = cli.config.ckpt_path
     if path is not None:
         checkpoint = read_checkpoint(path, cli.model.stored_as, rebuild=False)
-        load_weights(cli.model.model, checkpoint, path)  # for a clear error if they do not fit
+        load_state(cli.model, checkpoint["state_dict"], path, None)  # so that a misfit is named
     elif command != "fit":
         report("there is no --ckpt_path, so this is the model as it is before training")
     if command == "fit":
@@ -98,7 +77,7 @@ def _predict(cli: Any, checkpoint: str | None) -> None:
     out = Path(cli.config.out or Path(cli.trainer.default_root_dir, "predictions"))
     inputs = [Path(checkpoint)] if checkpoint else []
     with Destination(out, inputs, overwrite=cli.config.overwrite) as destination:
-        cli.trainer.callbacks.append(_SavePredictions(destination, model_digest(cli.model.model)))
+        cli.trainer.callbacks.append(SavePredictions(destination, model_digest(cli.model.model)))
         cli.trainer.predict(cli.model, datamodule=cli.datamodule, return_predictions=False)
     if cli.trainer.is_global_zero:
         print(f"predictions: {out}")

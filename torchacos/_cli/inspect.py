@@ -12,6 +12,7 @@ import torch
 from .._base.diagnostics import DataWarning
 from .._media.writing.destination import Destination
 from .._media.writing.naming import Job, Options, name_outputs, plan_jobs
+from .._media.writing.provenance import digest, model_digest
 from ..vision import Inspector
 from ..vision.inspection._files import SUMMARIES, Inspection, stamp_of
 from .model import choose_device, files_read
@@ -56,6 +57,9 @@ def inspect_folders(
     saved = None
     fit_stamp = stamp_of([reference], references) if reference else stamp
     if save:
+        # A fit with other settings is other content, so that it moves aside and is not replaced.
+        settings = model_digest(model)
+        fit_stamp = fit_stamp._replace(content=digest((fit_stamp.content + settings).encode()))
         outputs = [*summaries, *(path for job in jobs for _, path in options.paths(job))]
         if save.resolve() in {path.resolve() for path in [options.out, *outputs]}:
             raise ValueError(f"{save} is also the name of an output: give --save another")

@@ -13,9 +13,9 @@ from .paths import OldPaths
 
 # A class of ours, and the module that migrates it and its subclasses.
 _MIGRATIONS = {
-    "DeepFeatures": "deep",
     "Detector": "detectors",
     "Foreground": "foreground",
+    "FrozenBackbone": "deep",
     "ObjectFeatures": "objects",
     "OutlierAttention": "attention",
     "PrincipalComponentPursuit": "pursuits",

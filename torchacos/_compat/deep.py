@@ -1,11 +1,13 @@
-"""``DeepFeatures`` of format 1, which kept its network out of a ``state_dict`` by two hooks."""
+"""Backbones that did not note which weights were trained. Format 1 left all out by two hooks."""
 
-from torch import nn
+from typing import Any
 
 from .paths import retired_hook
 
 
-def migrate_pickle(features: nn.Module) -> None:
+def migrate_pickle(features: Any) -> None:
+    if "_as_published" not in vars(features):
+        vars(features)["_as_published"] = set(features.network.state_dict())
     for table in ("_state_dict_hooks", "_load_state_dict_pre_hooks"):
         hooks = vars(features)[table]
         for key, hook in list(hooks.items()):

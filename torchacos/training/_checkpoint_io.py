@@ -1,5 +1,6 @@
 """Checkpoints that survive a power cut, and one for Ctrl-C."""
 
+import itertools
 import signal
 import threading
 from collections.abc import Iterator
@@ -8,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from fsspec.core import url_to_fs
+from fsspec.implementations.local import LocalFileSystem
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
@@ -20,15 +23,18 @@ class DurableCheckpointIO(TorchCheckpointIO):
     """A local file is on the disk before it takes its name. The tasks put it in place themselves.
 
     Example:
-        >>> DurableCheckpointIO().save_checkpoint({"epoch": 3}, getfixture("tmp_path") / "a.ckpt")
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     DurableCheckpointIO().save_checkpoint({"epoch": 3}, f"{folder}/a.ckpt")
     """
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        if "://" in str(path) or storage_options is not None:
+        files, place = url_to_fs(str(path))
+        if not isinstance(files, LocalFileSystem) or storage_options is not None:
             return super().save_checkpoint(checkpoint, path, storage_options)
-        with replacing(Path(path)) as partial, partial.open("wb") as file:
+        with replacing(Path(place).resolve()) as partial, partial.open("wb") as file:
             torch.save(checkpoint, file)
 
 
@@ -36,7 +42,7 @@ class SaveOnInterrupt(Callback):
     """Ctrl-C waits for the end of the step, when the weights and the optimiser agree."""
 
     asked = False
-    saved: Path | None = None
+    saved: str | None = None
 
     @contextmanager
     def listening(self) -> Iterator[None]:
@@ -59,7 +65,15 @@ class SaveOnInterrupt(Callback):
                 getattr(trainer.checkpoint_callback, "dirpath", None) or trainer.default_root_dir
             )
             self.asked = True
-            path = Path(folder, f"interrupted-step={trainer.global_step}.ckpt")
+            path = _free_name(f"{folder}/interrupted-step={trainer.global_step}")
+            path = trainer.strategy.broadcast(path)
             trainer.save_checkpoint(path)
             self.saved = path
             raise KeyboardInterrupt
+
+
+def _free_name(stem: str) -> str:
+    """Numbered as Lightning numbers its own checkpoints."""
+    files, _ = url_to_fs(stem)
+    names = (f"{stem}-v{version}.ckpt" for version in itertools.count(1))
+    return next(name for name in itertools.chain([f"{stem}.ckpt"], names) if not files.exists(name))

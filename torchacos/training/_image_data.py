@@ -7,7 +7,7 @@ from typing import Any
 
 from PIL import Image
 from torch import Tensor
-from torch.utils.data import Dataset
+from torch.utils.data import Dataset, Subset
 
 from .._base.checks import check_count
 from .._base.naming import public
@@ -22,25 +22,26 @@ from ._split_data import SplitData
 Source = str | Path | Dataset
 
 
-class LabelledImages(Dataset[tuple[Tensor, ...]]):
+class LabelledImages(Subset[tuple[Tensor, ...]]):
     """Some of a dataset's items: an image (1 or 3, H, W) and, if labelled, a target (1, H, W)."""
 
+    dataset: Any
+
     def __init__(self, items: Any, indices: Sequence[int], labelled: bool) -> None:
-        self.items = items
-        self.indices = indices
+        super().__init__(items, indices)
         self.labelled = labelled
 
-    def __len__(self) -> int:
-        return len(self.indices)
+    def __getitems__(self, indices: list[int]) -> list[tuple[Tensor, ...]]:
+        return [self[index] for index in indices]
 
     def __getitem__(self, index: int) -> tuple[Tensor, ...]:
         index = self.indices[index]
-        if isinstance(self.items, LabelledImages):
-            return self.items[index]
-        if type(self.items) is MaskFolder and self.items.transforms is None:
-            pixels = self.items.image_for(index)  # its items have no room for void pixels
-            return (pixels, self.items.target_for(index, pixels)) if self.labelled else (pixels,)
-        image, mask = _image_and_mask(self.items[index])
+        if isinstance(self.dataset, LabelledImages):
+            return self.dataset[index]
+        if type(self.dataset) is MaskFolder and self.dataset.transforms is None:
+            pixels = self.dataset.image_for(index)  # its items have no room for void pixels
+            return (pixels, self.dataset.target_for(index, pixels)) if self.labelled else (pixels,)
+        image, mask = _image_and_mask(self.dataset[index])
         image = as_images((from_pillow(image) if isinstance(image, Image.Image) else image)[None])[
             0
         ]
@@ -78,21 +79,18 @@ def split(
     share = validation if isinstance(validation, Real) else None
     training.indices, held_out = shuffled_split(len(training), share, seed, "images")
     validating = (
-        LabelledImages(training.items, held_out, labelled) if held_out else whole(validation)
+        LabelledImages(training.dataset, held_out, labelled) if held_out else whole(validation)
     )
     return training, validating, validating if test is None else whole(test)
 
 
-class _Resized(Dataset[tuple[Tensor, ...]]):
+class _Resized(LabelledImages):
     """As float RGB images and soft masks of one size."""
 
     def __init__(self, items: LabelledImages, size: tuple[int, int], cache: bool) -> None:
-        self.items = items
+        super().__init__(items.dataset, items.indices, items.labelled)
         self.size = size
         self.kept: dict[int, tuple[Tensor, ...]] | None = {} if cache else None
-
-    def __len__(self) -> int:
-        return len(self.items)
 
     def __getitem__(self, index: int) -> tuple[Tensor, ...]:
         if self.kept is None:
@@ -102,7 +100,7 @@ class _Resized(Dataset[tuple[Tensor, ...]]):
         return self.kept[index]
 
     def _load(self, index: int) -> tuple[Tensor, ...]:
-        image, *targets = self.items[index]
+        image, *targets = super().__getitem__(index)
         resized = resize(to_float(image)[None], self.size)[0].expand(3, -1, -1)
         return resized, *(resized_target(target, self.size) for target in targets)
 

@@ -25,7 +25,8 @@ _TEST_EPOCH = 2**32 - 1
 class MatrixData(SplitData):
     """Batches of your own matrices, as dicts with ``matrix``, (B, n1, n2).
 
-    Matrices of several shapes make a batch that is a list of such dicts, one for each shape.
+    Matrices of several shapes make a batch that is a list of such dicts, one for each shape. Each
+    then has ``places``, its matrices' positions in the batch.
 
     Args:
         source: a tensor or array (N, n1, n2), a ``.npy`` file of one, or any dataset. Its items are
@@ -113,10 +114,15 @@ def _fields(item: Any) -> dict[str, Any]:
 
 def _collated(items: Sequence[Any]) -> Any:
     alike = defaultdict(list)
-    for fields in map(_fields, items):
-        alike[(fields["matrix"].shape, *fields)].append(fields)
-    batches = list(map(default_collate, alike.values()))
-    return batches[0] if len(batches) == 1 else batches
+    for place, fields in enumerate(map(_fields, items)):
+        alike[(fields["matrix"].shape, *fields)].append((place, fields))
+    if len(alike) == 1:
+        (group,) = alike.values()
+        return default_collate([fields for _, fields in group])
+    return [
+        default_collate([fields | {"places": place} for place, fields in group])
+        for group in alike.values()
+    ]
 
 
 @public("torchacos.training")

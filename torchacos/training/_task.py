@@ -1,26 +1,25 @@
 """What the LightningModules share: the optimiser, equal seeds on all ranks, and checkpoints."""
 
-import csv
+import functools
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from os import PathLike
-from pathlib import Path
 from typing import IO, Any, TypeVar
 
 import torch
-import yaml
 from lightning.pytorch import LightningModule
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import nn
 from torchmetrics import Metric
 
-from .._base.checkpoints import load_weights, plain_values, read_checkpoint
+from .._base.checkpoints import named_as_in, plain_values, read_checkpoint, without_wrappers
 from .._base.checks import check_positive
 from .._base.numpy_scalars import numpy_scalars
 from .._base.stored import FORMAT, Stored, is_seeded
 from .._solvers.steps import AdmmSteps
 from ._checkpoint_io import DurableCheckpointIO
+from ._loading import argument_names, device_of, load_state, read_arguments, stored_arguments
 
 T = TypeVar("T", bound="Task")
 _LAST_DROP = -1.5  # in the logarithm of τ
@@ -79,6 +78,22 @@ def warn_of_unused(options: Mapping[str, Any]) -> None:
             f"{' and '.join(given)} cannot change a model of your own: build it with them",
             stacklevel=3,
         )
+
+
+class _on_the_class_only(classmethod):
+    """On an instance, loading would return another task and leave this one as it is."""
+
+    def __get__(self, instance: object, owner: Any = None) -> Any:
+        method = super().__get__(instance, owner)
+
+        @functools.wraps(method)
+        def refuse(*_: Any, **__: Any) -> None:
+            raise TypeError(
+                f"call {method.__name__} on the class {type(instance).__name__}, not on an "
+                "instance, and use the task that it returns"
+            )
+
+        return method if instance is None else refuse
 
 
 class Task(LightningModule):
@@ -196,10 +211,17 @@ class Task(LightningModule):
             "task": self.stored_as,
             "settings": self._current_settings() if self._is_rebuildable else None,
         }
+        state = checkpoint["state_dict"]
+        for name in list(state):  # in place, since it has attributes too
+            state[without_wrappers(name)] = state.pop(name)
         checkpoint.update(plain_values(checkpoint))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """A run resumes with this task's learning rate and weight decay, not the stored ones."""
+        state = checkpoint["state_dict"]
+        renamed = named_as_in(self, state)
+        state.clear()
+        state.update(renamed)
         pairs = zip(
             checkpoint.get("optimizer_states", ()),
             checkpoint.get("lr_schedulers", ()),
@@ -214,8 +236,8 @@ class Task(LightningModule):
             schedule["base_lrs"] = [self.learning_rate] * len(schedule["base_lrs"])
             schedule["_last_lr"] = [group["lr"] for group in optimizer["param_groups"]]
 
-    @classmethod
-    def load_from_checkpoint(
+    @_on_the_class_only
+    def load_from_checkpoint(  # type: ignore[override]
         cls: type[T],
         checkpoint_path: str | PathLike[str] | IO[bytes],
         map_location: Any = None,
@@ -226,28 +248,20 @@ class Task(LightningModule):
     ) -> T:
         """Rebuild a task from its stored arguments, with ``arguments`` in place of some.
 
-        The others are Lightning's. The file is always read with ``weights_only=True``, and nothing
-        that it names is imported.
+        The others are Lightning's. Unless ``weights_only`` is false, nothing that the file names
+        is imported.
         """
-        arguments = _read_arguments(hparams_file) | arguments
+        arguments = read_arguments(hparams_file) | arguments
         checkpoint = read_checkpoint(
-            checkpoint_path, cls.stored_as, rebuild="model" not in arguments
+            checkpoint_path,
+            cls.stored_as,
+            rebuild="model" in argument_names(cls) - arguments.keys(),
+            weights_only=weights_only is not False,
         )
-        task = cls(**{**(checkpoint["torchacos"]["settings"] or {}), **arguments})
-        load_weights(task.model, checkpoint, checkpoint_path, strict is not False)
-        if isinstance(map_location, dict):
-            map_location = next(iter(map_location.values()), None)
-        elif callable(map_location):
-            map_location = getattr(map_location(torch.UntypedStorage(0), "cpu"), "device", None)
-        return task if map_location is None else task.to(map_location)
-
-
-def _read_arguments(path: str | PathLike[str] | None) -> dict[str, Any]:
-    if path is None:
-        return {}
-    text = Path(path).read_text(encoding="utf-8-sig")
-    if Path(path).suffix == ".csv":
-        return {
-            row["key"]: yaml.safe_load(row["value"]) for row in csv.DictReader(text.splitlines())
-        }
-    return {name: value for name, value in (yaml.safe_load(text) or {}).items() if name[0] != "_"}
+        task = cls(**stored_arguments(cls, checkpoint) | arguments)
+        task.configure_model()
+        task.on_load_checkpoint(checkpoint)
+        strict = False if strict is None and not task.strict_loading else strict
+        load_state(task, checkpoint["state_dict"], checkpoint_path, strict)
+        device = device_of(map_location)
+        return task if device is None else task.to(device)

@@ -4,6 +4,7 @@
 | --- | --- |
 | an input | it stays, and the output fails |
 | anything else, with ``--overwrite`` | it is replaced |
+| anything, where a trained model is to go | it stays, and the output fails |
 | the same command's unchanged result of the same content | it is replaced |
 | our unchanged result of this input before an edit, or of another command | it moves aside |
 | another input's result, a changed result, or someone's own file | it stays, and the output fails |
@@ -53,6 +54,7 @@ class Destination:
     Args:
         inputs: every file that the run reads.
         is_ours: whether all of the folder is for outputs, and not one file in it alone.
+        models: the outputs that take training to make, which no rerun can give back.
     """
 
     def __init__(
@@ -62,6 +64,7 @@ class Destination:
         *,
         overwrite: bool = False,
         is_ours: bool = True,
+        models: Iterable[Path] = (),
     ) -> None:
         if folder.exists() and not folder.is_dir():
             raise ValueError(f"{folder} is a file: the outputs need a folder")
@@ -69,16 +72,20 @@ class Destination:
         self.overwrite = overwrite
         self._inputs = [path for path in inputs if path is not None]
         self._is_ours = is_ours
+        self._models = set(models)
         self._run = secrets.token_hex(8)
         self._naming = threading.Lock()
         self._exits = ExitStack()
         self._moves = 0
 
     @classmethod
-    def of_file(cls, path: Path, inputs: Iterable[Path | None], overwrite: bool) -> "Destination":
+    def of_file(
+        cls, path: Path, inputs: Iterable[Path | None], overwrite: bool, *, is_model: bool = False
+    ) -> "Destination":
         if path.is_dir():
             raise ValueError(f"{path} is a folder: give the name of a file to write")
-        return cls(path.parent, inputs, overwrite=overwrite, is_ours=False)
+        models = [path] if is_model else []
+        return cls(path.parent, inputs, overwrite=overwrite, is_ours=False, models=models)
 
     def __enter__(self) -> "Destination":
         try:
@@ -104,6 +111,8 @@ class Destination:
             return Verdict.KEEP
         if self.overwrite:
             return Verdict.REPLACE
+        if path in self._models:
+            return Verdict.KEEP
         earlier = read_stamp(path)
         if earlier is None:
             return Verdict.MOVE_ASIDE if is_known_without_stamp(path, own) else Verdict.KEEP
@@ -122,6 +131,11 @@ class Destination:
                 "write to another place"
             )
         others = [path for path in verdicts if verdicts[path] is Verdict.KEEP]
+        if models := [path for path in others if path in self._models]:
+            raise ValueError(
+                f"nothing was trained, because {first_few(models)} exists, and may be a trained "
+                "model: write to another place, or pass --overwrite"
+            )
         if others:
             raise ValueError(
                 f"nothing was written, because that would replace {first_few(others)}, which "

@@ -55,7 +55,9 @@ def flush(path: Path) -> None:
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a file to write, which then becomes ``path``: one that is the caller's own."""
-    with unfinished(path.parent, secrets.token_hex(8)) as partial:
+    run = secrets.token_hex(8)
+    # Without its lock, a command that clears leftovers would take the file for a killed run's.
+    with unfinished(path.parent, run) as partial, locked(run_lock(path.parent, run)):
         yield partial
         flush(partial)
         os.replace(partial, path)

@@ -88,6 +88,7 @@ class FrozenBackbone(nn.Module):
         self.patch = network.config.patch_size
         statistics = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])  # ImageNet's
         self.register_buffer("statistics", statistics[..., None, None], persistent=False)
+        self._as_published = set(network.state_dict())  # the entries that loading gives back
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -98,15 +99,23 @@ class FrozenBackbone(nn.Module):
         return self.network.config.num_attention_heads
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
-        """The frozen weights are not stored: they are large, and transformers renames them."""
+        """The network's weights are large, so only those that were ever unfrozen are stored."""
+        self._note_unfrozen()
         state = super().state_dict(*args, **kwargs)
         own = kwargs.get("prefix", "") + "network."
-        for name in [name for name in state if name.startswith(own)]:
-            del state[name]
+        for name in self._as_published:
+            state.pop(own + name, None)
         return state
 
+    def _note_unfrozen(self) -> None:
+        weights = self.network.named_parameters()
+        self._as_published -= {name for name, each in weights if each.requires_grad}
+
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        state.update(self.network.state_dict(prefix=prefix + "network."))
+        own = prefix + "network."
+        self._as_published -= {name.removeprefix(own) for name in state if name.startswith(own)}
+        for name, weights in self.network.state_dict().items():
+            state.setdefault(own + name, weights)
         super()._load_from_state_dict(state, prefix, *args)
 
     def _precision(self, values: Tensor) -> AbstractContextManager[Any]:
@@ -115,6 +124,8 @@ class FrozenBackbone(nn.Module):
         return in_bfloat16_if_faster(values) if is_wide else nullcontext()
 
     def _embedded(self, pixels: Tensor) -> Tensor:
+        if torch.is_grad_enabled() and not torch.compiler.is_compiling():
+            self._note_unfrozen()  # they may be frozen again before they are saved
         mean, deviation = self.statistics
         return self.network.embeddings(((pixels - mean) / deviation).to(mean.dtype))
 
