@@ -18,7 +18,7 @@ _HOMES = {
     "Decomposition": "_base.results",
     "Detection": "_base.results",
     "EntryDecomposition": "_base.results",
-    "OutlierPursuit": "_solvers.pursuit",
+    "OutlierPursuit": "_solvers.outlier_pursuit",
     "PrincipalComponentPursuit": "_pcp.pursuit",
     "RankWarning": "_base.diagnostics",
     "SACOS": "_detectors.sacos",
@@ -58,7 +58,7 @@ if _TYPE_CHECKING:
     from ._detectors.subspace import Subspace
     from ._pcp.cleaner import Cleaner
     from ._pcp.pursuit import PrincipalComponentPursuit
-    from ._solvers.pursuit import OutlierPursuit
+    from ._solvers.outlier_pursuit import OutlierPursuit
 else:
 
     def __getattr__(name: str) -> object:

@@ -1,10 +1,11 @@
 """What detectors are built from, and the smaller types that results and stored models hold.
 
-A detector's ``sampler``, ``learner`` and ``cutoff`` are attributes, and any callable of the same
-form can take their place:
+A detector calls four parts, which are its submodules. Pass another to its constructor, or set the
+attribute. Any callable of the same form serves, and a module's weights and hooks count:
 
     sampler(n2, seed, device) -> indices
-    learner(solver, Sample) -> Span
+    learner(pursuit, Sample) -> Span
+    pursuit(sample) or pursuit(sample, mask) -> L, or a result with ``low_rank``
     cutoff(scores, exact) -> threshold
 """
 
@@ -15,7 +16,7 @@ from ._detectors.scores import RobustThreshold
 from ._detectors.sketch import ColumnSample, Sketch
 from ._detectors.subspace import PursuitLearner, Sample, Span
 from ._operators.compression import DenseCompression, FastCompression
-from ._solvers.steps import AdmmSteps, CompressiveSteps, EntrySteps, IstaSteps
+from ._solvers.steps import AdmmSteps, CompressiveSteps, EntrySteps, IstaSteps, Shrinkage
 from ._tables.neighbours import NeighbourScorer
 
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "RobustThreshold",
     "Sample",
     "Settings",
+    "Shrinkage",
     "Sketch",
     "Span",
 ]

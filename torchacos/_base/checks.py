@@ -3,7 +3,6 @@
 import math
 from collections.abc import Collection, Sequence
 from numbers import Integral, Real
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -126,11 +125,6 @@ def as_mask(value: object, matrix: Tensor) -> Tensor:
     return mask.to(matrix.device).expand(matrix.shape)
 
 
-class Observed(NamedTuple):
-    matrix: Tensor  # zero where it is missing
-    mask: Tensor | None
-
-
 def as_observed(
     value: object,
     mask: object,
@@ -138,8 +132,8 @@ def as_observed(
     name: str = "matrix",
     *,
     complex_too: bool = False,
-) -> Observed:
-    """Check a matrix and its mask. What a masked array hides is missing too."""
+) -> tuple[Tensor, Tensor | None]:
+    """Check a matrix and its mask, and put zeros where it is missing, as in a masked array."""
     own = None
     if isinstance(value, np.ma.MaskedArray):
         own = ~np.ma.getmaskarray(value) if np.ma.is_masked(value) else None
@@ -147,9 +141,9 @@ def as_observed(
     matrix = as_matrix(value, rows, name, complex_too=complex_too)
     masks = [as_mask(each, matrix) for each in (mask, own) if each is not None]
     if not masks:
-        return Observed(matrix, None)
+        return matrix, None
     observed = masks[0] if len(masks) == 1 else masks[0] & masks[1]
-    return Observed(matrix.where(observed, 0), observed)
+    return matrix.where(observed, 0), observed
 
 
 def as_indices(
@@ -178,3 +172,25 @@ def check_measurements(value: object) -> int | float:
     if isinstance(value, Integral):
         return check_count("measurements", value)
     return check_positive("measurements, unless an integer count,", value, 1)
+
+
+def check_by_column(name: str, values: Tensor, shape: Sequence[int]) -> tuple[int, ...]:
+    """Check for a value for each column of a matrix of this shape, and return their full shape."""
+    full = (*shape[:-2], shape[-1])
+    if values.shape not in (full, full[-1:]):
+        raise ValueError(
+            f"expected {name} of shape {full} or {full[-1:]}, one for each column, "
+            f"got {tuple(values.shape)}"
+        )
+    return full
+
+
+def as_valid(value: object, shape: Sequence[int], device: torch.device) -> Tensor | None:
+    """Check for which columns of a matrix of this shape are no padding, (..., n2)."""
+    if value is None:
+        return None
+    valid = as_tensor("valid", value)
+    full = check_by_column("valid", valid, shape)
+    if valid.dtype != torch.bool and can_look(valid) and ((valid != 0) & (valid != 1)).any():
+        raise ValueError("valid must be boolean, or ones and zeros: pass other numbers as weights=")
+    return valid.to(device, torch.bool).expand(full)

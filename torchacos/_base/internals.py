@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils import _pytree
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -46,3 +46,22 @@ def flattened(tree: Any) -> tuple[list[Any], Any]:
 
 def unflattened(leaves: list[Any], structure: Any) -> Any:
     return _pytree.tree_unflatten(leaves, structure)
+
+
+def has_hooks(module: nn.Module) -> bool:
+    """Whether anyone has asked to see its calls, by a hook of its own or on all modules."""
+    everywhere = nn.modules.module
+    return bool(
+        module._forward_hooks
+        or module._forward_pre_hooks
+        or module._backward_hooks
+        or module._backward_pre_hooks
+        or everywhere._global_forward_hooks
+        or everywhere._global_forward_pre_hooks
+    )
+
+
+def runs_only(module: nn.Module, forward: Callable[..., Any]) -> bool:
+    """Whether a call would run this ``forward`` and nothing else, so that a shortcut is unseen."""
+    is_replaced = type(module).forward is not forward or "forward" in module.__dict__
+    return not (is_replaced or has_hooks(module))

@@ -56,9 +56,18 @@ def to_working(tensor: Tensor) -> Tensor:
 
     Widening leaves the global flags alone, so it is thread-safe and holds in the backward pass.
     """
-    return (
-        widen(tensor) if products_are_lossy(tensor.device.type) else tensor.to(result_dtype(tensor))
-    )
+    return tensor.to(working_dtype(tensor))
+
+
+def working_dtype(tensor: Tensor) -> torch.dtype:
+    is_lossy = products_are_lossy(tensor.device.type)
+    return widest_float(tensor.device) if is_lossy else result_dtype(tensor)
+
+
+def in_result_precision(tensor: Tensor) -> Tensor:
+    """Real or complex, in single precision at least."""
+    dtype = result_dtype(tensor)
+    return tensor.to(torch.promote_types(dtype, torch.complex64) if tensor.is_complex() else dtype)
 
 
 def widen(tensor: Tensor) -> Tensor:
@@ -95,6 +104,17 @@ def largest_sizes(values: Tensor, dimensions: int | tuple[int, ...]) -> Tensor:
 
 def column_peaks(matrix: Tensor) -> Tensor:
     return largest_sizes(matrix, -2)
+
+
+def column_lengths(matrix: Tensor) -> Tensor:
+    """:func:`column_norms` of real or complex columns, whatever their scales."""
+    parts = torch.cat([matrix.real, matrix.imag], -2) if matrix.is_complex() else matrix
+    peaks = ones_for_zeros(column_peaks(parts))
+    return column_norms(parts / peaks.unsqueeze(-2)) * peaks
+
+
+def masked(values: Tensor, mask: Tensor | None) -> Tensor:
+    return values if mask is None else values * mask
 
 
 def unit_columns(matrix: Tensor) -> Tensor:

@@ -170,3 +170,8 @@ def as_fx_leaf(module: nn.Module, first: Any, *rest: Any, **options: Any) -> Any
 def as_count(count: int) -> Any:
     """``count``, or for ONNX, whose outputs are all tensors, a tensor of it."""
     return torch.full((), count) if is_for_onnx() else count
+
+
+def if_given(**options: Any) -> dict[str, Any]:
+    """Keywords that a subclass's method from before their time can do without."""
+    return {name: value for name, value in options.items() if value is not None}

@@ -50,7 +50,7 @@ def run(flags: argparse.Namespace) -> int:
         raise ValueError("a checkpoint has the depth that it was trained with: drop --iterations")
     model = load_model(flags, **depth)
     size = tuple(flags.size)
-    if isinstance(model.detector, Detector) and model.detector.pursuit.adaptive:
+    if isinstance(model.detector, Detector) and model.detector.adaptive:
         raise ValueError(
             "this model solves to a tolerance, which a graph cannot: pass --iterations, say 10"
         )

@@ -1,4 +1,4 @@
-"""Detectors of format 1, which had no parts, and held their seed and indices as integers."""
+"""Older detectors. Those of format 1 had no parts, and held their seed and indices as integers."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ def migrate_state_dict(detector: Detector, state_dict: dict[str, Any], prefix: s
 
 def migrate_pickle(detector: Detector) -> None:
     state = vars(detector)
-    if "sampler" in state or "column_rate" not in state:
+    if hasattr(detector, "sampler") or "column_rate" not in state:
         return
     take = state.pop
     detector.seed = take("seed")

@@ -9,7 +9,7 @@ _MOVED = {
     "_acos": "_detectors.acos",
     "_compression": "_operators.compression",
     "_planning": "_detectors.planning",
-    "_pursuit": "_solvers.pursuit",
+    "_pursuit": "_solvers.outlier_pursuit",
     "_results": "_base.results",
     "_sacos": "_detectors.sacos",
     "_steps": "_solvers.steps",

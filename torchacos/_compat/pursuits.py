@@ -1,10 +1,15 @@
-"""``PrincipalComponentPursuit`` of format 2, which was exact and always proved its tolerance."""
+"""Pursuits from before their later options. Format 2's by entry always proved its tolerance."""
+
+from typing import Any
 
 from .._pcp.pursuit import PrincipalComponentPursuit
 
 
-def migrate_pickle(pursuit: PrincipalComponentPursuit) -> None:
-    if "noise" not in vars(pursuit):
+def migrate_pickle(pursuit: Any) -> None:
+    for name in ("shrinkage", "prox"):
+        if not hasattr(pursuit, name):
+            setattr(pursuit, name, None)
+    if isinstance(pursuit, PrincipalComponentPursuit) and "noise" not in vars(pursuit):
         pursuit.noise = None
         pursuit.center = False
         pursuit.certify = True

@@ -2,14 +2,16 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._base.checks import (
     as_tensor,
+    as_valid,
     check_choice,
     check_count,
     check_learn,
@@ -19,9 +21,9 @@ from .._base.checks import (
 from .._base.diagnostics import ConvergenceWarning, DataWarning, diagnostic, diagnostics, warn_where
 from .._base.draws import fixed_float, random_stream
 from .._base.naming import public
-from .._base.numerics import without_autocast
+from .._base.numerics import flatten_batch, ones_for_zeros, without_autocast
 from .._base.results import ColumnScores, Detection
-from .._base.runtime import as_count, as_fx_leaf, is_fx_proxy, size
+from .._base.runtime import as_count, as_fx_leaf, if_given, is_fx_proxy, size
 from .._base.tuning import MAD_TO_DEVIATION, ROUNDING
 from .._operators.chunks import Chunks
 from .._operators.compression import (
@@ -37,12 +39,13 @@ from .._operators.random import own_matrix
 from .._operators.sparse import Sparse
 from .._operators.statistics import median
 from .._solvers.ista import Lasso, solve_lasso
-from .._solvers.pursuit import OutlierPursuit
 from .._solvers.steps import IstaSteps, table_of
-from .detector import Detector, as_groups, as_weights, if_given
+from .detector import LEARNED, Detector, as_groups
+from .part import settings_of
+from .preparation import Columns, Prepared, sketch_of
 from .scores import RobustThreshold, residuals, undecided_columns
-from .sketch import ColumnSample, Indices, Sketch, split_columns
-from .subspace import PursuitLearner, Subspace
+from .sketch import Indices
+from .subspace import Subspace
 
 _OWN_COMPRESSION = ("compression_matrix", "compression_whitener", "compression_orthonormal")
 _DEFAULT_ISTA_ITERATIONS = 200
@@ -62,6 +65,22 @@ def _warn_of_misses(rounding: Tensor, threshold: Tensor, floor: Tensor, batch: t
     high = _HIGH_THRESHOLD * rounding / (ROUNDING / 10)
     warn_where((threshold > high).view(batch), DataWarning, _NOISY)
     warn_where(((floor > high / 10) & (floor > threshold)).view(batch), DataWarning, _DWARFED)
+
+
+def _noise_gains(p: int, n2: int, support: Tensor | None) -> tuple[Any, Any]:
+    """The factors on a column's noise: in Qᵀy, and in the solution."""
+    if support is None:
+        return math.sqrt(p / n2), math.sqrt(n2 / p)
+    count = support.sum(-1, keepdim=True).clamp_min(1)
+    return (p * count).sqrt() / n2, (count / p).sqrt().clamp_min(1)
+
+
+def _sizes_in(solution: Tensor, groups: Tensor | None, support: Tensor | None) -> Tensor:
+    """Each column's size, or the root mean square over its group's members that are no padding."""
+    sizes = magnitudes(solution, groups)
+    if groups is None or support is None:
+        return sizes
+    return sizes / ones_for_zeros(magnitudes(support.to(sizes), groups)) * support
 
 
 @public()
@@ -123,40 +142,52 @@ class ACOS(Detector):
         scale: bool = False,
         trim: bool = False,
         rank: int | None = None,
+        pursuit: nn.Module | None = None,
+        sampler: Callable[..., Tensor] | None = None,
+        learner: Callable[..., Any] | None = None,
+        cutoff: Callable[..., Tensor] | None = None,
     ) -> None:
-        learn = check_learn(learn, ("steps", "sketch"))
-        # With ISTA alone unrolled, "steps" are ISTA's.
-        ista_only = iterations is None and ista_iterations is not None
-        steps = ["steps"] if "steps" in learn and not ista_only else []
-        count, indices = split_columns(columns)
+        learn = check_learn(learn, LEARNED)
+        # Unless the detector unrolls its own pursuit, "steps" are ISTA's alone.
+        is_for_ista = iterations is None and (ista_iterations is not None or pursuit is not None)
         super().__init__(
-            Sketch.build(sketch, in_features, sketch_size, seed),
-            ColumnSample(column_rate, count, max_columns),
-            PursuitLearner(energy, ridge, trim, rank),
-            RobustThreshold(threshold),
-            OutlierPursuit(
-                lam=lam,
-                iterations=iterations,
-                learn=steps,
-                tolerance=tolerance,
-                max_iterations=max_iterations,
-                spectral=spectral,
-                checkpoint=checkpoint,
-            ),
-            columns=indices,
-            learn=learn,
+            in_features,
+            sketch_size,
+            column_rate=column_rate,
+            lam=lam,
+            energy=energy,
+            sketch=sketch,
+            iterations=iterations,
+            learn=[name for name in learn if not (name == "steps" and is_for_ista)],
             seed=seed,
+            columns=columns,
+            max_columns=max_columns,
+            ridge=ridge,
+            threshold=threshold,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+            spectral=spectral,
+            checkpoint=checkpoint,
             center=center,
             scale=scale,
+            trim=trim,
+            rank=rank,
+            pursuit=pursuit,
+            sampler=sampler,
+            learner=learner,
+            cutoff=cutoff,
         )
+        self.learn = learn
         self.measurements = check_measurements(measurements)
         self.penalty = None if penalty is None else check_positive("penalty", penalty, 1)
         self.register_buffer("probe", self._drawn_probe().to(self.sketch.device))
         self._set_compression(compression)
         self.steps = None
-        if ista_iterations is not None or iterations is not None:
+        if ista_iterations is not None or not self.adaptive:
             depth = _DEFAULT_ISTA_ITERATIONS if ista_iterations is None else ista_iterations
             self.steps = IstaSteps(check_count("ista_iterations", depth), "steps" in self.learn)
+        elif "steps" in learn:
+            raise ValueError("learn=('steps',) needs a fixed depth: set ista_iterations, say to 50")
 
     def _drawn_probe(self) -> Tensor:
         probe = random_stream(self.seed, "probe").standard_normal((1, self.sketch_size))
@@ -193,34 +224,24 @@ class ACOS(Detector):
         scores_only: bool = False,
     ) -> Any:
         """Score the columns of ``matrix``, (..., n1, n2), with the arguments of :class:`SACOS`."""
-        if is_fx_proxy(matrix):
-            options = {"columns": columns, "groups": groups, "weights": weights, "valid": valid}
-            return as_fx_leaf(
-                self, matrix, mask, **options, sketched=sketched, scores_only=scores_only
-            )
-        with diagnostics(self.pursuit.adaptive):
-            data = self._accept(matrix, mask, valid, sketched)  # M
-            weights = as_weights(weights, data, trusted=scores_only)
-            # Φ, and the sample S.
-            phi, sampled, weights = self._operators(data.n2, columns, valid, weights, sketched)
-            sample = data.take(sampled)
-            sample = sample if phi is None else self._apply_sketch(phi, *sample).dense()  # ΦMS
-            # Step 1: Outlier Pursuit on that.
-            if scores_only:
-                subspace = self._learn_unscreened(sample, weights)
-            else:
-                subspace = self.learn_subspace(*sample, **if_given(weights=weights))
-                if not sketched:
-                    self._warn_if_dominated(data, sampled, subspace)
+        options = {"columns": columns, "groups": groups, "weights": weights, "valid": valid}
+        call = partial(as_fx_leaf, self) if is_fx_proxy(matrix) else self._call
+        return call(matrix, mask, **options, sketched=sketched, scores_only=scores_only)
 
-            if sketched or data.mask is not None or isinstance(data.matrix, Sparse):
-                sketch = data if phi is None else self._sketch(data, phi)
-                result = self.detect_in_sketch(subspace, *sketch.dense(), groups=groups)
-            else:
-                row, compress = self.second_operators(subspace, data.n2)  # φ P⊥ Φ, and A
-                probed = product_by_sample(row[..., None, :], data.matrix)[..., 0, :]
-                # Step 2: the sparsest c for which c Aᵀ = φ P⊥ Φ M Aᵀ.
-                result = self.detect(subspace, compress(probed), data.n2, groups=groups)
+    def _both_steps(self, prepared: Prepared, groups: Indices | None, scores_only: bool) -> Any:
+        """Algorithm 1."""
+        data, phi = prepared[:2]
+        options = {"groups": groups, **if_given(valid=prepared.valid)}
+        subspace = self._first_step(prepared, None, screens=not scores_only)  # the span of ΦMS
+        # Step 2: the sparsest c for which c Aᵀ = φ P⊥ Φ M Aᵀ.
+        if isinstance(data, Chunks):
+            result = self._detect(subspace, sketch_of(self, data, phi), **options)
+        elif phi is None or data.mask is not None or isinstance(data.matrix, Sparse):
+            result = self.detect_in_sketch(subspace, *sketch_of(self, data, phi), **options)
+        else:
+            row, compress = self.second_operators(subspace, data.n2)  # φ P⊥ Φ, and A
+            probed = product_by_sample(row[..., None, :], data.matrix)[..., 0, :]
+            result = self.detect(subspace, compress(probed), data.n2, **options)
         if scores_only:
             return ColumnScores(
                 result.scores, result.converged, result.degenerate, result.objective
@@ -237,46 +258,60 @@ class ACOS(Detector):
         return row, self._compression(n2, row)
 
     def detect(
-        self, subspace: Subspace, measured: Tensor, n2: int, *, groups: Indices | None = None
+        self,
+        subspace: Subspace,
+        measured: Tensor,
+        n2: int,
+        *,
+        groups: Indices | None = None,
+        valid: Tensor | None = None,
     ) -> Detection:
-        """Step 2: score all n2 columns from the p numbers ``measured``, (..., p)."""
+        """Step 2: score all n2 columns from the p numbers ``measured``, (..., p).
+
+        The columns that are not ``valid``, (..., n2), must have added nothing to those.
+        """
         measured = as_tensor("measured", measured)
+        batch = subspace.rank.shape
         p = self._count(n2)
-        if measured.shape != (*subspace.rank.shape, p):
+        if measured.shape != (*batch, p):
             raise ValueError(
-                f"expected measured of shape {(*subspace.rank.shape, p)}, "
-                f"got {tuple(measured.shape)}"
+                f"expected measured of shape {(*batch, p)}, got {tuple(measured.shape)}"
             )
         labels = as_groups(groups, n2, measured.device)
+        valid = as_valid(valid, (*batch, 1, n2), measured.device)
+        support = None if valid is None else flatten_batch(valid, 1)
         with diagnostics(self.steps is None), without_autocast(measured.device):
             target = measured.to(subspace.projector)
-            with diagnostics(self.pursuit.adaptive):
+            with diagnostics(self.adaptive):
                 target, peak, non_finite = rescale(target[..., None, :])
             compression = self._compression(n2, target)
-            lasso = Lasso(compression, compression.whiten(target.reshape(-1, p)), labels)
-            levels = (self._noise_levels(subspace) / peak.nan_to_num(1)[..., None]).reshape(-1, 3)
+            lasso = Lasso(compression, compression.whiten(target.reshape(-1, p)), labels, support)
+            spill, levels = self._noise_of(subspace)
             # Not finite for a sample with NaN, or where y is next to nothing.
-            rounding, noise, level = levels.nan_to_num(1, 1, 1).split(1, 1)
-            # A column's noise shrinks by this factor in Qᵀy, and grows by it in the solution.
-            gain = math.sqrt(p / n2)
-            solution, converged = self._solve(lasso, rounding * gain, noise * gain)
-            scores = magnitudes(solution, labels)
-            floor = 10 * ROUNDING * scores.amax(-1, keepdim=True)
-            outliers = scores > torch.maximum(level / gain, floor)
+            levels = (levels / peak.nan_to_num(1)[..., None]).reshape(-1, 2).nan_to_num(1, 1, 1)
+            rounding, noise = levels.split(1, 1)
+            in_measured, in_solution = _noise_gains(p, n2, support)
+            solution, converged = self._solve(lasso, rounding * in_measured, noise * in_measured)
+            sizes = _sizes_in(solution, labels, support)
+            floor = 10 * ROUNDING * sizes.amax(-1, keepdim=True)
             if self.energy is None and self.ridge is None and self.rank is None:
-                _warn_of_misses(rounding, 4 * noise / gain, floor, peak.shape)
-        scores = scaled_back(scores.reshape(*peak.shape, n2), peak)
-        converged = converged.reshape(peak.shape)
+                _warn_of_misses(rounding, 4 * noise * in_solution, floor, batch)
+            scores = scaled_back(sizes.reshape(*batch, n2), peak)
+            noise_scores = (flatten_batch(spill, 1) * in_solution).reshape(spill.shape)
+            threshold = self._threshold(scores.detach(), noise_scores, subspace, valid)
+            outliers = (scores > threshold) & (sizes > floor).reshape(scores.shape)
+        converged = converged.reshape(batch)
         with diagnostics(self.steps is None):
+            limit = settings_of(self.pursuit).max_iterations
             warn_where(
                 ~converged,
                 ConvergenceWarning,
-                f"step 2 did not converge on {{}} in max_iterations={self.pursuit.max_iterations}: "
+                f"step 2 did not converge on {{}} in max_iterations={limit}: "
                 "raise it or penalty, or take more measurements if there are many outliers",
             )
         return Detection(
             scores=scores,
-            outliers=outliers.reshape(scores.shape),
+            outliers=outliers,
             undecided=scores.isnan(),
             rank=subspace.rank,
             converged=subspace.converged & converged & ~non_finite,
@@ -284,6 +319,21 @@ class ACOS(Detector):
             objective=subspace.objective,
             measurements=as_count(self.sketch_size * subspace.sample.shape[-1] + p),
         )
+
+    def _threshold(
+        self, scores: Tensor, noise: Tensor, subspace: Subspace, valid: Tensor | None
+    ) -> Tensor:
+        """In the units of the scores.
+
+        Most of a LASSO's scores are exactly zero, and have no spread for the median's rule. So that
+        rule gets the ``noise`` of the sampled columns, with both signs, since c's mean nothing.
+        """
+        inexact = torch.zeros_like(subspace.exact)
+        if isinstance(self.cutoff, RobustThreshold):
+            return self.cutoff(
+                torch.cat([noise, -noise, torch.zeros_like(noise[..., :1])], -1), inexact
+            )
+        return self.cutoff(scores if valid is None else scores.where(valid, torch.nan), inexact)
 
     def _solve(self, lasso: Lasso, rounding: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         largest = lasso.largest_penalty()
@@ -293,9 +343,8 @@ class ACOS(Detector):
             final = torch.maximum(10 * rounding, self.penalty * largest)
         final = final.clamp_min(1e-12)  # y may be zero
         steps = None if self.steps is None else table_of(self.steps, final)
-        return solve_lasso(
-            lasso, final, steps, self.pursuit.max_iterations, self.pursuit.checkpoint
-        )
+        settings = settings_of(self.pursuit)
+        return solve_lasso(lasso, final, steps, settings.max_iterations, settings.checkpoint)
 
     def probed(self, subspace: Subspace, sketch: Tensor, observed: Tensor | None = None) -> Tensor:
         """φ P⊥ times each column of ΦM, (..., n2): the c whose sizes step 2 estimates."""
@@ -309,38 +358,50 @@ class ACOS(Detector):
         observed: Tensor | None = None,
         *,
         groups: Indices | None = None,
+        valid: Tensor | None = None,
     ) -> Detection:
         """Step 2 from all of ΦM, (..., m, n2). Under a mask each column has its own P⊥."""
-        return self._detect(subspace, MaskedMatrix(sketch, observed), groups)
+        checked = self._accept_sketch("sketch", sketch, observed)
+        valid = as_valid(valid, checked.shape, checked.device)
+        return self._detect(subspace, checked.without_padding(valid), groups, valid)
 
     def _detect(
-        self, subspace: Subspace, sketch: MaskedMatrix | Chunks, groups: Indices | None = None
+        self,
+        subspace: Subspace,
+        sketch: Columns,
+        groups: Indices | None,
+        valid: Tensor | None = None,
     ) -> Detection:
-        (values,) = sketch.collect(lambda part: (self.probed(subspace, *part),))
-        compress = self._compression(sketch.n2, values)
-        if isinstance(sketch, Chunks) or sketch.mask is None:
-            return self.detect(subspace, compress(values), sketch.n2, groups=groups)
-        undecided = undecided_columns(subspace.rank, sketch.mask)
-        detection = self.detect(subspace, compress(values * ~undecided), sketch.n2, groups=groups)
+        def measure(part: MaskedMatrix) -> tuple[Tensor, Tensor]:
+            values = self.probed(subspace, *part)
+            if part.mask is None:
+                return values, torch.zeros_like(values, dtype=torch.bool)
+            undecided = undecided_columns(subspace.rank, part.mask)
+            return values * ~undecided, undecided
+
+        values, undecided = sketch.collect(measure)
+        measured = self._compression(sketch.n2, values)(values)
+        detection = self.detect(
+            subspace, measured, sketch.n2, groups=groups, **if_given(valid=valid)
+        )
+        if isinstance(sketch, MaskedMatrix) and sketch.mask is None:
+            return detection
         return dataclasses.replace(
             detection,
             outliers=detection.outliers & ~undecided,
             undecided=detection.undecided | undecided,
         )
 
-    def _noise_levels(self, subspace: Subspace) -> Tensor:
-        """What an inlier adds to c by rounding alone and in all, and the threshold, (..., 3)."""
+    def _noise_of(self, subspace: Subspace) -> tuple[Tensor, Tensor]:
+        """What each sampled column adds to c; and an inlier by rounding and in all, (..., 2)."""
         spill = self.probed(subspace, subspace.sample, subspace.observed).abs()
         sizes = subspace.sample.abs().mean(-2) * math.sqrt(self.sketch_size)
         if subspace.counted is not None:
             spill, sizes = (each.where(subspace.counted, torch.nan) for each in (spill, sizes))
         rounding = ROUNDING / 10 * median(sizes)
         noise = torch.maximum(MAD_TO_DEVIATION * median(spill), rounding)
-        # The signs of c mean nothing, so the threshold sees both.
         spill = torch.maximum(spill, rounding / MAD_TO_DEVIATION).detach()
-        both = torch.cat([spill, -spill, torch.zeros_like(rounding)], -1)
-        level = self.cutoff(both, torch.zeros_like(subspace.exact))
-        return torch.cat([rounding, noise, level], -1)
+        return spill, torch.cat([rounding, noise], -1)
 
     def _count(self, n2: int) -> int:
         if isinstance(self.measurements, float):

@@ -20,13 +20,13 @@ from .._base.numerics import (
 )
 from .._base.results import Detection
 from .._base.runtime import as_count, as_fx_leaf, is_fx_proxy, size, varies
-from .._base.stored import Stored
 from .._operators.compression import FastCompression, draw_fast_compression
 from .._operators.linear import as_masked, product_by_sample, rescale, scaled_back
 from .._operators.spectral import decompose, rank_above_noise
-from .._solvers.admm import threshold_drops
-from .._solvers.compressive import Compressed, Parts
-from .._solvers.steps import CompressiveSteps
+from .._solvers.admm import Solution
+from .._solvers.compressive import DouglasRachford
+from .._solvers.steps import CompressiveSteps, table_of
+from .part import HasParts
 from .scores import RobustThreshold, Threshold
 from .sketch import Sketch
 
@@ -35,7 +35,7 @@ _RANK_ERROR = 0.02  # as a share of L's norm
 
 
 @public()
-class CompressivePCP(Stored):
+class CompressivePCP(HasParts):
     """Find outlier columns from y = A vec(ΦM), where neither Φ nor A depends on the data.
 
     It minimises ‖L‖* + λ‖C‖₁,₂ subject to A vec(L + C) = y, and a column's score is the length of
@@ -126,9 +126,9 @@ class CompressivePCP(Stored):
         dtype = result_dtype(measured)
         with diagnostics(adaptive), without_autocast(measured.device):
             target, peak, non_finite = rescale(to_working(measured).unsqueeze(-2))
-            parts = self._solve(flatten_batch(target)[:, 0], n2)
-            low_rank, sparse, objective, converged = (
-                part.reshape((*peak.shape, *part.shape[1:])) for part in parts
+            solution, sparse = self._solve(flatten_batch(target)[:, 0], n2)
+            low_rank, objective, converged, sparse = (
+                part.reshape((*peak.shape, *part.shape[1:])) for part in (*solution, sparse)
             )
             scores = column_norms(sparse)
             ordinary = root(target.detach().square().mean(-1) * self.sketch_size)
@@ -150,14 +150,12 @@ class CompressivePCP(Stored):
             as_count(count),
         )
 
-    def _solve(self, target: Tensor, n2: int) -> Parts:
+    def _solve(self, target: Tensor, n2: int) -> tuple[Solution, Tensor]:
         lam = self.lam or min(2 * self.sketch_size / math.sqrt(self._count(n2)), 0.6)
-        problem = Compressed(self._compression(n2, target), self.sketch_size, lam)
-        if self.steps is None:
-            return problem.to_tolerance(target, self.tolerance, self.max_iterations)
-        thresholds, *rest = self.steps(target)
-        schedule = threshold_drops(thresholds), *rest
-        return problem.unrolled(target, schedule, thresholds[0], self.tolerance)
+        steps = None if self.steps is None else table_of(self.steps, target)
+        compression = self._compression(n2, target)
+        solver = DouglasRachford(compression, self.sketch_size, lam, self.tolerance, steps)
+        return solver.solve(target, self.max_iterations)
 
     def _count(self, n2: int) -> int:
         entries = self.sketch_size * (n2 if varies(n2) else check_count("n2", size(n2)))

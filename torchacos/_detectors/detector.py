@@ -1,40 +1,35 @@
-"""What ACOS and SACOS share: their parts, and the steps sketch, sample and learn."""
+"""What ACOS and SACOS share: their parts, step 1, and the ways to call them."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, cast
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._base.checks import (
-    Observed,
-    as_indices,
-    as_observed,
-    as_tensor,
-    check_count,
-    check_flag,
-    check_learn,
-)
+from .._base.checks import as_indices, as_observed, check_flag, check_learn
 from .._base.diagnostics import diagnostics
 from .._base.numerics import result_dtype
 from .._base.results import ColumnScores, Detection
-from .._base.runtime import can_look, size, varies
-from .._base.stored import Stored, stored_indices, to_bits
-from .._operators.chunks import MOST_CHUNK_ENTRIES, Chunks, Columns, in_chunks
-from .._operators.linear import MaskedMatrix, Matrix, as_masked, product_by_sample, take_columns
-from .._operators.random import first_wanted, some_columns
+from .._base.runtime import if_given
+from .._base.stored import stored_indices, to_bits
+from .._operators.chunks import Chunks, Reader, in_chunks
+from .._operators.linear import MaskedMatrix, Matrix
 from .._operators.sparse import as_sparse
-from .._safeguards.repeats import Screen, refill_sample
-from .._safeguards.standardize import fit_standardizer, warn_if_dominated
-from .._solvers.pursuit import OutlierPursuit
+from .._safeguards.standardize import warn_if_dominated
+from .._solvers.outlier_pursuit import OutlierPursuit
+from . import preparation
+from .part import HasParts, settings_of
+from .preparation import Columns, Prepared, prepare, sampled_sketch, screen_of, sketch_of
 from .scorer import Scorer, make_scorer
-from .scores import Threshold, residuals_of, threshold_of, tolerance_floor
-from .sketch import ColumnSample, Indices, Sketch, is_capped
-from .subspace import Learner, Subspace, learn_from
+from .scores import RobustThreshold, residuals_of, threshold_of, tolerance_floor
+from .sketch import ColumnSample, Indices, Sketch, split_columns
+from .subspace import PursuitLearner, Subspace, learn_from
 
-_POOLED_COLUMNS = 2000  # whole columns, which give each feature's centre and scale
 Source = Tensor | np.ndarray | Iterable[Tensor | np.ndarray]
+LEARNED = "steps", "sketch", "shrinkage"
 
 
 def _setting(part: str, name: str) -> Any:
@@ -45,11 +40,27 @@ def _setting(part: str, name: str) -> Any:
     )
 
 
-class Detector(Stored):
-    """The base of :class:`SACOS` and :class:`ACOS`, which add step 2.
+def _part(name: str, own: Any, build: Callable[..., Any], **settings: tuple[Any, Any]) -> Any:
+    """The user's ``own`` part, or ours. Each setting is its value and its default."""
+    if own is None:
+        return build(*(value for value, _ in settings.values()))
+    changed = [setting for setting, (value, default) in settings.items() if value != default]
+    if changed:
+        raise ValueError(
+            f"{' and '.join(changed)} cannot change a {name} of your own: build it with them"
+        )
+    if not callable(own):
+        raise ValueError(f"{name} must be a module or a function, got {type(own).__name__}")
+    return own
 
-    ``sampler``, ``learner`` and ``cutoff`` may be replaced; ``torchacos.parts`` has their forms.
-    """
+
+def _outlier_pursuit(*settings: Any) -> OutlierPursuit:
+    names = "lam", "iterations", "learn", "tolerance", "max_iterations", "spectral", "checkpoint"
+    return OutlierPursuit(**dict(zip(names, settings, strict=True)))
+
+
+class Detector(HasParts):
+    """The base of :class:`SACOS`, which has the arguments, and of :class:`ACOS`."""
 
     sketch: Tensor
     row_bits: Tensor | None
@@ -69,42 +80,91 @@ class Detector(Stored):
 
     def __init__(
         self,
-        sketch: Sketch,
-        sampler: ColumnSample,
-        learner: Learner,
-        cutoff: Threshold,
-        pursuit: OutlierPursuit,
+        in_features: int,
+        sketch_size: int,
         *,
-        columns: Tensor | None,
-        learn: Sequence[str],
-        seed: int,
-        center: bool,
-        scale: bool,
+        column_rate: float = 0.2,
+        lam: float | None = None,
+        energy: float | None = None,
+        sketch: str | Tensor = "gaussian",
+        iterations: int | None = None,
+        learn: Sequence[str] = (),
+        seed: int = 0,
+        columns: int | Indices | None = None,
+        max_columns: int | None = None,
+        ridge: float | None = None,
+        threshold: float = 4.0,
+        tolerance: float = 1e-3,
+        max_iterations: int = 2000,
+        spectral: str = "eigh",
+        checkpoint: bool = False,
+        center: bool = False,
+        scale: bool = False,
+        trim: bool = False,
+        rank: int | None = None,
+        pursuit: nn.Module | None = None,
+        sampler: Callable[..., Tensor] | None = None,
+        learner: Callable[..., Any] | None = None,
+        cutoff: Callable[..., Tensor] | None = None,
     ) -> None:
+        count, indices = split_columns(columns)
+        phi = Sketch.build(sketch, in_features, sketch_size, seed)
         super().__init__(seed)
-        self.sketch_size, self.in_features = sketch.matrix.shape
-        self.sampler = sampler
-        self.learner = learner
-        self.cutoff = cutoff
-        self.pursuit = pursuit
-        self.learn = check_learn(learn, ("steps", "sketch"))
+        self.sketch_size, self.in_features = phi.matrix.shape
+        self.learn = check_learn(learn, LEARNED)
         self.center = check_flag("center", center)
         self.scale = check_flag("scale", scale)
-        if pursuit.spectral == "matmul" and self.ridge is None:
+        if indices is not None and sampler is not None:
+            raise ValueError("columns and sampler each choose the sample: pass one of them")
+        self.sampler = _part(
+            "sampler",
+            sampler,
+            ColumnSample,
+            column_rate=(column_rate, 0.2),
+            columns=(count, None),
+            max_columns=(max_columns, None),
+        )
+        self.learner = _part(
+            "learner",
+            learner,
+            PursuitLearner,
+            energy=(energy, None),
+            ridge=(ridge, None),
+            trim=(trim, False),
+            rank=(rank, None),
+        )
+        self.cutoff = _part("cutoff", cutoff, RobustThreshold, threshold=(threshold, 4.0))
+        self.pursuit = _part(
+            "pursuit",
+            pursuit,
+            _outlier_pursuit,
+            lam=(lam, None),
+            iterations=(iterations, None),
+            learn=([name for name in self.learn if name != "sketch"], []),
+            tolerance=(tolerance, 1e-3),
+            max_iterations=(max_iterations, 2000),
+            spectral=(spectral, "eigh"),
+            checkpoint=(checkpoint, False),
+        )
+        if (
+            settings_of(self.pursuit).spectral == "matmul"
+            and self.ridge is None
+            and learner is None
+        ):
             raise ValueError("spectral='matmul' cannot cut a rank: pass ridge, say 1e-4")
         if self.rank is not None and self.rank >= self.sketch_size:
             raise ValueError(
                 f"rank={self.rank} would fill the sketch, and leave no residual to score: raise "
                 f"sketch_size from {self.sketch_size}"
             )
-        self.rows = sketch.rows
-        self.columns = columns
-        self._first_sketch = sketch.kind or sketch.matrix.to("cpu", copy=True)
-        self._first_columns = columns
+        self.rows = phi.rows
+        self.columns = indices
+        self._first_sketch = phi.kind or phi.matrix.to("cpu", copy=True)
+        self._first_columns = indices
         if "sketch" in self.learn:
-            self.sketch = nn.Parameter(sketch.matrix)
+            self.sketch = nn.Parameter(phi.matrix)
         else:
-            self.register_buffer("sketch", sketch.matrix)
+            self.register_buffer("sketch", phi.matrix)
 
     def _initial_values(self) -> dict[str, Tensor]:
         values = super()._initial_values()
@@ -120,9 +180,18 @@ class Detector(Stored):
             values["column_bits"] = to_bits(self._first_columns)
         return values
 
-    def accept(self, matrix: Matrix, mask: Tensor | None = None) -> MaskedMatrix:
+    @property
+    def adaptive(self) -> bool:
+        """Whether its pursuit runs to a tolerance, so that a call may read values and warn."""
+        return getattr(self.pursuit, "adaptive", False)
+
+    def accept(
+        self, matrix: Matrix, mask: Tensor | None = None, valid: Tensor | None = None
+    ) -> MaskedMatrix:
         """Check the input, put zeros where it is missing, and centre and scale it if asked to."""
-        return self._standardize(as_masked(matrix, mask, self.in_features))
+        data = preparation.accepted(self, matrix, mask, valid, sketched=False)
+        assert isinstance(data, MaskedMatrix)
+        return data
 
     def sketcher(self) -> Sketch:
         return Sketch(self.sketch, self.rows)
@@ -132,7 +201,14 @@ class Detector(Stored):
 
         ``columns`` replaces the module's own choice of S.
         """
-        return self.sketcher().phi(), self._sampled(n2, columns).clone()
+        return self.sketcher().phi(), preparation.sampled_columns(self, n2, columns).clone()
+
+    def sample_among(
+        self, n2: int, columns: Indices | None = None, valid: Tensor | None = None
+    ) -> tuple[Tensor, Tensor | None]:
+        """The indices S that a call would take, (n,) or (..., n), and their weights."""
+        _, sampled, weights = preparation.choose_columns(self, n2, columns, valid, None, True)
+        return sampled, preparation.of_sampled(weights, sampled)
 
     def learn_subspace(
         self, sample: Tensor, observed: Tensor | None = None, weights: Tensor | None = None
@@ -141,9 +217,9 @@ class Detector(Stored):
 
         Each column counts in proportion to its entry of ``weights``, (..., n).
         """
-        with diagnostics(self.pursuit.adaptive):
+        with diagnostics(self.adaptive):
             measured = self._accept_sketch("sample", sample, observed)
-            return learn_from(measured, self.learner, self.pursuit, self._screen(), weights)
+            return learn_from(measured, self.learner, self.pursuit, screen_of(self), weights)
 
     def measure(
         self,
@@ -153,27 +229,23 @@ class Detector(Stored):
         weights: Tensor | None = None,
     ) -> ColumnScores:
         """Short for a call with ``sketched=True`` and ``scores_only=True``."""
-        call = self if self._has_our_forward else self._run  # another may not take those
         options = {"columns": columns, "valid": valid, "weights": weights}
+        # A subclass's forward may be from before those options.
+        call = self if type(self).forward.__module__.startswith("torchacos.") else self._call
         return call(sketch, **options, sketched=True, scores_only=True)
-
-    @property
-    def _has_our_forward(self) -> bool:
-        return type(self).forward.__module__.startswith("torchacos.")
-
-    def sample_among(
-        self, n2: int, columns: Indices | None = None, valid: Tensor | None = None
-    ) -> tuple[Tensor, Tensor | None]:
-        """The indices S that a call would take, (n,) or (..., n), and their weights."""
-        return self._operators(n2, columns, valid, None, sketched=True)[1:]
 
     @torch.no_grad()
     def stream(
         self,
         source: Source,
+        mask: Tensor | None = None,
         *,
         chunk_columns: int = 65536,
         progress: bool = True,
+        columns: Indices | None = None,
+        groups: Indices | None = None,
+        weights: Tensor | None = None,
+        valid: Tensor | None = None,
     ) -> Detection:
         """Detect the outliers of one matrix that need not fit in memory, without gradients.
 
@@ -183,22 +255,14 @@ class Detector(Stored):
                 files; with ``center`` or ``scale``, the blocks themselves do.
             chunk_columns: how many columns are held at once.
             progress: whether to show progress bars.
+            mask, columns, groups, weights, valid: as in a call, for all of the columns.
 
         Step 1 holds all the sampled columns, so set ``max_columns`` when n2 is in the millions.
         """
-        if isinstance(source, np.ma.MaskedArray):
-            return self(source)
-        whole = self.center or self.scale or hasattr(source, "shape")
-        phi = self.sketcher().phi()
-        reading = in_chunks(source, phi, chunk_columns, progress, sketched=not whole)
-        with reading as chunks, diagnostics(self.pursuit.adaptive):
-            data = self._standardize(chunks) if whole else None
-            phi, sampled = self.first_operators(chunks.n2)
-            sketch = chunks if data is None else self._sketch(data, phi)
-            subspace = self.learn_subspace(*sketch.take(sampled))
-            if data is not None:
-                self._warn_if_dominated(data, sampled, subspace)
-            return self._detect(subspace, sketch)
+        sketched = not (self.center or self.scale or hasattr(source, "shape"))
+        options = {"columns": columns, "groups": groups, "weights": weights, "valid": valid}
+        with self._reading(source, mask, valid, chunk_columns, progress, sketched) as chunks:
+            return self._call(chunks, **options, sketched=sketched)
 
     @torch.no_grad()
     def fit(
@@ -208,161 +272,85 @@ class Detector(Stored):
         *,
         chunk_columns: int = 65536,
         progress: bool = True,
+        columns: Indices | None = None,
+        weights: Tensor | None = None,
+        valid: Tensor | None = None,
     ) -> Scorer:
         """Learn the subspace and the threshold, and return them as a new module.
 
-        ``source`` is whatever ``forward`` or ``stream`` takes. The last two arguments are those of
-        ``stream``, and apply to memory maps and iterables.
+        ``source`` is whatever a call or ``stream`` takes, and the other arguments are theirs.
 
         Example:
+            >>> import torch
             >>> from torchacos import SACOS, planted_matrix
             >>> scorer = SACOS(100, 20).fit(planted_matrix(100, 1000, 5, 20, noise=0.1).matrix)
             >>> scorer(3 * torch.randn(100, 4)).outliers.tolist()
             [True, True, True, True]
         """
-        held = isinstance(source, Tensor | np.ndarray) and not isinstance(source, np.memmap)
-        if held or mask is not None or as_sparse(source) is not None:
-            return self._fit(as_masked(source, mask, self.in_features))
-        with in_chunks(
-            source, self.sketcher().phi(), chunk_columns, progress, sketched=False
-        ) as chunks:
-            return self._fit(chunks)
+        options = {"columns": columns, "weights": weights, "valid": valid}
+        is_held = isinstance(source, Tensor | np.ndarray) and not isinstance(source, np.memmap)
+        if is_held or as_sparse(source) is not None:
+            return self._fit(source, mask, options)
+        with self._reading(source, mask, valid, chunk_columns, progress, False) as chunks:
+            return self._fit(chunks, None, options)
 
-    def _fit(self, data: Columns) -> Scorer:
-        pool = self._pool(data)
-        standardizer = fit_standardizer(*pool, center=self.center, scale=self.scale)
-        data = data.map(standardizer) if self.center or self.scale else data
-        with diagnostics(self.pursuit.adaptive):
-            phi, sampled = self.first_operators(data.n2)
-            sketch = self._sketch(data, phi)
-            sampled = self._refilled(sampled, sketch, None)
-            subspace = self.learn_subspace(*sketch.take(sampled))
-            self._warn_if_dominated(data, sampled, subspace)
-            threshold = threshold_of(subspace, residuals_of(subspace, sketch), self.cutoff)
-        pool = standardizer(MaskedMatrix(*pool)).dense() if self.center or self.scale else pool
-        return make_scorer(
-            subspace, threshold, self._floor(subspace), self.sketcher(), standardizer, pool
-        )
+    @contextmanager
+    def _reading(
+        self, source: Source, mask: Any, valid: Any, width: int, progress: bool, sketched: bool
+    ) -> Iterator[Chunks]:
+        sketch = partial(sketch_of, self, phi=self.sketcher().phi())
+        reader = Reader(self.in_features, self.sketch.device, width, mask, valid, sketch, sketched)
+        with in_chunks(source, reader, progress) as chunks:
+            yield chunks
 
-    # The steps. Each takes a matrix in memory, or one in chunks.
+    def _fit(self, source: Any, mask: Tensor | None, options: dict[str, Any]) -> Scorer:
+        with diagnostics(self.adaptive):
+            prepared = prepare(self, source, mask, **options)
+            sketch = sketch_of(self, prepared.data, prepared.phi)
+            subspace = self._first_step(prepared, sketch, screens=True)
+            residuals = residuals_of(subspace, sketch, prepared.valid)
+            threshold = threshold_of(subspace, residuals, self.cutoff)
+        given = preparation.checked(self, source, mask, prepared.valid, sketched=False)
+        standardizer, pool = preparation.standardizer_of(self, given, prepared.valid)
+        pool = standardizer(pool) if self.center or self.scale else pool
+        floor = torch.where(subspace.exact, *self._floors())
+        return make_scorer(subspace, threshold, floor, self.sketcher(), standardizer, pool)
 
-    def _standardize(self, data: Columns) -> Columns:
-        if not (self.center or self.scale):
-            return data
-        return data.map(fit_standardizer(*self._pool(data), center=self.center, scale=self.scale))
+    def _call(
+        self,
+        source: Any,
+        mask: Tensor | None = None,
+        *,
+        groups: Indices | None = None,
+        scores_only: bool = False,
+        **options: Any,
+    ) -> Any:
+        with diagnostics(self.adaptive):
+            prepared = prepare(self, source, mask, **options, trusted=scores_only)
+            return self._both_steps(prepared, groups, scores_only)
 
-    def _sketch(self, data: Columns, phi: Tensor) -> Columns:
-        """ΦM."""
-        return data.map(lambda part: self._apply_sketch(phi, *part))
-
-    def _refilled(
-        self, sampled: Tensor, sketch: MaskedMatrix | Chunks, columns: Indices | None
-    ) -> Tensor:
-        """A safeguard: a sample of limited size is not spent on empty and repeated columns."""
-        if not (
-            is_capped(self.sampler) and self._draws(columns) and isinstance(sketch, MaskedMatrix)
-        ):
-            return sampled
-        return refill_sample(sampled, sketch.dense().matrix, self._screen(), self.seed)
-
-    def _warn_if_dominated(
-        self, data: MaskedMatrix | Chunks, sampled: Tensor, subspace: Subspace
-    ) -> None:
-        """A safeguard: say if an offset or a few large features of M hide the outliers."""
-        if not (self.center and self.scale):
-            warn_if_dominated(data, sampled, subspace.counted, self.energy is not None)
-
-    def _learn_unscreened(self, sample: Observed, weights: Tensor | None) -> Subspace:
-        """The subspace of ΦMS as in the paper, where every sampled column counts."""
-        return learn_from(sample, self.learner, self.pursuit, None, weights)
-
-    def _run(self, matrix: Tensor, **options: Any) -> Any:
-        """``forward`` as we wrote it, whatever a subclass has put in its place."""
-        ours = (kind for kind in type(self).__mro__ if kind.__module__ == "torchacos")
-        return vars(next(ours))["forward"](self, matrix, **options)
-
-    def _detect(
-        self, subspace: Subspace, sketch: MaskedMatrix | Chunks, groups: Indices | None = None
-    ) -> Detection:
+    def _both_steps(self, prepared: Prepared, groups: Indices | None, scores_only: bool) -> Any:
+        """The paper's algorithm."""
         raise NotImplementedError
 
-    def _accept(
-        self, matrix: Matrix, mask: Tensor | None, valid: Tensor | None, sketched: bool
-    ) -> MaskedMatrix:
-        """M, or with ``sketched`` ΦM, with zeros for the columns that are not ``valid``."""
-        data = (
-            MaskedMatrix(*self._accept_sketch("sketch", cast(Tensor, matrix), mask))
-            if sketched
-            else self.accept(matrix, mask)
-        )
-        if valid is None:
-            return data
-        matrix, mask = data.dense()
-        check_by_column("valid", valid, matrix.shape)
-        return MaskedMatrix(matrix * valid.unsqueeze(-2), mask)
-
-    def _apply_sketch(self, phi: Tensor, matrix: Matrix, mask: Tensor | None) -> MaskedMatrix:
-        observed = None if mask is None else self.sketcher().observed(mask)
-        return MaskedMatrix(product_by_sample(phi, matrix), observed)
-
-    def _draws(self, columns: Indices | None) -> bool:
-        """Whether the sample is the sampler's to choose."""
-        return columns is None and self.column_bits is None
-
-    def _sampled(self, n2: int, columns: Indices | None) -> Tensor:
-        n2 = size(n2)
-        device = self.sketch.device
-        if not varies(n2):
-            check_count("n2", n2)
-        if self._draws(columns):
-            return self.sampler(n2, self.seed, device)
-        given = self.columns if columns is None else columns
-        return as_indices("columns", given, n2, device, batched=True)
-
-    def _operators(
-        self,
-        n2: int,
-        columns: Indices | None,
-        valid: Tensor | None,
-        weights: Tensor | None,
-        sketched: bool,
-    ) -> tuple[Tensor | None, Tensor, Tensor | None]:
-        """Φ if it is yet to be applied, the indices S among the valid columns, and weights."""
-        by_rate = type(self.sampler) is ColumnSample and self.sampler.count is None
-        if valid is None and by_rate and self._draws(columns) and varies(n2):
-            # No compiled graph can foresee the size of a sample by rate, so it gets spare columns.
-            columns, drawn = self.sampler.with_spares(n2, self.seed, self.sketch.device)
-            weights = drawn if weights is None else weights * drawn
-        phi, sampled = (
-            (None, self._sampled(n2, columns)) if sketched else self.first_operators(n2, columns)
-        )
-        if valid is not None:
-            if self._draws(columns):
-                sampled = first_wanted(valid, sampled.shape[0], self.seed)
-            weights = valid if weights is None else weights * valid
-        return phi, sampled, weights_of(sampled, weights)
-
-    def _pool(self, data: MaskedMatrix | Chunks) -> Observed:
-        count = max(min(_POOLED_COLUMNS, MOST_CHUNK_ENTRIES // self.in_features), 1)
-        return data.take(some_columns(size(data.n2), count, self.seed, self.sketch.device))
-
-    def _screen(self) -> Screen:
-        return Screen(
-            self.sketch if self.row_bits is None else self.sketcher().phi(), self.energy is not None
-        )
-
-    def _floor(self, subspace: Subspace) -> Tensor:
-        return torch.where(subspace.exact, *self._floors())
+    def _first_step(self, prepared: Prepared, sketch: Columns | None, *, screens: bool) -> Subspace:
+        """Unless it ``screens``, every sampled column counts, as in the paper."""
+        sample, sampled, weights = sampled_sketch(self, prepared, sketch, screens=screens)
+        if not screens:
+            return learn_from(sample, self.learner, self.pursuit, None, weights)
+        subspace = self.learn_subspace(*sample, **if_given(weights=weights))
+        if prepared.phi is not None and not (self.center and self.scale):
+            warn_if_dominated(prepared.data, sampled, subspace.counted, self.energy is not None)
+        return subspace
 
     def _floors(self) -> tuple[float, float]:
         """The tolerance floor off an exact subspace, and off any other."""
-        return tolerance_floor(0, self.sketch_size), tolerance_floor(
-            self.pursuit.tolerance, self.sketch_size
-        )
+        tolerance = settings_of(self.pursuit).tolerance
+        return tolerance_floor(0, self.sketch_size), tolerance_floor(tolerance, self.sketch_size)
 
-    def _accept_sketch(self, name: str, sketch: Tensor, observed: Tensor | None) -> Observed:
+    def _accept_sketch(self, name: str, sketch: Tensor, observed: Tensor | None) -> MaskedMatrix:
         sketch, observed = as_observed(sketch, observed, self.sketch_size, name)
-        return Observed(sketch.to(result_dtype(sketch)), observed)
+        return MaskedMatrix(sketch.to(result_dtype(sketch)), observed)
 
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.sketch_size}, learn={self.learn}, seed={self.seed}"
@@ -377,38 +365,3 @@ def as_groups(groups: Indices | None, n2: int, device: torch.device) -> Tensor |
             f"expected groups with a label for each of {n2} columns, got {len(labels)}"
         )
     return labels
-
-
-def check_by_column(name: str, values: Tensor, shape: Sequence[int]) -> tuple[int, ...]:
-    """Check for a value for each column of a matrix of this shape, and return their full shape."""
-    full = (*shape[:-2], shape[-1])
-    if values.shape not in (full, full[-1:]):
-        raise ValueError(
-            f"expected {name} of shape {full} or {full[-1:]}, one for each column, "
-            f"got {tuple(values.shape)}"
-        )
-    return full
-
-
-def as_weights(weights: Tensor | None, data: MaskedMatrix, *, trusted: bool) -> Tensor | None:
-    """Check for a weight for each column. Their values are read only where that is free."""
-    if weights is None:
-        return None
-    weights = as_tensor("weights", weights)
-    shape = check_by_column("weights", weights, data.matrix.shape)
-    if not trusted and can_look(weights) and not ((weights >= 0) & (weights < torch.inf)).all():
-        raise ValueError("weights must be finite and not negative: give 0 to leave a column out")
-    is_usable = weights.is_floating_point() or weights.dtype == torch.bool
-    return (weights if is_usable else weights.float()).expand(shape)
-
-
-def weights_of(sampled: Tensor, weights: Tensor | None) -> Tensor | None:
-    """From those of all columns, (..., n2), to those of the sample, (..., n)."""
-    if weights is None:
-        return None
-    return take_columns(weights.to(sampled.device).unsqueeze(-2), sampled)[..., 0, :]
-
-
-def if_given(**options: Tensor | None) -> dict[str, Tensor]:
-    """Keywords that a subclass's method from before their time can do without."""
-    return {name: value for name, value in options.items() if value is not None}

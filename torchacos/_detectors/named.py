@@ -5,7 +5,7 @@ from typing import Any
 
 from .._base.checks import check_choice
 from .._pcp.pursuit import PrincipalComponentPursuit
-from .._solvers.pursuit import OutlierPursuit
+from .._solvers.outlier_pursuit import OutlierPursuit
 from .acos import ACOS
 from .sacos import SACOS
 

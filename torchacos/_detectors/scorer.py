@@ -5,7 +5,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from .._base.checks import Observed, as_tensor
+from .._base.checks import as_tensor
 from .._base.diagnostics import diagnostics, require_finite
 from .._base.naming import public
 from .._base.numerics import column_peaks, ones_for_zeros, widen, without_autocast
@@ -144,7 +144,7 @@ def make_scorer(
     floor: Tensor,
     sketcher: Sketch,
     standardizer: Standardizer,
-    pool: Observed,
+    pool: MaskedMatrix,
 ) -> Scorer:
     """``pool`` is some whole columns, whose inliers show what a sketch stands for."""
     projector = subspace.projector

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._base.checks import Observed, check_positive
+from .._base.checks import check_positive
 from .._base.diagnostics import require_finite
+from .._base.internals import runs_only
 from .._base.naming import public
 from .._base.numerics import column_norms, column_peaks, ones_for_zeros, widen, without_autocast
 from .._base.runtime import needs_gradient, readable, surely_none
@@ -21,6 +22,7 @@ from .._operators.prox import magnitudes
 from .._operators.spectral import solve_definite
 from .._operators.statistics import median
 from .._safeguards.repeats import column_keys, distinct_by, distinct_columns
+from .part import Part
 from .subspace import Subspace
 
 # Masked columns each need an m×m solve; this many entries of them are held at once.
@@ -85,7 +87,7 @@ def undecided_columns(rank: Tensor, observed: Tensor) -> Tensor:
 
 @public("torchacos.parts")
 @dataclass
-class RobustThreshold:
+class RobustThreshold(Part):
     """So many robust standard deviations above the median score.
 
     It maps scores (..., n), NaN for those that do not count, and whether the subspace is exact,
@@ -93,6 +95,7 @@ class RobustThreshold:
 
     Example:
         >>> import torch
+        >>> from torchacos.parts import RobustThreshold
         >>> RobustThreshold(2.0)(torch.tensor([1.0, 2, 3, 50, 4]), torch.tensor(False))
         tensor([5.9652])
     """
@@ -102,10 +105,19 @@ class RobustThreshold:
     def __post_init__(self) -> None:
         self.deviations = check_positive("threshold", self.deviations)
 
-    def __call__(self, scores: Tensor, exact: Tensor) -> Tensor:
-        middle = median(scores)
-        level = middle + self.deviations * MAD_TO_DEVIATION * median((scores - middle).abs())
-        return level.where(~(exact[..., None] | level.isnan()), 0.0)
+    def forward(self, scores: Tensor, exact: Tensor) -> Tensor:
+        return _robust_level(scores, exact, self.deviations)
+
+
+def _robust_level(scores: Tensor, exact: Tensor, deviations: float) -> Tensor:
+    middle = median(scores)
+    level = middle + deviations * MAD_TO_DEVIATION * median((scores - middle).abs())
+    return level.where(~(exact[..., None] | level.isnan()), 0.0)
+
+
+def is_robust_threshold(cutoff: Any) -> bool:
+    """Whether a call of it would be the median's rule, and nothing else."""
+    return type(cutoff) is RobustThreshold and runs_only(cutoff, RobustThreshold.forward)
 
 
 class Residuals(NamedTuple):
@@ -122,7 +134,7 @@ class Residuals(NamedTuple):
         return self._replace(scores=scores / decided, peaks=peaks)
 
 
-def finite_distances(projector: Tensor, sketch: Observed) -> Distances:
+def finite_distances(projector: Tensor, sketch: MaskedMatrix) -> Distances:
     """A value that is not finite is an error, or at a fixed depth spoils its whole sample."""
     matrix, observed = sketch
     non_finite = None
@@ -136,8 +148,12 @@ def finite_distances(projector: Tensor, sketch: Observed) -> Distances:
     return Distances(scores.masked_fill(non_finite[..., None], torch.nan), peaks)
 
 
-def residuals_of(subspace: Subspace, sketch: MaskedMatrix | Chunks) -> Residuals:
-    def measure(part: Observed) -> tuple[Tensor, ...]:
+def residuals_of(
+    subspace: Subspace, sketch: MaskedMatrix | Chunks, valid: Tensor | None
+) -> Residuals:
+    """Padding is undecided here, so that it counts in no threshold and no group."""
+
+    def measure(part: MaskedMatrix) -> tuple[Tensor, ...]:
         scores, peaks = finite_distances(subspace.projector, part)
         undecided = scores.isnan()
         if part.mask is not None:
@@ -147,7 +163,9 @@ def residuals_of(subspace: Subspace, sketch: MaskedMatrix | Chunks) -> Residuals
         return scores, peaks, undecided, column_keys(part.matrix)
 
     scores, peaks, undecided, keys = sketch.collect(measure)
-    return Residuals(scores, peaks, undecided, distinct_by(keys))
+    return Residuals(
+        scores, peaks, undecided if valid is None else undecided | ~valid, distinct_by(keys)
+    )
 
 
 def _distinct_sample(subspace: Subspace) -> Tensor | None:
@@ -177,11 +195,11 @@ def _counted(
 
 
 def outliers_of(
-    subspace: Subspace, residuals: Residuals, cutoff: Threshold, floors: tuple[float, float]
+    subspace: Subspace, residuals: Residuals, cutoff: Any, floors: tuple[float, float]
 ) -> Tensor:
     """The columns above both the threshold and the tolerance floor."""
     scores, peaks, undecided, distinct = residuals
-    if type(cutoff) is not RobustThreshold:
+    if not is_robust_threshold(cutoff):
         threshold = threshold_of(subspace, residuals, cutoff)
         return _above(scores, peaks, undecided, threshold, torch.where(subspace.exact, *floors))
     sample = _distinct_sample(subspace), subspace.counted, subspace.exact
@@ -205,7 +223,7 @@ def flag_outliers(
 ) -> Tensor:
     """:func:`outliers_of` for a :class:`RobustThreshold` of so many ``deviations``."""
     counted_scores = _counted(scores, undecided, distinct, sampled_distinct, counted)
-    threshold = RobustThreshold(deviations)(counted_scores, exact)
+    threshold = _robust_level(counted_scores, exact, deviations)
     return _above(scores, peaks, undecided, threshold, torch.where(exact, exact_floor, floor))
 
 

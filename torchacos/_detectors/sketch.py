@@ -3,10 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._base.checks import (
     as_indices,
@@ -20,10 +21,12 @@ from .._operators.random import (
     SKETCHES,
     columns_by_rate,
     draw_matrix,
+    first_wanted,
     is_drawn_by_rate,
     own_matrix,
     some_columns,
 )
+from .part import Part
 
 Indices = Sequence[int] | Tensor
 
@@ -87,10 +90,12 @@ class Sketch:
 
 @public("torchacos.parts")
 @dataclass
-class ColumnSample:
+class ColumnSample(Part):
     """``count`` random columns, or else each with probability ``rate``; never more than ``most``.
 
     Example:
+        >>> import torch
+        >>> from torchacos.parts import ColumnSample
         >>> ColumnSample(count=3)(10, 0, torch.device("cpu")).shape
         torch.Size([3])
     """
@@ -109,12 +114,24 @@ class ColumnSample:
         """Whether columns that count for nothing take the places of others."""
         return self.count is not None or self.most is not None
 
-    def __call__(self, n2: int, seed: int, device: torch.device) -> Tensor:
+    def forward(
+        self, n2: int, seed: int, device: torch.device, valid: Tensor | None = None
+    ) -> Tensor:
+        """The indices, (n,). With ``valid``, (..., n2), each sample gets those that it would get
+        without its padding, and some padding in the places that are left, (..., n)."""
+        rate = fixed_float(self.rate)
         if self.count is None:
-            return columns_by_rate(
-                device, torch.int64, n2, fixed_float(self.rate), self.most, seed
-            )[0]
-        return some_columns(n2, min(self.count, self.most or self.count), seed, device)
+            (drawn,) = columns_by_rate(device, torch.int64, n2, rate, self.most, seed)
+        else:
+            drawn = some_columns(n2, min(self.count, self.most or self.count), seed, device)
+        if valid is None:
+            return drawn
+        if self.count is not None:
+            return first_wanted(valid, drawn.shape[0], seed)
+        (is_drawn,) = is_drawn_by_rate(valid.device, torch.bool, n2, rate, None, seed)
+        is_reached = torch.arange(n2, device=valid.device) < valid.sum(-1, keepdim=True)
+        sizes = (is_drawn & is_reached).sum(-1, keepdim=True).clamp_min(1)
+        return first_wanted(valid, drawn.shape[0], seed, sizes, valid)
 
     def with_spares(self, n2: int, seed: int, device: torch.device) -> tuple[Tensor, Tensor]:
         """The sample by rate among spare columns, and which of all n2 columns are in it.
@@ -138,3 +155,10 @@ def split_columns(columns: int | Indices | None) -> tuple[int | None, Tensor | N
 def is_capped(sampler: object) -> bool:
     """As :attr:`ColumnSample.capped`. A sampler of the user's may be a plain function."""
     return getattr(sampler, "capped", False)
+
+
+def is_column_sample(sampler: object) -> bool:
+    """Whether it draws as :class:`ColumnSample` does, and so knows of padding."""
+    kind: Any = type(sampler)
+    is_called_as_ours = isinstance(sampler, ColumnSample) and kind.__call__ is nn.Module.__call__
+    return is_called_as_ours and kind.forward is ColumnSample.forward

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._base import tuning
-from .._base.checks import Observed, check_count, check_flag, check_positive
+from .._base.checks import check_count, check_flag, check_positive
 from .._base.diagnostics import DataWarning, RankWarning, diagnostic, diagnostics, warn_where
 from .._base.draws import device_constants
 from .._base.naming import public
@@ -23,7 +23,7 @@ from .._base.numerics import (
 from .._base.results import register_result
 from .._base.runtime import surely_all, surely_none
 from .._kernels import accelerated, cuda
-from .._operators.linear import rescale, scaled_back
+from .._operators.linear import MaskedMatrix, rescale, scaled_back
 from .._operators.polynomials import trace
 from .._operators.spectral import (
     complement_projector,
@@ -44,7 +44,7 @@ from .._safeguards.repeats import (
     screen_columns,
     warn_if_few,
 )
-from .._solvers.pursuit import OutlierPursuit
+from .part import Part, settings_of, solve_sample
 
 _LONGEST_COLUMN = 30.0  # times the median length
 _SOLVED_SINE = 5  # times the tolerance: what the solver may leave of an exact inlier
@@ -106,7 +106,7 @@ class Span(NamedTuple):
     objective: Tensor
 
 
-Learner = Callable[[OutlierPursuit, Sample], Span]
+Learner = Callable[[Any, Sample], Span]
 
 
 class _Fit(NamedTuple):
@@ -119,7 +119,7 @@ class _Fit(NamedTuple):
 
 @public("torchacos.parts")
 @dataclass
-class PursuitLearner:
+class PursuitLearner(Part):
     """The paper's step 1: the span of the L that Outlier Pursuit finds.
 
     ``energy``, ``ridge``, ``trim`` and ``rank`` are as in :class:`~torchacos.SACOS`.
@@ -147,7 +147,7 @@ class PursuitLearner:
     def keeps_whole_span(self) -> bool:
         return self.energy is None and self.ridge is None and self.rank is None
 
-    def __call__(self, solver: OutlierPursuit, sample: Sample) -> Span:
+    def forward(self, solver: nn.Module, sample: Sample) -> Span:
         whole = self.keeps_whole_span
         if whole:
             sample = sample._replace(data=clip_long_columns(sample.data, _LONGEST_COLUMN))
@@ -158,7 +158,7 @@ class PursuitLearner:
                 break
             sample = sample.keeping(~group)
             fit = self._learn(solver, sample)
-        with diagnostics(solver.adaptive):
+        with diagnostics(settings_of(solver).adaptive):
             if fit.is_full is not None:
                 warn_where(fit.is_full, RankWarning, _FULL)
             warn_where(fit.is_empty, RankWarning, _EMPTY)
@@ -182,19 +182,19 @@ class PursuitLearner:
             _STILL_CLUSTERED if self.trim else _CLUSTERED,
         )
 
-    def _learn(self, solver: OutlierPursuit, sample: Sample) -> _Fit:
+    def _learn(self, solver: nn.Module, sample: Sample) -> _Fit:
         data, observed, kept, _ = sample
-        count = None if kept is None else kept.sum(-1, dtype=data.dtype)
-        low_rank, objective, converged = solver.solve(data, observed, count)
+        settings = settings_of(solver)
+        low_rank, objective, converged = solve_sample(solver, data, observed, kept)
         filled = data if observed is None else data.where(observed, low_rank)
-        cut = self.energy, self.ridge, self.rank, solver.tolerance, solver.spectral
+        cut = self.energy, self.ridge, self.rank, settings.tolerance, settings.spectral
         projector, rank = span_of(low_rank, filled if self.ridge is None else data, kept, *cut)
         exact = torch.zeros_like(converged)
         unexplained = objective
-        if self.keeps_whole_span and solver.adaptive and observed is None:
-            least_sine = _SOLVED_SINE * solver.tolerance
+        if self.keeps_whole_span and settings.adaptive and observed is None:
+            least_sine = _SOLVED_SINE * settings.tolerance
             projector, rank, exact = exact_span(
-                data, kept, projector, rank, least_sine, solver.spectral
+                data, kept, projector, rank, least_sine, settings.spectral
             )
             unexplained = objective * ~exact
         is_empty = (rank == 0).logical_and(unexplained)
@@ -216,9 +216,9 @@ def _columns_needed(rows: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def learn_from(
-    sample: Observed,
+    sample: MaskedMatrix,
     learner: Learner,
-    pursuit: OutlierPursuit,
+    pursuit: nn.Module,
     screen: Screen | None,
     weights: Tensor | None = None,
 ) -> Subspace:

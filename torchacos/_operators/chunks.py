@@ -4,17 +4,17 @@ import mmap
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.checks import Observed, as_matrix, check_count
+from .._base.checks import as_valid, check_count
 from .._base.numerics import column_peaks
-from .linear import MaskedMatrix, Matrix, product, take_columns
+from .linear import MaskedMatrix, as_masked
 from .sparse import Sparse, as_sparse
 
 # Tall matrices get narrower chunks than asked for, so that one stays under this many entries.
@@ -25,42 +25,51 @@ MOST_CHUNK_ENTRIES = 2**24
 class Chunks:
     """It has the methods of :class:`MaskedMatrix`. ``take`` and ``collect`` each read it once."""
 
-    n2: int
-    read: Callable[[], Iterator[Matrix]]
+    shape: tuple[int, int]
+    device: torch.device
+    read: Callable[[], Iterator[MaskedMatrix]]
     progress: bool
 
-    def take(self, columns: Tensor) -> Observed:
+    @property
+    def n2(self) -> int:
+        return self.shape[1]
+
+    def take(self, columns: Tensor) -> MaskedMatrix:
         ordered, order = columns.sort()
         parts = []
         start = 0
         for chunk in _counted(self.read(), "sampling", self.n2, self.progress):
-            end = start + chunk.shape[1]
-            parts.append(take_columns(chunk, ordered[(ordered >= start) & (ordered < end)] - start))
+            end = start + chunk.n2
+            parts.append(chunk.take(ordered[(ordered >= start) & (ordered < end)] - start))
             start = end
-        return Observed(torch.cat(parts, 1)[:, order.argsort()], None)
+        matrix = torch.cat([part.matrix for part in parts], 1)
+        mask = None
+        if any(part.mask is not None for part in parts):
+            mask = torch.cat([_whole_mask(part) for part in parts], 1)
+        return MaskedMatrix(matrix, mask).take(order.argsort())
 
     def map(self, change: Callable[[MaskedMatrix], MaskedMatrix]) -> "Chunks":
-        def read() -> Iterator[Matrix]:
-            return (change(MaskedMatrix(chunk, None)).matrix for chunk in self.read())
+        return replace(self, read=lambda: map(change, self.read()))
 
-        return Chunks(self.n2, read, self.progress)
-
-    def collect(self, measure: Callable[[Observed], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
+    def collect(self, measure: Callable[[MaskedMatrix], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
         chunks = _counted(self.read(), "scoring", self.n2, self.progress)
-        parts = [MaskedMatrix(chunk, None).collect(measure) for chunk in chunks]
+        parts = [chunk.collect(measure) for chunk in chunks]
         return tuple(torch.cat(part, -1) for part in zip(*parts, strict=True))
 
 
-Columns = TypeVar("Columns", MaskedMatrix, Chunks)
+def _whole_mask(part: MaskedMatrix) -> Tensor:
+    return torch.ones_like(part.matrix, dtype=torch.bool) if part.mask is None else part.mask
 
 
-def _counted(chunks: Iterable[Matrix], task: str, n2: int | None, shown: bool) -> Iterator[Matrix]:
+def _counted(
+    chunks: Iterable[MaskedMatrix], task: str, n2: int | None, shown: bool
+) -> Iterator[MaskedMatrix]:
     from tqdm.auto import tqdm
 
     with tqdm(desc=task, total=n2, unit=" columns", unit_scale=True, disable=not shown) as bar:
         for chunk in chunks:
             yield chunk
-            bar.update(chunk.shape[1])
+            bar.update(chunk.n2)
 
 
 def _release_pages(array: Any) -> None:
@@ -72,7 +81,7 @@ def _release_pages(array: Any) -> None:
             mapping.madvise(mmap.MADV_DONTNEED)
 
 
-def _pieces(block: Any, rows: int, width: int, device: torch.device) -> Iterator[Matrix]:
+def _pieces(block: Any, rows: int, width: int, device: torch.device) -> Iterator[Any]:
     sparse = as_sparse(block)
     is_dense = isinstance(block, Tensor | np.ndarray) and block.ndim == 2
     if not is_dense if sparse is None else sparse.shape[:-1] != (rows,):
@@ -86,32 +95,58 @@ def _pieces(block: Any, rows: int, width: int, device: torch.device) -> Iterator
         )
         return
     for start in range(0, block.shape[1], width):
-        yield as_matrix(block[:, start : start + width], rows, "source").to(device)
+        yield block[:, start : start + width]
         _release_pages(block)
 
 
-def _checked(blocks: Iterable[Any], phi: Tensor, width: int, sketched: bool) -> Iterator[Matrix]:
-    done = 0
-    for block in blocks:
-        for chunk in _pieces(block, phi.shape[1], width, phi.device):
-            sketch = product(phi, chunk)
-            finite = column_peaks(sketch).isfinite()
-            if not finite.all():
-                column = done + int((~finite).nonzero()[0])
-                raise ValueError(f"NaN or infinity in column {column}: remove those values")
-            done += sketch.shape[1]
-            yield sketch if sketched else chunk
-    if done == 0:
-        raise ValueError("the source holds no columns")
+@dataclass(frozen=True)
+class Reader:
+    """How to read a source. ``mask`` and ``valid`` are of all its columns."""
+
+    rows: int
+    device: torch.device
+    chunk_columns: int
+    mask: Any
+    valid: Any
+    sketch: Callable[[MaskedMatrix], MaskedMatrix]
+    gives_sketches: bool
+
+    def chunks(self, blocks: Iterable[Any]) -> Iterator[MaskedMatrix]:
+        """With zeros for what is missing or padding, and finite."""
+        most = check_count("chunk_columns", self.chunk_columns)
+        width = max(min(most, MOST_CHUNK_ENTRIES // self.rows), 1)
+        done = 0
+        for block in blocks:
+            for piece in _pieces(block, self.rows, width, self.device):
+                chunk = self._checked(piece, slice(done, done + piece.shape[1]))
+                sketch = self.sketch(chunk)
+                finite = column_peaks(sketch.matrix).isfinite()
+                if not finite.all():
+                    column = done + int((~finite).nonzero()[0])
+                    raise ValueError(f"NaN or infinity in column {column}: remove those values")
+                done += chunk.n2
+                yield sketch if self.gives_sketches else chunk
+        if done == 0:
+            raise ValueError("the source holds no columns")
+        if self.mask is not None and self.mask.shape[-1] not in (1, done):
+            raise ValueError(f"expected a mask of {done} columns, got {tuple(self.mask.shape)}")
+
+    def _checked(self, piece: Any, own: slice) -> MaskedMatrix:
+        is_shared = self.mask is None or self.mask.shape[-1] == 1
+        matrix, mask = as_masked(
+            piece, self.mask if is_shared else self.mask[..., own], self.rows, "source"
+        )
+        if isinstance(matrix, Tensor):
+            matrix = matrix.to(self.device)
+        chunk = MaskedMatrix(matrix, None if mask is None else mask.to(self.device))
+        valid = None if self.valid is None else self.valid[..., own]
+        return chunk.without_padding(as_valid(valid, chunk.shape, self.device))
 
 
 @contextmanager
-def in_chunks(
-    source: Any, phi: Tensor, chunk_columns: int, progress: bool, *, sketched: bool
-) -> Iterator[Chunks]:
+def in_chunks(source: Any, reader: Reader, progress: bool) -> Iterator[Chunks]:
     """The columns, or their sketches. An iterable's go to temporary files."""
-    rows = phi.shape[1]
-    width = max(min(check_count("chunk_columns", chunk_columns), MOST_CHUNK_ENTRIES // rows), 1)
+    rows = reader.rows
     source = as_sparse(source) or source
     if isinstance(source, Tensor | np.ndarray | Sparse):
         if len(source.shape) != 2 or source.shape[0] != rows or source.shape[1] == 0:
@@ -119,19 +154,22 @@ def in_chunks(
                 f"expected a source of shape ({rows}, n2), got {tuple(source.shape)}: "
                 "the items must be columns, so pass source.T if they are rows"
             )
-        yield Chunks(source.shape[1], lambda: _checked([source], phi, width, sketched), progress)
+        yield Chunks(
+            (rows, source.shape[1]), reader.device, lambda: reader.chunks([source]), progress
+        )
         return
     with tempfile.TemporaryDirectory() as folder:
         paths: list[Path] = []
         n2 = 0
-        for chunk in _counted(_checked(source, phi, width, sketched), "reading", None, progress):
+        for matrix, mask in _counted(reader.chunks(source), "reading", None, progress):
             paths.append(Path(folder, str(len(paths))))
-            torch.save(tuple(chunk) if isinstance(chunk, Sparse) else chunk.clone(), paths[-1])
-            n2 += chunk.shape[1]
+            stored = tuple(matrix) if isinstance(matrix, Sparse) else matrix.clone()
+            torch.save((stored, None if mask is None else mask.clone()), paths[-1])
+            n2 += matrix.shape[1]
 
-        def read() -> Iterator[Matrix]:
+        def read() -> Iterator[MaskedMatrix]:
             for path in paths:
-                chunk = torch.load(path, weights_only=True)
-                yield chunk if isinstance(chunk, Tensor) else Sparse(*chunk)
+                matrix, mask = torch.load(path, weights_only=True)
+                yield MaskedMatrix(matrix if isinstance(matrix, Tensor) else Sparse(*matrix), mask)
 
-        yield Chunks(n2, read, progress)
+        yield Chunks((rows, n2), reader.device, read, progress)

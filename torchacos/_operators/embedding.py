@@ -20,12 +20,18 @@ def embedded_mask(mask: Tensor | None) -> Tensor | None:
 
 
 def extracted(embedding: Tensor) -> Tensor:
-    """The inverse of :func:`embedded`."""
-    real, imaginary = embedding.chunk(2, -1)[0].chunk(2, -2)
-    return torch.complex(real, imaginary)
+    """The inverse of :func:`embedded`. It takes both copies, so a gradient has that form too."""
+    left, right = embedding.chunk(2, -1)
+    real, imaginary = left.chunk(2, -2)
+    negated_imaginary, real_again = right.chunk(2, -2)
+    return torch.complex(real + real_again, imaginary - negated_imaginary) / 2
+
+
+def with_partners(embedding: Tensor) -> Tensor:
+    """At each entry, its sum with the other part of the same complex number."""
+    return embedding + embedding.roll(embedding.shape[-2] // 2, -2)
 
 
 def squared_moduli(embedding: Tensor) -> Tensor:
     """At each entry, the squared modulus of the complex number that it is a part of."""
-    squares = embedding.square()
-    return squares + squares.roll(embedding.shape[-2] // 2, -2)
+    return with_partners(embedding.square())

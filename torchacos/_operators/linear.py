@@ -1,21 +1,21 @@
 """Matrices in memory: their products in full precision, their columns, and their scale."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._base.checks import Observed, as_observed, check_shape
+from .._base.checks import as_observed, check_shape
 from .._base.diagnostics import require_finite
 from .._base.numerics import (
-    column_peaks,
+    largest_sizes,
     products_are_lossy,
     result_dtype,
     to_working,
     without_autocast,
 )
-from .._base.runtime import needs_gradient, surely_none
+from .._base.runtime import can_look, needs_gradient, surely_none
 from .._kernels import accelerated, cpu, cuda
 from .sparse import Sparse, as_sparse
 
@@ -62,28 +62,49 @@ def gather_columns(matrix: Tensor, columns: Tensor) -> Tensor:
 class MaskedMatrix(NamedTuple):
     """A matrix in memory. :class:`Chunks` has the same methods, for one that is not."""
 
-    matrix: Matrix  # zero where it is missing
+    matrix: Any  # a tensor, which is zero where it is missing, or a `Sparse`
     mask: Tensor | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.matrix.shape
 
     @property
     def n2(self) -> int:
         return self.matrix.shape[-1]
 
-    def take(self, columns: Tensor) -> Observed:
+    @property
+    def device(self) -> torch.device:
+        return (self.matrix.values if isinstance(self.matrix, Sparse) else self.matrix).device
+
+    def take(self, columns: Tensor) -> "MaskedMatrix":
+        """Dense columns."""
         mask = None if self.mask is None else take_columns(self.mask, columns)
-        return Observed(take_columns(self.matrix, columns), mask)
+        return MaskedMatrix(take_columns(self.matrix, columns), mask)
 
     def map(self, change: Callable[["MaskedMatrix"], "MaskedMatrix"]) -> "MaskedMatrix":
         return change(self)
 
-    def collect(self, measure: Callable[[Observed], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
+    def collect(
+        self, measure: Callable[["MaskedMatrix"], tuple[Tensor, ...]]
+    ) -> tuple[Tensor, ...]:
         """What ``measure`` finds for each column of a dense matrix."""
         return measure(self.dense())
 
-    def dense(self) -> Observed:
-        if isinstance(self.matrix, Tensor):
-            return Observed(self.matrix, self.mask)
-        return self.take(torch.arange(self.n2))
+    def dense(self) -> "MaskedMatrix":
+        return self if isinstance(self.matrix, Tensor) else self.take(torch.arange(self.n2))
+
+    def without_padding(self, valid: Tensor | None) -> "MaskedMatrix":
+        """With observed zeros in the columns that are not ``valid``, (..., n2)."""
+        if valid is None:
+            return self
+        if isinstance(self.matrix, Sparse):
+            values = self.matrix.values.where(valid.flatten()[self.matrix.places], 0)
+            return MaskedMatrix(self.matrix._replace(values=values), None)
+        valid = valid.unsqueeze(-2)
+        zeros = torch.zeros((), dtype=self.matrix.dtype, device=self.device)
+        mask = None if self.mask is None else self.mask | ~valid
+        return MaskedMatrix(self.matrix.where(valid, zeros), mask)
 
 
 def as_masked(value: object, mask: object, rows: int, name: str = "matrix") -> MaskedMatrix:
@@ -99,7 +120,7 @@ def as_masked(value: object, mask: object, rows: int, name: str = "matrix") -> M
 
 def sample_peak(matrix: Tensor) -> Tensor:
     """The divisor (...,) with which a sample's squares neither overflow nor vanish, or NaN."""
-    peak = column_peaks(matrix).amax(-1)
+    peak = largest_sizes(matrix, (-2, -1))
     return peak.where(peak >= torch.finfo(peak.dtype).tiny, 1.0).where(peak < torch.inf, torch.nan)
 
 
@@ -114,6 +135,9 @@ def rescale(matrix: Tensor) -> Rescaled:
 
     A sample that is not finite becomes zeros, which no decomposition refuses.
     """
+    if matrix.is_complex():
+        parts, peak, non_finite = rescale(torch.cat([matrix.real, matrix.imag], -2))
+        return Rescaled(torch.complex(*parts.chunk(2, -2)), peak, non_finite)
     scaled, peak = divide_by_peak(matrix)
     non_finite = peak.isnan()
     require_finite(non_finite)
@@ -129,11 +153,14 @@ def divide_by_peak(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return (matrix / divisor.nan_to_num(1)).masked_fill(non_finite, 0), peak
 
 
-def scaled_back(values: Tensor, peak: Tensor) -> Tensor:
-    """``values`` times their samples' peaks. A NaN peak must not reach gradients as 0 × NaN."""
+def scaled_back(values: Tensor, peak: Tensor, *, in_place: bool = False) -> Tensor:
+    """``values`` times their samples' peaks. A NaN peak must not reach gradients as 0 × NaN.
+
+    ``in_place`` says that the caller has no more use for ``values``.
+    """
     peak = peak.view((*peak.shape, *[1] * (values.ndim - peak.ndim)))
     if not needs_gradient(values):
-        return values * peak
+        return values.mul_(peak) if in_place and can_look(values) else values * peak
     return (values * peak.nan_to_num(1)).masked_fill(peak.isnan(), torch.nan)
 
 

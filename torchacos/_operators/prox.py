@@ -4,17 +4,25 @@ import torch
 from torch import Tensor
 
 from .._base.numerics import root
-from .spectral import clipping_operator
+from .spectral import clipping_operator, power_clipping
 
 
-def clip_singular_values(matrix: Tensor, route: str = "eigh") -> Tensor:
+def clip_singular_values(
+    matrix: Tensor, route: str = "eigh", power: Tensor | None = None
+) -> Tensor:
     """Lower the singular values of (B, n1, n2) to at most 1, through the smaller Gram matrix.
 
-    What is cut off is the proximal map of ‖·‖*.
+    What is cut off is the proximal map of ‖·‖*. With a ``power``, σ above 1 becomes σ^(1 − power),
+    so that what is cut off is Chartrand's p-shrinkage.
     """
-    if matrix.shape[-2] > matrix.shape[-1]:
-        return matrix.bmm(clipping_operator(matrix.mT, route).to(matrix.dtype))
-    return clipping_operator(matrix, route).to(matrix.dtype).bmm(matrix)
+    is_tall = matrix.shape[-2] > matrix.shape[-1]
+    wide = matrix.mT if is_tall else matrix
+    operator = (
+        clipping_operator(wide, route) if power is None else power_clipping(wide, power, route)
+    )
+    return (
+        matrix.bmm(operator.to(matrix.dtype)) if is_tall else operator.to(matrix.dtype).bmm(matrix)
+    )
 
 
 def clip_factors(matrix: Tensor, radius: Tensor | float) -> Tensor:

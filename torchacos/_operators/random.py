@@ -93,11 +93,20 @@ def some_columns(n2: int, count: int, seed: int, device: torch.device) -> Tensor
     return _draw_first(device, torch.int64, n2, min(count, n2), seed)[0]
 
 
-def first_wanted(wanted: Tensor, count: int, seed: int) -> Tensor:
-    """The same for each sample of a batch, among its ``wanted`` columns as far as they go."""
+def first_wanted(
+    wanted: Tensor, count: int, seed: int, sizes: Tensor | None = None, valid: Tensor | None = None
+) -> Tensor:
+    """The same for each sample of a batch, among its ``wanted`` columns as far as they go.
+
+    With ``sizes``, (..., 1), each takes only so many, and fills up with one that is not ``valid``.
+    """
     n2 = size(wanted.shape[-1])
     # By their order among the wanted, so that padding does not change which are taken.
     order = (wanted.cumsum(-1) - 1).clamp_min(0)
     places = torch.arange(n2, device=wanted.device)
     turns = _turns(wanted.device, torch.int64, n2, seed)[0][order].where(wanted, n2 + places)
-    return turns.topk(count, largest=False).indices.sort().values
+    chosen = turns.topk(count, largest=False).indices
+    if sizes is not None and valid is not None:
+        filler = (places * ~valid).amax(-1, keepdim=True)
+        chosen = chosen.where(places[:count] < sizes, filler)
+    return chosen.sort().values

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._base.numerics import ones_for_zeros
+from .._base.runtime import size
 from .._base.tuning import ROUNDING
 from .linear import product
 from .polynomials import identity_like, trace
@@ -31,7 +32,7 @@ def robust_weights(
     data without noise the error falls quadratically. With the weights' deviations, ``spread``,
     (..., k), the noise has deviation 1, and those are a prior, on which short columns lean.
     """
-    size = basis.shape[-1]
+    rank = basis.shape[-1]
     pairs = (basis.unsqueeze(-1) * basis.unsqueeze(-2)).flatten(-2)
     targets = targets.mT.contiguous()
     seen = None if observed is None else observed.mT
@@ -48,7 +49,7 @@ def robust_weights(
         ratios = (residuals / scale).clamp(-_NO_SAY, _NO_SAY)
         entry_weights = (ratios.abs() < _NO_SAY) / (1 + ratios.square())
         entry_weights = entry_weights if seen is None else entry_weights * seen
-        systems = (entry_weights @ pairs).unflatten(-1, (size, size))
+        systems = (entry_weights @ pairs).unflatten(-1, (rank, rank))
         ridge = torch.finfo(basis.dtype).eps * ones_for_zeros(trace(systems))[..., None]
         if spread is not None:
             ridge = ridge + (scale / (_HALF_WEIGHT_NOISE * spread.unsqueeze(-2))).square()
@@ -68,8 +69,12 @@ def is_live(basis: Tensor, spread: Tensor) -> Tensor:
 def least_squares(basis: Tensor, targets: Tensor) -> Tensor:
     """W for which ``basis`` times W is nearest to ``targets``. A column of zeros gets zeros."""
     gram = gram_matrix(basis.mT)
-    ridge = (torch.finfo(gram.dtype).eps * 100 * gram + (gram == 0)) * identity_like(gram)
-    return solve_definite(gram + ridge, product(basis.mT, targets).to(gram)).to(targets.dtype)
+    identity = identity_like(gram)
+    ridge = (torch.finfo(gram.dtype).eps * 100 * gram + (gram == 0)) * identity
+    inverse = solve_definite(gram + ridge, identity.expand_as(gram))
+    if size(basis.shape[-2]) < size(targets.shape[-1]):  # the short side takes the inverse
+        return product(inverse @ basis.mT.to(gram), targets)
+    return (inverse @ product(basis.mT, targets).to(gram)).to(targets.dtype)
 
 
 def trusted(data: Tensor, low_rank: Tensor, observed: Tensor | None, sigma: Tensor) -> Tensor:

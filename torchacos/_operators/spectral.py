@@ -131,14 +131,40 @@ def clipping_operator(matrix: Tensor, route: str) -> Tensor:
         return inverse_root(identity + (excess + matrix_sign(excess) @ excess) / 2)
     spectrum = decompose(matrix, route)
     factors = spectrum.values.clamp_min(1).rsqrt()
+    return apply_function(spectrum, factors, lambda: clipping_slopes(spectrum.values))
+
+
+def clipping_slopes(values: Tensor) -> Tensor:
+    """The divided differences of f(a) = 1/√max(a, 1), with the difference cancelled by hand."""
+    factors = values.clamp_min(1).rsqrt()
+    return -_shares_above_one(values) * _pair_products(factors).square() / _pair_sums(factors)
+
+
+def _shares_above_one(values: Tensor) -> Tensor:
+    """How much of the way between each pair of values lies above 1."""
+    excess = values - 1
+    return _pair_sums(excess.relu()) / _pair_sums(excess.abs()).clamp_min(_tiny(values))
+
+
+def _tiny(like: Tensor) -> float:
+    return torch.finfo(like.dtype).tiny
+
+
+def power_clipping(matrix: Tensor, power: Tensor, route: str) -> Tensor:
+    """As :func:`clipping_operator`, but σ above 1 becomes σ^(1 − power)."""
+    spectrum = decompose(matrix, route)
+    logs = spectrum.values.clamp_min(1).log()
+    exponent = -power.to(logs) / 2
 
     def slopes() -> Tensor:
-        # f(a) = 1/√max(a, 1), with the difference a − b cancelled by hand.
-        excess = spectrum.values - 1
-        above = _pair_sums(excess.relu()) / _pair_sums(excess.abs()).clamp_min(1e-300)
-        return -above * _pair_products(factors).square() / _pair_sums(factors)
+        # (aᵉ − bᵉ)/(a − b) is bᵉ⁻¹(rᵉ − 1)/(r − 1) for r = a/b, which is exact at ties too.
+        smaller = torch.minimum(logs[..., None], logs[..., None, :])
+        apart = (logs[..., None] - logs[..., None, :]).abs().clamp_min(1e-20)
+        fixed = exponent.detach()
+        quotients = ((fixed - 1) * smaller).exp() * (fixed * apart).expm1() / apart.expm1()
+        return _shares_above_one(spectrum.values) * quotients
 
-    return apply_function(spectrum, factors, slopes)
+    return apply_function(spectrum, (exponent * logs).exp(), slopes)
 
 
 def resolvent(matrix: Tensor, shift: Tensor, route: str) -> Tensor:

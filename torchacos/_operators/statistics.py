@@ -1,19 +1,17 @@
 """Order statistics that are deterministic on CUDA, and that ONNX and MPS have the operators for."""
 
-import math
-
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.draws import sized_constants
 from .._base.numerics import MYRIAD, in_myriads, ones_for_zeros
 from .._base.runtime import size
 from .._base.tuning import MAD_TO_DEVIATION
 from .._kernels import accelerated, cpu, cuda
+from .random import some_columns
 
-_THINNED_ENTRIES = 20_000
-_GOLDEN = 0.618  # of the columns, as a stride that spreads entries evenly
+_THINNED_SIDE = 140
+_STILL = 1e-4  # of the spread of all entries: those that differ by less are equal
+_MIDDLE = 0.4, 0.6
 _SHORTEST_STUCK = 8  # entries of a row or column, for it to be seen to stand still
 
 
@@ -41,53 +39,56 @@ def median(values: Tensor, where: Tensor | None = None, dim: int = -1) -> Tensor
     return order_statistic(values.transpose(dim, -1), 0.5).transpose(dim, -1)
 
 
-def _thinned_places(rows: int, columns: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The row and column of each of ``count`` entries: all, or some from every row and column."""
-    if count == rows * columns:
-        return np.divmod(np.arange(count), columns)
-    stride = round(columns * _GOLDEN)
-    while math.gcd(stride, columns) > 1:
-        stride += 1
-    return np.arange(count) * rows // count, np.arange(count) * stride % columns
-
-
-@sized_constants(lambda rows, columns, count: [([count], None), ([2, 3, count], None)], sizes=3)
-def _thinning(rows: int, columns: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Flat indices: of each thinned entry, and of three others in its row and in its column."""
-    row, column = _thinned_places(rows, columns, count)
-    quarters = np.arange(1, 4)[:, None]
-    in_row = row * columns + (column + quarters * columns // 4) % columns
-    in_column = (row + quarters * rows // 4) % rows * columns + column
-    return row * columns + column, np.stack([in_row, in_column])
-
-
-def _thinning_of(matrix: Tensor) -> tuple[Tensor, Tensor]:
+def thinned_grid(matrix: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Random rows and columns that cross in some thousands of entries, if it has more."""
     rows, columns = map(size, matrix.shape[-2:])
-    count = min(rows * columns, _THINNED_ENTRIES)
-    return _thinning(matrix.device, torch.int64, rows, columns, count)
+    if rows * columns <= _THINNED_SIDE**2:
+        return None
+    height = max(_THINNED_SIDE, _THINNED_SIDE**2 // columns)
+    width = max(_THINNED_SIDE, _THINNED_SIDE**2 // rows)
+    return some_columns(rows, height, 0, matrix.device), some_columns(
+        columns, width, 1, matrix.device
+    )
+
+
+def _on_grid(matrix: Tensor) -> Tensor:
+    grid = thinned_grid(matrix)
+    return matrix if grid is None else matrix[..., grid[0][:, None], grid[1]]
 
 
 def thinned(matrix: Tensor) -> Tensor:
-    """Some thousands of the entries of each (n1, n2), from all its rows and columns alike."""
-    if size(matrix.shape[-2]) * size(matrix.shape[-1]) <= _THINNED_ENTRIES:
-        return matrix.flatten(-2)
-    return matrix.flatten(-2).index_select(-1, _thinning_of(matrix)[0])
+    """The entries of each (n1, n2) on its :func:`thinned_grid`, in a row."""
+    return _on_grid(matrix).flatten(-2)
+
+
+def thinned_product(left: Tensor, right: Tensor, like: Tensor) -> Tensor:
+    """Those of ``left @ right.mT``, which has the shape of ``like``."""
+    if (grid := thinned_grid(like)) is not None:
+        left = left.index_select(-2, grid[0])
+        right = right.index_select(-2, grid[1])
+    return (left @ right.mT).flatten(-2)
 
 
 def thinned_live(matrix: Tensor, observed: Tensor | None) -> Tensor:
     """Which of the thinned entries show the noise: not those of a stuck row or column."""
-    rows, columns = map(size, matrix.shape[-2:])
-    others = _thinning_of(matrix)[1]
-    is_equal = matrix.flatten(-2)[..., others] == thinned(matrix)[..., None, None, :]
-    stuck_row, stuck_column = is_equal.all(-2).unbind(-2)
-    live = ~stuck_row if columns >= _SHORTEST_STUCK else torch.ones_like(stuck_row)
-    live = live & ~stuck_column if rows >= _SHORTEST_STUCK else live
-    return live if observed is None else live & (thinned(observed) > 0)
+    some = _on_grid(matrix.detach())
+    live = torch.ones_like(some, dtype=torch.bool) if observed is None else _on_grid(observed) > 0
+    rounding = _STILL * (some - some.mean((-2, -1), True)).abs().mean((-2, -1), True)
+    for axis in (-2, -1):
+        length = size(some.shape[axis])
+        if length >= _SHORTEST_STUCK:
+            others = [some.roll(-(quarter * length // 4), axis) for quarter in (1, 2, 3)]
+            differ = [(some - other).abs() > rounding for other in others]
+            live = live & (differ[0] | differ[1] | differ[2])
+    return live.flatten(-2)
 
 
-def typical_residual(residual: Tensor, live: Tensor, share: float = 0.5) -> Tensor:
-    """A quantile of the absolute values where :func:`thinned_live` is true, (..., 1, 1)."""
-    return quantile(thinned(residual).abs(), share, live).nan_to_num(0)[..., None]
+def smooth_median(values: Tensor, where: Tensor) -> Tensor:
+    """The mean of the middle fifth, whose gradient is not that of one chance entry."""
+    counted = values.detach().where(where, torch.nan)
+    low, high = (order_statistic(counted, share) for share in _MIDDLE)
+    is_middle = (counted >= low) & (counted <= high)
+    return values.where(is_middle, 0).sum(-1, True) / is_middle.sum(-1, True).clamp_min(1)
 
 
 def typical_size(matrix: Tensor, observed: Tensor | None, share: float = 0.5) -> Tensor:

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from .._base.checks import as_tensor
 from .._base.numerics import (
-    column_norms,
-    column_peaks,
+    column_lengths,
     flatten_batch,
     largest_sizes,
     ones_for_zeros,
@@ -68,10 +67,7 @@ def shrink_singular_values(matrix: Tensor, threshold: Tensor) -> Tensor:
 
 
 def shrink_columns(matrix: Tensor, threshold: Tensor) -> Tensor:
-    parts = torch.cat([matrix.real, matrix.imag], -2) if matrix.is_complex() else matrix
-    peaks = ones_for_zeros(column_peaks(parts)).unsqueeze(-2)
-    lengths = column_norms(parts / peaks).unsqueeze(-2) * peaks
-    return matrix * _share_left(lengths, threshold)
+    return matrix * _share_left(column_lengths(matrix).unsqueeze(-2), threshold)
 
 
 def shrink_moduli(values: Tensor, threshold: Tensor) -> Tensor:

@@ -1,62 +1,141 @@
-"""Solving a batch of problems with scattered errors: together, or one large matrix at a time."""
+"""Solving a batch of problems with scattered errors: by the lean solvers, wherever they serve."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._base.numerics import to_working
-from .._base.runtime import is_remote, lacks_linalg, needs_gradient
+from .._base.numerics import working_dtype
+from .._base.runtime import is_remote, lacks_linalg, readable
+from .._base.tuning import ABSENT_LOW_RANK, ROUNDING
+from .._operators.blocks import product_like
+from .._operators.linear import product
+from .._operators.spectral import decompose
 from .._solvers import dispatch
-from .._solvers.admm import Plan, Problem, Solution
-from .._solvers.dispatch import CHUNK_ENTRIES, split_batch
-from .large import solve_large
-from .stable import solve_large_stable, solve_stable
+from .._solvers.admm import Admm, Iterate, Problem, Solution, State
+from .._solvers.implicit import solve_with_gradient
+from .._solvers.iterate import run_until_done
+from .lean import Factors, Lean
+from .lean_solvers import LeanExact, LeanStable
+from .refit import leading_basis
+from .stable import StableAdmm
 
-_LARGE_SIDE = 96  # from which finding the leading singular values alone pays
-
-
-def solve_by_entry(problem: Problem, plan: Plan) -> Solution:
-    if _is_large(problem.data, plan):
-        return Solution(*_one_by_one(problem, lambda single, _: solve_large(single, plan)))
-    return dispatch.solve(problem, plan)
-
-
-def solve_with_noise(problem: Problem, plan: Plan, sigma: Tensor | None) -> tuple[Solution, Tensor]:
-    """Stable pursuit's solution and its μ. Without ``sigma``, (B, 1, 1), that is estimated."""
-    if not _is_large(problem.data, plan):
-        return solve_stable(problem, plan, sigma)
-
-    def solved(single: Problem, at: int) -> tuple[Tensor, ...]:
-        solution, mu = solve_large_stable(single, plan, None if sigma is None else sigma[at, None])
-        return *solution, mu
-
-    *solution, mu = _one_by_one(problem, solved)
-    return Solution(*solution), mu
+_LARGE_SIDE = 96  # from which finding the leading singular values alone pays on a CPU
+_LARGE_WITH_NOISE = 10_000  # entries, from which a stable pursuit may stop once it has settled
+_LEAST_SINGULAR_VALUE = 0.1  # of L, as a share of μ
 
 
-def _one_by_one(
-    problem: Problem, solved: Callable[[Problem, int], tuple[Tensor, ...]]
-) -> list[Tensor]:
-    """Each sample by itself, and lying on its long side, where its Gram matrix is small."""
-    data, observed, lam = problem
-    tall = data.shape[1] > data.shape[2]
-    solutions = []
-    if tall:
-        data = data.mT.contiguous()
-        observed = None if observed is None else observed.mT.contiguous()
-    for at, single in enumerate(split_batch(Problem(to_working(data), observed, lam), len(data))):
-        low_rank, *rest = solved(single, at)
-        solutions.append((low_rank.mT if tall else low_rank, *rest))
-    joined = (torch.cat(parts) for parts in zip(*solutions, strict=True))
-    return [part.to(data.dtype) if part.is_floating_point() else part for part in joined]
+class StableSolution(NamedTuple):
+    factors: Factors  # of L, or of its transpose if that is the taller; zero beyond the rank
+    rank: Tensor
+    objective: Tensor
+    converged: Tensor
 
 
-def _is_large(data: Tensor, plan: Plan) -> bool:
-    """Whether to solve by entry a matrix at a time, looking at the values on the way."""
-    if not (plan.penalty.by_entry and plan.steps is None and plan.suits_kernels):
+def solve_exact(problem: Problem, admm: Admm) -> Solution:
+    if not _suits_lean(problem, admm):
+        return dispatch.solve(problem, admm)
+    if dispatch.is_implicit(problem, admm):
+        return solve_with_gradient(problem, admm, _find_optimum)[0]
+
+    def solved(chunk: Problem) -> Solution:
+        state, converged = _run_lean(chunk, admm)
+        weights, basis = _leading(state, ABSENT_LOW_RANK**0.5 * state.cut_at)[0]
+        low_rank = product_like(weights, basis.mT, state.data).to(chunk.data)
+        objective = state.objective().to(chunk.data)
+        return Solution(
+            low_rank.mT if is_wide(chunk.data) else low_rank, objective, converged.clone()
+        )
+
+    return dispatch.in_chunks(solved, problem)
+
+
+def solve_stable(problem: Problem, admm: StableAdmm) -> StableSolution:
+    if dispatch.is_implicit(problem, admm):
+        options = {"estimates_noise": admm.estimates_noise}
+        return _factorised(*solve_with_gradient(problem, admm, _find_optimum, **options), admm)
+    if not _suits_lean(problem, admm):
+        state, converged = dispatch.last_state(problem, admm)
+        return stable_solution(state, admm, converged)
+
+    def solved(chunk: Problem) -> StableSolution:
+        state, converged = _run_lean(chunk, admm)
+        assert state.mu is not None
+        least = _least_singular_values(state.mu, state.singular[..., :1].sum(2, True))
+        objective = state.progress.objective
+        if is_remote(objective) or objective.isinf().any():
+            objective = state.objective()
+        return StableSolution(*_leading(state, least), objective.clone(), converged.clone())
+
+    return dispatch.in_chunks(solved, problem)
+
+
+def stable_solution(state: State, admm: Admm, converged: Tensor | None = None) -> StableSolution:
+    assert state.mu is not None
+    return _factorised(admm.solution(state, converged), state.mu, admm)
+
+
+def is_wide(matrix: Tensor) -> bool:
+    return matrix.shape[-2] <= matrix.shape[-1]
+
+
+def _least_singular_values(mu: Tensor, largest: Tensor) -> Tensor:
+    return ((_LEAST_SINGULAR_VALUE * mu).square() + (ROUNDING * largest).square()).sqrt()
+
+
+def _factorised(solution: Solution, mu: Tensor, admm: Admm) -> StableSolution:
+    low_rank, objective, converged = solution
+    wide = low_rank if is_wide(low_rank) else low_rank.mT
+    spectrum = decompose(wide, admm.spectral)
+    least = _least_singular_values(mu[:, 0].detach(), spectrum.values[:, -1:].relu().sqrt())
+    rank = (spectrum.values > least.square()).sum(-1)
+    basis = leading_basis(spectrum, rank, looks=admm.steps is None)
+    return StableSolution(Factors(product(basis.mT, wide).mT, basis), rank, objective, converged)
+
+
+def _leading(state: Lean, least: Tensor) -> tuple[Factors, Tensor]:
+    """L's factors for the singular values above ``least``, and how many those are."""
+    is_kept = state.singular > least
+    rank = is_kept.sum((1, 2))
+    width = max(int(rank.max()), 1)
+    weights, basis = (each[..., :width] * is_kept[..., :width] for each in state.factors())
+    missing = (0, width - basis.shape[2])
+    if missing[1]:
+        weights, basis = (torch.nn.functional.pad(each, missing) for each in (weights, basis))
+    return Factors(weights, basis), rank
+
+
+def _suits_lean(problem: Problem, admm: Admm) -> bool:
+    data = problem.data
+    if not (admm.steps is None and admm.suits_kernels and readable(data)) or lacks_linalg(data):
         return False
     batch, rows, columns = data.shape
-    is_large = min(rows, columns) >= _LARGE_SIDE or rows * columns >= CHUNK_ENTRIES
-    may_look = not (is_remote(data) or lacks_linalg(data) or needs_gradient(data))
-    return is_large and batch > 0 and may_look
+    # A CPU's kernel is faster on a small exact problem.
+    is_large = min(rows, columns) >= _LARGE_SIDE or rows * columns >= dispatch.CHUNK_ENTRIES
+    return batch > 0 and (is_large or isinstance(admm, StableAdmm))
+
+
+def _run_lean(problem: Problem, admm: Admm) -> tuple[Lean, Tensor]:
+    data, observed = problem[:2]
+    if is_wide(data):
+        problem = problem._replace(data=data.mT, observed=None if observed is None else observed.mT)
+    problem = problem.to(working_dtype(data))
+    if not isinstance(admm, StableAdmm):
+        return run_until_done(LeanExact(admm.tolerance, admm.certify), problem, admm.limit)
+    certify = admm.certify or data.shape[1] * data.shape[2] < _LARGE_WITH_NOISE
+    return run_until_done(LeanStable(admm.tolerance, certify), problem, admm.limit)
+
+
+def _find_optimum(problem: Problem, admm: Admm) -> tuple[State, Tensor]:
+    if not _suits_lean(problem, admm):
+        return run_until_done(admm, problem, admm.limit)
+
+    def solved(chunk: Problem) -> tuple[Iterate, Tensor]:
+        state, converged = _run_lean(chunk, admm)
+        low_rank, multiplier, tau, mu = state.iterate()
+        if is_wide(chunk.data):
+            return Iterate(low_rank.mT, multiplier.mT, tau, mu), converged
+        return Iterate(low_rank, multiplier, tau, mu), converged
+
+    iterate, converged = dispatch.in_chunks(solved, problem)
+    return iterate.state(problem), converged

@@ -17,7 +17,8 @@ from .._base.numerics import column_dots, column_peaks, ones_for_zeros, root, un
 from .._base.runtime import surely_all
 from .._base.tuning import ROUNDING
 from .._kernels import accelerated, cpu, cuda
-from .._operators.linear import product, take_columns
+from .._operators.chunks import Chunks
+from .._operators.linear import MaskedMatrix, product, take_columns
 from .._operators.prox import clip_factors
 from .._operators.random import first_wanted
 from .._operators.spectral import gram_matrix
@@ -95,7 +96,10 @@ def drop_repeats(sample: Tensor, distinct: Tensor, in_features: int) -> Tensor:
 
 def ordinary_repeats(sample: Tensor, distinct: Tensor) -> Tensor:
     """The columns that are neither empty nor far longer than the distinct ones."""
-    peaks = column_peaks(sample)
+    return _is_ordinary(column_peaks(sample), distinct)
+
+
+def _is_ordinary(peaks: Tensor, distinct: Tensor) -> Tensor:
     return (peaks > 0) & (peaks <= tuning.MAX_REPEAT_SIZE * median(peaks, distinct))
 
 
@@ -125,21 +129,6 @@ def absorb_padding(
     return projector - changed[..., None, None] * removed, rank + changed
 
 
-def refill(sampled: Tensor, sketch: Tensor, live: Tensor, in_features: int, seed: int) -> Tensor:
-    """Give the places of a sample's columns that are not ``live`` to others, (..., n)."""
-    sample = take_columns(sketch, sampled)
-    others = first_wanted(live, sampled.shape[0], seed)
-    structured = has_structure(
-        take_columns(sketch, others), live.gather(-1, others), commonest(sample), in_features
-    )
-    # A pair of repeats stays, by which padding is known.
-    again = ~distinct_columns(sample) & (column_peaks(sample) > 0)
-    sampled = sampled.to(others).expand_as(others)
-    pair = again.any(-1, keepdim=True) & (torch.arange(others.shape[-1], device=others.device) < 2)
-    others = sampled.gather(-1, again.int().argmax(-1, keepdim=True)).where(pair, others)
-    return others.where(structured & ~live.gather(-1, sampled).all(-1, keepdim=True), sampled)
-
-
 class Screen(NamedTuple):
     """What it takes to tell empty, padded and repeated columns from the others."""
 
@@ -159,14 +148,36 @@ def screen_columns(
     return counted, kept & ~padding, padding.any(-1)
 
 
-def refill_sample(sampled: Tensor, sketch: Tensor, screen: Screen, seed: int) -> Tensor:
+def refill_sample(
+    sampled: Tensor,
+    sample: Tensor,
+    sketch: MaskedMatrix | Chunks,
+    valid: Tensor | None,
+    screen: Screen,
+    seed: int,
+) -> Tensor:
     """Give the places that empty and repeated columns take in a sample to other columns."""
-    if surely_all(distinct_columns(take_columns(sketch, sampled))):
+    is_distinct = distinct_columns(sample)
+    by_sample = sampled.to(is_distinct.device).expand_as(is_distinct)
+    is_padding = torch.zeros_like(is_distinct) if valid is None else ~valid.gather(-1, by_sample)
+    if surely_all(is_distinct | is_padding):
         return sampled
-    live = distinct_columns(sketch)
+    keys, peaks = sketch.collect(lambda part: (column_keys(part.matrix), column_peaks(part.matrix)))
+    live = distinct_by(keys)
     if screen.by_energy:
-        live = live | ordinary_repeats(sketch, live)
-    return refill(sampled, sketch, live, screen.phi.shape[1], seed)
+        live = live | _is_ordinary(peaks, live)
+    sizes = None if valid is None else (~is_padding).sum(-1, keepdim=True)
+    others = first_wanted(live, sampled.shape[-1], seed, sizes, valid)
+    structured = has_structure(
+        sketch.take(others).matrix, live.gather(-1, others), commonest(sample), screen.phi.shape[1]
+    )
+    # A pair of repeats stays, by which constant columns are known.
+    again = ~is_distinct & (column_peaks(sample) > 0)
+    pair = again.any(-1, keepdim=True) & (torch.arange(others.shape[-1], device=others.device) < 2)
+    others = by_sample.gather(-1, again.int().argmax(-1, keepdim=True)).where(pair, others)
+    # Which of a set of equal columns is the live one depends on the others.
+    is_well_spent = is_distinct | is_padding | live.gather(-1, by_sample)
+    return others.where(structured & ~is_well_spent.all(-1, keepdim=True), by_sample)
 
 
 @diagnostic

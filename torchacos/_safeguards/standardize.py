@@ -10,6 +10,7 @@ from .._base import tuning
 from .._base.diagnostics import DataWarning, diagnostic, warn_where
 from .._base.draws import device_constants
 from .._base.numerics import ones_for_zeros, result_dtype, root
+from .._base.runtime import needs_gradient
 from .._base.tuning import MAD_TO_DEVIATION
 from .._operators.chunks import Chunks
 from .._operators.linear import MaskedMatrix
@@ -43,11 +44,11 @@ class Standardizer:
         )
         centre = self.centre.to(matrix)
         scale = self.scale.to(matrix)
-        matrix = (
-            (matrix - centre)
-            .div_(scale)
-            .mul_(~padding if empty_too is False else ~padding | empty_too)
-        )
+        is_data = ~padding if empty_too is False else ~padding | empty_too
+        if needs_gradient(matrix):
+            matrix = (matrix - centre) / scale * is_data
+        else:
+            matrix = (matrix - centre).div_(scale).mul_(is_data)
         return MaskedMatrix(matrix if mask is None else matrix * mask, mask)
 
 
@@ -58,18 +59,21 @@ def _counted(columns: Tensor, mask: Tensor | None, kept: Tensor) -> Tensor:
 
 
 def fit_standardizer(
-    columns: Tensor, mask: Tensor | None, *, center: bool, scale: bool
+    columns: Tensor, mask: Tensor | None, valid: Tensor | None, *, center: bool, scale: bool
 ) -> Standardizer:
-    """Medians, and median deviations from them, of some of a matrix's columns."""
-    columns = columns.detach().to(result_dtype(columns))
+    """Medians, and median deviations from them, of some columns. Those not ``valid`` are zero."""
+    columns = columns.to(result_dtype(columns))
     values = _counted(columns, mask, distinct_columns(columns))
     centre = median(values).nan_to_num(0) * float(center)
     if not scale:
         return Standardizer(centre, torch.ones_like(centre))
-    deviations = (values - centre).abs()
+    # NaN must not reach the centre's gradient.
+    deviations = (values.nan_to_num(0) - centre).abs().where(~values.isnan(), torch.nan)
     robust = MAD_TO_DEVIATION * median(deviations)
     # A feature that is mostly one value has no median deviation.
-    rare = median(deviations, deviations > 0) * root((deviations > 0).to(values).mean(-1, True))
+    count = columns.shape[-1] if valid is None else valid.sum(-1)[..., None, None].clamp_min(1)
+    differing = (deviations > 0).to(values).sum(-1, True) / count
+    rare = median(deviations, deviations > 0) * root(differing)
     return Standardizer(centre, ones_for_zeros(robust.where(robust > _LEAST_SCALE * rare, rare)))
 
 

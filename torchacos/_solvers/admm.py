@@ -12,41 +12,31 @@ With dense noise, ‖Y − L − C‖²/2μ takes the place of the constraint, a
 This is the reference for the kernels of ``pursue`` and ``unroll``.
 """
 
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._base.numerics import ones_for_zeros, root
 from .._base.tuning import ABSENT_LOW_RANK, ADMM_REVIEW_PERIOD
-from .._kernels import accelerated, cpu
 from .._operators.prox import clip_singular_values
-from .iterate import run_iterations, run_until_done
-from .penalties import ByColumn, ByEntry, Gap, Penalty, huber, stable_gap
+from .penalties import ByEntry, Gap, Penalty, huber
+
+Prox = Callable[[Tensor, Tensor], Tensor]
 
 
 class Problem(NamedTuple):
     data: Tensor  # Y, (B, n1, n2): finite, of moderate size, and zero where unobserved
     observed: Tensor | None  # ones and zeros
     lam: Tensor  # (B, 1, 1)
+    sigma: Tensor | None = None  # the deviation of dense noise, if it is given
+    thresholds: Tensor | None = None  # τ, (B, iterations), in place of the steps' shares of ‖Y‖
+    unit: Tensor | None = None  # what 1 is in the caller's matrix, for a prox of the caller's
 
-
-class Plan(NamedTuple):
-    """How to solve: by ``steps``, or if that is ``None`` to tolerance."""
-
-    penalty: Penalty
-    steps: Tensor | None  # (iterations, 3): τ/‖Y‖, the factor on λ, and α
-    tolerance: float
-    limit: int
-    spectral: str = "eigh"
-    checkpoint: bool = False
-    certify: bool = True  # see `large.py`
-
-    @property
-    def suits_kernels(self) -> bool:
-        return self.spectral == "eigh" and self.penalty.has_kernels
+    def to(self, dtype: torch.dtype) -> "Problem":
+        return Problem(*[part if part is None else part.to(dtype) for part in self])  # type: ignore[arg-type]
 
 
 class Solution(NamedTuple):
@@ -63,24 +53,25 @@ class State(NamedTuple):
     multiplier: Tensor  # Z
     tau: Tensor  # τ, (B, 1, 1)
     mu: Tensor | None = None  # μ itself, if there is dense noise
+    unit: Tensor | None = None
 
     def lower_threshold(self, factor: Tensor) -> "State":
         return self._replace(
             data=self.data * factor, low_rank=self.low_rank * factor, tau=self.tau / factor
         )
 
-    def having_reached(self, low_rank: Tensor, multiplier: Tensor, drop: Tensor) -> "State":
-        """The state after iterations that ran elsewhere, in which τ fell by ``drop``."""
-        return State(
-            self.data * drop, self.observed, self.lam, low_rank, multiplier, self.tau / drop
-        )
-
     def softness(self) -> Tensor | None:
         return None if self.mu is None else self.mu / self.tau
 
+    def masked(self, values: Tensor) -> Tensor:
+        return values if self.observed is None else values * self.observed
+
     def residual(self) -> Tensor:
-        difference = self.data - self.low_rank
-        return difference if self.observed is None else difference * self.observed
+        return self.masked(self.data - self.low_rank)
+
+    def rest(self) -> Tensor:
+        """R, before it is divided for the noise."""
+        return self.masked((self.data - self.low_rank).add_(self.multiplier))
 
     def objective(self, penalty: Penalty) -> Tensor:
         """In units of τ."""
@@ -89,158 +80,142 @@ class State(NamedTuple):
             return nuclear + self.lam[:, 0, 0] * penalty.norm(self.residual())
         return nuclear + huber(self.residual(), self.lam, softness)
 
-    def part(self, take: Callable[[Tensor], Tensor]) -> "State":
-        """The state of those entries that ``take`` takes from a matrix."""
-        data, observed, lam, low_rank, multiplier, tau, mu = self
-        seen = None if observed is None else take(observed)
-        return State(take(data), seen, lam, take(low_rank), take(multiplier), tau, mu)
+    def gap(self, penalty: Penalty) -> Gap:
+        with torch.no_grad():
+            parts = self.low_rank, self.residual(), self.multiplier, self.observed, self.lam
+            if (softness := self.softness()) is None:
+                return penalty.duality_gap(*parts)
+            return ByEntry.gap_sums(*parts, softness).gap()
 
 
-def start(problem: Problem, penalty: Penalty, threshold: Tensor | float) -> State:
-    """By column, L = Y converges twice as fast as L = 0. By entry, L = 0 keeps the rank low."""
-    data, observed, lam = problem
-    tau = threshold * ones_for_zeros(root(data.square().sum((1, 2), keepdim=True)))
-    data, zeros = data / tau, torch.zeros_like(data)
-    return State(data, observed, lam, zeros if penalty.by_entry else data, zeros, tau)
+class Iterate(NamedTuple):
+    """The fields of a :class:`State` that iterations change."""
+
+    low_rank: Tensor
+    multiplier: Tensor
+    tau: Tensor
+    mu: Tensor | None = None
+
+    def state(self, problem: Problem) -> State:
+        return State(problem.data / self.tau, problem.observed, problem.lam, *self)
 
 
-def mix(state: State, penalty: Penalty, lam: Tensor, relaxation: Tensor | float) -> Tensor:
-    """X, which the iteration then splits into Z and L."""
-    data, observed, _, low_rank, multiplier, tau, mu = state
-    rest = (data - low_rank).add_(multiplier)
-    if observed is not None:
-        rest = rest * observed
-    if mu is not None:
-        rest = rest * (tau / (tau + mu))
-    return torch.lerp(multiplier, penalty.clip(rest, lam), relaxation).add_(low_rank)
+@dataclass(frozen=True)
+class Admm:
+    """The solver: by ``steps``, or if that is ``None`` to ``tolerance``."""
+
+    penalty: Penalty
+    steps: Tensor | None  # (iterations, 3): τ/‖Y‖, the factor on λ, and α
+    tolerance: float
+    limit: int
+    spectral: str = "eigh"
+    checkpoint: bool = False
+    certify: bool = True  # whether a large problem by entry must prove its tolerance
+    powers: Tensor | None = None  # (iterations,): Z is σ^(1 − power) where σ is above 1
+    proxes: Sequence[Prox] | None = None  # for each iteration, in place of the errors' threshold
+
+    first_look: ClassVar[int] = 16
+
+    @property
+    def period(self) -> int:
+        return ADMM_REVIEW_PERIOD
+
+    @property
+    def suits_kernels(self) -> bool:
+        has_classic_maps = self.powers is None and self.proxes is None
+        return self.spectral == "eigh" and self.penalty.has_kernels and has_classic_maps
+
+    def init(self, problem: Problem) -> State:
+        """By column, L = Y converges twice as fast as L = 0. By entry, L = 0 keeps the rank low."""
+        if self.steps is None:
+            tau = self.first_threshold * norm_of(problem.data)
+        else:
+            tau = self.thresholds(problem)[0]
+        data = problem.data / tau
+        zeros = torch.zeros_like(data)
+        low_rank = zeros if self.penalty.by_entry else data
+        return State(data, problem.observed, problem.lam, low_rank, zeros, tau, None, problem.unit)
+
+    @property
+    def first_threshold(self) -> float:
+        """τ/‖Y‖ at the start of a solve to tolerance."""
+        return self.penalty.tuning.first_threshold
+
+    def thresholds(self, problem: Problem) -> Tensor:
+        """τ, (iterations, B, 1, 1)."""
+        assert self.steps is not None
+        if problem.thresholds is not None:
+            return problem.thresholds.T[..., None, None]
+        return self.steps[:, 0, None, None, None].to(problem.data) * norm_of(problem.data)
+
+    def schedule(self, problem: Problem) -> list[Tensor]:
+        """The settings of ``step``, with the iterations first."""
+        assert self.steps is not None
+        _, lam_factors, relaxations = self.steps.to(problem.data)[..., None, None, None].unbind(1)
+        settings = [self.thresholds(problem), lam_factors * problem.lam, relaxations]
+        return settings if self.powers is None else [*settings, self.powers]
+
+    def step(self, state: State, count: int, *settings: Tensor) -> State:
+        lam = state.lam
+        relaxation: Tensor | float = self.penalty.tuning.relaxation
+        if settings:
+            tau, lam, relaxation = settings[:3]
+            state = self.paced(state, tau)
+        clipped = self._clipped(state, lam, count)
+        mixed = torch.lerp(state.multiplier, clipped, relaxation).add_(state.low_rank)
+        multiplier = clip_singular_values(mixed, self.spectral, *settings[3:])
+        return state._replace(low_rank=mixed - multiplier, multiplier=multiplier)
+
+    def paced(self, state: State, tau: Tensor) -> State:
+        """The state at the τ of a schedule."""
+        return state.lower_threshold(state.tau / tau)
+
+    def _clipped(self, state: State, lam: Tensor, count: int) -> Tensor:
+        """Z'."""
+        rest = state.rest()
+        share = 1 if state.mu is None else state.tau / (state.tau + state.mu)
+        if self.proxes is None:
+            return self.penalty.clip(rest if state.mu is None else rest * share, lam)
+        unit = state.tau if state.unit is None else state.tau * state.unit
+        errors = self.proxes[count - 1](rest * unit, lam * unit / share)
+        return state.masked(rest - errors / unit) * share
+
+    def terminate(self, state: State, count: int, looks: bool) -> tuple[State, Tensor]:
+        gap = state.gap(self.penalty)
+        drop = rebalancing(gap, self.penalty, count)
+        return state.lower_threshold(drop), gap.is_within(self.tolerance)
+
+    def solution(self, state: State, converged: Tensor | None = None) -> Solution:
+        """Unless it is known who ``converged``, the duality gap says."""
+        if self.powers is not None:  # the objective and the gap need a subgradient of ‖L‖*
+            mixed = state.low_rank + state.multiplier
+            state = state._replace(multiplier=clip_singular_values(mixed, self.spectral))
+        if converged is None:
+            converged = state.gap(self.penalty).is_within(self.tolerance)
+        objective = state.objective(self.penalty) * state.tau[:, 0, 0]
+        return Solution(unscaled(state.low_rank, state.tau), objective, converged.clone())
 
 
-def advance(
-    state: State,
-    penalty: Penalty,
-    clip: Callable[[Tensor], Tensor],
-    lam: Tensor,
-    relaxation: Tensor | float,
-) -> State:
-    mixed = mix(state, penalty, lam, relaxation)
-    multiplier = clip(mixed)
-    return state._replace(low_rank=mixed - multiplier, multiplier=multiplier)
+def norm_of(data: Tensor) -> Tensor:
+    """‖Y‖, (B, 1, 1), or 1 for a matrix of zeros."""
+    return ones_for_zeros(root(data.square().sum((1, 2), keepdim=True)))
 
 
-@torch.no_grad()
-def gap_of(state: State, penalty: Penalty) -> Gap:
-    parts = state.low_rank, state.residual(), state.multiplier, state.observed, state.lam
-    softness = state.softness()
-    return penalty.duality_gap(*parts) if softness is None else stable_gap(*parts, softness)
-
-
-def within(duality: Gap, tolerance: float) -> Tensor:
-    return duality.gap <= duality.objective * (tolerance / (1 + tolerance))
-
-
-def finish(state: State, penalty: Penalty, converged: Tensor | float) -> Solution:
-    """``converged`` is who is, or the tolerance by which to judge that."""
-    if not isinstance(converged, Tensor):
-        converged = within(gap_of(state, penalty), converged)
-    low_rank = state.low_rank
-    tau = state.tau
-    objective = state.objective(penalty)
-    present = low_rank.detach().square().sum((1, 2), keepdim=True) > ABSENT_LOW_RANK
-    return Solution(low_rank * (tau * present), objective * tau[:, 0, 0], converged)
+def unscaled(low_rank: Tensor, tau: Tensor) -> Tensor:
+    """From L/τ to L."""
+    norm = torch.linalg.vector_norm(low_rank.detach(), dim=(1, 2), keepdim=True)
+    return low_rank * (tau * (norm.square() > ABSENT_LOW_RANK))
 
 
 def threshold_drops(thresholds: Tensor) -> Tensor:
-    return torch.cat([thresholds.new_ones(1), thresholds[:-1] / thresholds[1:]])
+    """The factor by which τ falls before each iteration, along the first dimension."""
+    return torch.cat([torch.ones_like(thresholds[:1]), thresholds[:-1] / thresholds[1:]])
 
 
-def solve_unrolled(problem: Problem, plan: Plan, steps: Tensor) -> Solution:
-    """Run one iteration for each (τ/‖Y‖, factor on λ, α) in ``steps``."""
-    thresholds, lam_factors, relaxations = steps.unbind(1)
-    first = start(problem, plan.penalty, thresholds[0])
-    schedule = _schedule(threshold_drops(thresholds), first.lam[:, 0] * lam_factors, relaxations)
-    inputs = first.data, first.observed, schedule
-    if plan.suits_kernels:
-        low_rank, multiplier = unroll(*inputs, plan.penalty.by_entry, plan.checkpoint)
-    else:
-        low_rank, multiplier = _unroll(*inputs, plan.penalty, plan.spectral, plan.checkpoint)
-    last = first.having_reached(low_rank, multiplier, thresholds[0] / thresholds[-1])
-    return finish(last, plan.penalty, plan.tolerance)
-
-
-def _schedule(drops: Tensor, lam: Tensor, relaxations: Tensor) -> Tensor:
-    return torch.stack(torch.broadcast_tensors(drops, lam, relaxations), 2)
-
-
-@accelerated(cpu=cpu.solvers.unroll)
-def unroll(
-    data: Tensor, observed: Tensor | None, schedule: Tensor, by_entry: bool, checkpoint: bool
-) -> tuple[Tensor, Tensor]:
-    """From Y/τ to L/τ and Z. ``schedule``, (B, iterations, 3), is how far τ drops, λ and α."""
-    return _unroll(data, observed, schedule, ByEntry if by_entry else ByColumn, "eigh", checkpoint)
-
-
-def _unroll(
-    data: Tensor,
-    observed: Tensor | None,
-    schedule: Tensor,
-    penalty: Penalty,
-    spectral: str,
-    checkpoint: bool,
-) -> tuple[Tensor, Tensor]:
-    zeros = torch.zeros_like(data)
-    ones = torch.ones_like(data[:, :1, :1])
-    first = State(data, observed, ones, zeros if penalty.by_entry else data, zeros, ones)
-
-    def clip(matrix: Tensor) -> Tensor:
-        return clip_singular_values(matrix, spectral)
-
-    def iteration(state: State, drop: Tensor, lam: Tensor, relaxation: Tensor) -> State:
-        return advance(state.lower_threshold(drop), penalty, clip, lam, relaxation)
-
-    rows = schedule.permute(2, 1, 0)[..., None, None].unbind()
-    last = run_iterations(iteration, first, rows, checkpoint=checkpoint)
-    return last.low_rank, last.multiplier
-
-
-def rebalancing(duality: Gap, penalty: Penalty, count: int) -> Tensor:
+def rebalancing(gap: Gap, penalty: Penalty, count: int) -> Tensor:
     """τ's next drop. It is fixed, so that τ has no gradient, and it fades, as convergence needs."""
     tuning = penalty.tuning
     jump = tuning.jump ** (1 / (1 + count / tuning.fade))
-    factor = torch.ones_like(duality.gap).masked_fill_(duality.closable > tuning.high, jump)
-    factor.masked_fill_(duality.closable < tuning.low, 1 / jump)
+    factor = torch.ones_like(gap.gap).masked_fill_(gap.closable > tuning.high, jump)
+    factor.masked_fill_(gap.closable < tuning.low, 1 / jump)
     return factor.view(-1, 1, 1)
-
-
-def solve_to_tolerance(problem: Problem, plan: Plan) -> Solution:
-    """Run each sample until its duality gap is in tolerance."""
-    penalty = plan.penalty
-    clip = partial(clip_singular_values, route=plan.spectral)
-
-    def iteration(state: State) -> State:
-        return advance(state, penalty, clip, state.lam, penalty.tuning.relaxation)
-
-    def review(state: State, count: int) -> tuple[State, Tensor]:
-        duality = gap_of(state, penalty)
-        drop = rebalancing(duality, penalty, count)
-        return state.lower_threshold(drop), within(duality, plan.tolerance)
-
-    first = start(problem, penalty, penalty.tuning.first_threshold)
-    state, converged = _replayed(problem, plan, first) or run_until_done(
-        iteration, review, first, period=ADMM_REVIEW_PERIOD, limit=plan.limit
-    )
-    return finish(state, penalty, converged)
-
-
-def _replayed(problem: Problem, plan: Plan, first: State) -> tuple[State, Tensor] | None:
-    """For gradients on a CPU: a kernel solves, and the iterations that it took are unrolled."""
-    if not plan.suits_kernels:
-        return None
-    by_entry = plan.penalty.by_entry
-    solved = cpu.solvers.threshold_drops(*problem, by_entry, plan.tolerance, plan.limit)
-    if solved is None:
-        return None
-    drops, converged = solved
-    schedule = _schedule(drops, first.lam[:, 0], drops.new_full((), plan.penalty.tuning.relaxation))
-    low_rank, multiplier = unroll(first.data, first.observed, schedule, by_entry, False)
-    whole_drop = drops.where(drops > 0, 1).prod(1).view(-1, 1, 1)
-    return first.having_reached(low_rank, multiplier, whole_drop), converged

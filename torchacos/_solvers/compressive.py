@@ -17,19 +17,13 @@ from .._base.numerics import column_norms, ones_for_zeros, root
 from .._operators.compression import FastCompression
 from .._operators.prox import clip_singular_values
 from .._operators.spectral import decompose
+from .admm import Solution, threshold_drops
 from .iterate import run_iterations, run_until_done
 from .penalties import ByColumn
 
 _THRESHOLD = 0.05  # τ/‖y‖
 _RELAXATION = 1.7  # α
 _REVIEW_PERIOD = 10  # iterations
-
-
-class Parts(NamedTuple):
-    low_rank: Tensor
-    sparse: Tensor
-    objective: Tensor
-    converged: Tensor
 
 
 class _State(NamedTuple):
@@ -41,12 +35,16 @@ class _State(NamedTuple):
     tau: Tensor  # τ, (B, 1, 1)
 
 
-class Compressed(NamedTuple):
-    """A batch of problems that share A and λ."""
+class DouglasRachford(NamedTuple):
+    """The solver, for a batch of problems that share A and λ."""
 
     compression: FastCompression
     rows: int
     lam: float
+    tolerance: float
+    steps: Tensor | None  # (iterations, 3): τ/‖y‖, the factor on λ, and α
+    period: int = _REVIEW_PERIOD
+    first_look: int = 10 * _REVIEW_PERIOD
 
     def spread(self, measured: Tensor) -> Tensor:
         return self.compression.synthesise(measured).unflatten(1, (self.rows, -1))
@@ -55,18 +53,14 @@ class Compressed(NamedTuple):
         """The least change that gives ``matrix`` the measurements ``target``."""
         return self.spread(target - self.compression.analyse(matrix.flatten(1)))
 
-    def start(self, target: Tensor, threshold: Tensor | float) -> _State:
+    def init(self, target: Tensor) -> _State:
+        threshold = _THRESHOLD if self.steps is None else self.steps[0, 0]
         tau = threshold * ones_for_zeros(root(target.square().sum(1, keepdim=True)))
         zeros = torch.zeros_like(self.spread(target.detach()))
         return _State(target / tau, zeros, zeros, zeros, zeros, tau[..., None])
 
-    def iteration(
-        self,
-        state: _State,
-        drop: Tensor | float,
-        weight: Tensor | float,
-        relaxation: Tensor | float,
-    ) -> _State:
+    def step(self, state: _State, count: int, *settings: Tensor) -> _State:
+        drop, weight, relaxation = settings or (1.0, 1.0, _RELAXATION)
         target, low_rank, sparse = (part * drop for part in state[:3])
         first = state.of_low_rank
         second = state.of_sparse
@@ -77,7 +71,10 @@ class Compressed(NamedTuple):
         second = ByColumn.clip(sparse, self.lam * weight)
         return _State(target, low_rank - first, sparse - second, first, second, state.tau / drop)
 
-    def finish(self, state: _State, tolerance: float) -> Parts:
+    def terminate(self, state: _State, count: int, looks: bool) -> tuple[_State, Tensor]:
+        return state, self.solution(state).converged
+
+    def solution(self, state: _State) -> Solution:
         """Make the parts feasible, and bound the optimum by a multiplier in the range of Aᵀ."""
         errors = state.sparse + self.missing(state.target, state.low_rank + state.sparse)
         nuclear = (state.of_low_rank * state.low_rank).sum((1, 2))
@@ -88,24 +85,15 @@ class Compressed(NamedTuple):
             spectral = decompose(dual).values[:, -1].relu().sqrt().to(dual)
             excess = torch.maximum(spectral, column_norms(dual).amax(1) / self.lam)
             bound = (weights * state.target).sum(1) / ones_for_zeros(excess)
-        parts = state.low_rank * state.tau, state.sparse * state.tau
-        return Parts(*parts, objective * state.tau[:, 0, 0], objective <= bound * (1 + tolerance))
+        converged = objective <= bound * (1 + self.tolerance)
+        return Solution(state.low_rank * state.tau, objective * state.tau[:, 0, 0], converged)
 
-    def unrolled(
-        self, target: Tensor, schedule: tuple[Tensor, ...], first: Tensor, tolerance: float
-    ) -> Parts:
-        """One iteration for each (drop of τ, factor on λ, α), from τ = ``first``·‖y‖."""
-        state = run_iterations(
-            self.iteration, self.start(target, first), schedule, checkpoint=False
-        )
-        return self.finish(state, tolerance)
-
-    def to_tolerance(self, target: Tensor, tolerance: float, limit: int) -> Parts:
-        state, _ = run_until_done(
-            lambda state: self.iteration(state, 1.0, 1.0, _RELAXATION),
-            lambda state, _: (state, self.finish(state, tolerance).converged),
-            self.start(target, _THRESHOLD),
-            period=_REVIEW_PERIOD,
-            limit=limit,
-        )
-        return self.finish(state, tolerance)
+    def solve(self, target: Tensor, limit: int) -> tuple[Solution, Tensor]:
+        """The solution, and C."""
+        if self.steps is None:
+            state, _ = run_until_done(self, target, limit)
+        else:
+            thresholds, *rest = self.steps.unbind(1)
+            schedule = threshold_drops(thresholds), *rest
+            state = run_iterations(self, self.init(target), schedule, checkpoint=False)
+        return self.solution(state), state.sparse * state.tau

@@ -29,15 +29,25 @@ class Lasso(NamedTuple):
     compression: Compression
     target: Tensor  # y, (B, p)
     groups: Tensor | None
+    support: Tensor | None = None  # (B, n2): false where x must be zero
 
     def largest_penalty(self) -> Tensor:
         """The t from which the solution is zero, (B, 1)."""
         correlations = self.compression.synthesise(self.target)
+        correlations = correlations if self.support is None else correlations * self.support
         return magnitudes(correlations, self.groups).amax(-1, keepdim=True)
+
+
+class _Problem(NamedTuple):
+    target: Tensor
+    first: Tensor  # t at the start, (B, 1)
+    final: Tensor
+    support: Tensor | None
 
 
 class _State(NamedTuple):
     target: Tensor
+    support: Tensor | None
     solution: Tensor  # x
     previous: Tensor
     point: Tensor  # z
@@ -46,20 +56,47 @@ class _State(NamedTuple):
     age: Tensor  # iterations since the momentum last restarted
 
 
-def _iteration(
-    lasso: Lasso, state: _State, step: Tensor | float, penalty: Tensor, momentum: Tensor
-) -> _State:
-    point = torch.addcmul(state.solution, momentum, state.solution - state.previous)
-    gradient = lasso.compression.synthesise(lasso.compression.analyse(point) - state.target)
-    solution = shrink_entries(point - step * gradient, step * penalty, lasso.groups)
-    return state._replace(
-        solution=solution, previous=state.solution, point=point, age=state.age + 1
-    )
+class _Fista(NamedTuple):
+    """The solver. To tolerance, it runs each sample until it is optimal for its final penalty."""
 
+    compression: Compression
+    groups: Tensor | None
+    period: int
+    first_look: int = 128
 
-def _start(lasso: Lasso, penalty: Tensor, final: Tensor) -> _State:
-    zeros = lasso.target.new_zeros(lasso.target.shape[0], lasso.compression.columns)
-    return _State(lasso.target, zeros, zeros, zeros, penalty, final, torch.zeros_like(final))
+    def init(self, problem: _Problem) -> _State:
+        target, first, final, support = problem
+        zeros = target.new_zeros(target.shape[0], self.compression.columns)
+        return _State(target, support, zeros, zeros, zeros, first, final, torch.zeros_like(final))
+
+    def step(self, state: _State, count: int, *settings: Tensor) -> _State:
+        if settings:
+            size, penalty, momentum = settings
+        else:
+            size = torch.ones_like(state.age)
+            penalty = state.penalty
+            momentum = state.age / (state.age + tuning.ISTA_MOMENTUM_DELAY)
+        point = torch.addcmul(state.solution, momentum, state.solution - state.previous)
+        gradient = self.compression.synthesise(self.compression.analyse(point) - state.target)
+        gradient = gradient if state.support is None else gradient * state.support
+        solution = shrink_entries(point - size * gradient, size * penalty, self.groups)
+        return state._replace(
+            solution=solution,
+            previous=state.solution,
+            point=point,
+            penalty=penalty,
+            age=state.age + 1,
+        )
+
+    def terminate(self, state: _State, count: int, looks: bool) -> tuple[_State, Tensor]:
+        move = _last_move(state)
+        done = (state.penalty <= state.final) & (move <= tuning.ISTA_TOLERANCE * state.final)
+        lower = torch.maximum(tuning.ISTA_PENALTY_FALL * state.penalty, state.final)
+        penalty = lower.where(move <= tuning.ISTA_SETTLED_MOVE * state.penalty, state.penalty)
+        # O'Donoghue and Candès restart the momentum when it points uphill.
+        slope = (state.point - state.solution) * (state.solution - state.previous)
+        age = state.age * (slope.sum(-1, keepdim=True) <= 0)
+        return state._replace(penalty=penalty, age=age), done[:, 0]
 
 
 def _last_move(state: _State) -> Tensor:
@@ -74,7 +111,8 @@ def solve_lasso(
     lasso: Lasso, final: Tensor, steps: Tensor | None, limit: int, checkpoint: bool
 ) -> tuple[Tensor, Tensor]:
     """x, (B, n2), and whether it converged: by ``steps``, or if that is ``None`` to tolerance."""
-    if isinstance(lasso.compression, DenseCompression) and lasso.groups is None:
+    is_plain = lasso.groups is None and lasso.support is None
+    if isinstance(lasso.compression, DenseCompression) and is_plain:
         return _solve_dense(
             lasso.target, final, lasso.compression.orthonormal, steps, limit, checkpoint
         )
@@ -99,62 +137,18 @@ def _solve(
     lasso: Lasso, final: Tensor, steps: Tensor | None, limit: int, checkpoint: bool
 ) -> tuple[Tensor, Tensor]:
     target = to_working(lasso.target)
-    working = Lasso(converted(lasso.compression, target), target, lasso.groups)
-    if steps is None:
-        solution, converged = _to_tolerance(working, final.to(target), limit)
-    else:
-        solution, converged = _unrolled(working, final.to(target), steps.to(target), checkpoint)
-    return solution.to(final.dtype), converged
-
-
-def _unrolled(
-    lasso: Lasso, final: Tensor, steps: Tensor, checkpoint: bool
-) -> tuple[Tensor, Tensor]:
-    """One iteration for each (s, share of the largest t, β)."""
-    sizes, shares, momenta = steps.unbind(1)
+    lasso = lasso._replace(compression=converted(lasso.compression, target), target=target)
+    solver = _Fista(lasso.compression, lasso.groups, tuning.ISTA_REVIEW_PERIOD)
     largest = lasso.largest_penalty()
-    schedule = sizes, final + shares[:, None, None] * (largest - final).relu(), momenta
-
-    def iteration(state: _State, size: Tensor, penalty: Tensor, momentum: Tensor) -> _State:
-        return _iteration(lasso, state, size, penalty, momentum)._replace(penalty=penalty)
-
-    state = run_iterations(
-        iteration, _start(lasso, largest, final), schedule, checkpoint=checkpoint
-    )
-    settled = (
-        _last_move(state) / sizes[-1] + state.penalty - final
-        <= tuning.ISTA_UNROLLED_TOLERANCE * final
-    )
-    return state.solution, settled[:, 0]
-
-
-def _to_tolerance(lasso: Lasso, final: Tensor, limit: int) -> tuple[Tensor, Tensor]:
-    """Run each sample until it is optimal for its ``final`` penalty."""
-
-    def iteration(state: _State) -> _State:
-        return _iteration(
-            lasso, state, 1.0, state.penalty, state.age / (state.age + tuning.ISTA_MOMENTUM_DELAY)
-        )
-
-    def review(state: _State, count: int) -> tuple[_State, Tensor]:
-        move = _last_move(state)
-        done = (state.penalty <= state.final) & (move <= tuning.ISTA_TOLERANCE * state.final)
-        lower = torch.maximum(tuning.ISTA_PENALTY_FALL * state.penalty, state.final)
-        # O'Donoghue and Candès restart the momentum when it points uphill.
-        slope = (state.point - state.solution) * (state.solution - state.previous)
-        return state._replace(
-            penalty=torch.where(
-                move <= tuning.ISTA_SETTLED_MOVE * state.penalty, lower, state.penalty
-            ),
-            age=state.age * (slope.sum(-1, keepdim=True) <= 0),
-        ), done[:, 0]
-
-    first = torch.maximum(tuning.ISTA_FIRST_PENALTY * lasso.largest_penalty(), final)
-    state, done = run_until_done(
-        iteration,
-        review,
-        _start(lasso, first, final),
-        period=tuning.ISTA_REVIEW_PERIOD,
-        limit=limit,
-    )
-    return state.solution, done
+    least = final.to(target)
+    if steps is None:
+        first = torch.maximum(tuning.ISTA_FIRST_PENALTY * largest, least)
+        problem = _Problem(target, first, least, lasso.support)
+        state, converged = run_until_done(solver, problem, limit)
+        return state.solution.to(final.dtype, copy=True), converged.clone()
+    sizes, shares, momenta = steps.to(target).unbind(1)
+    schedule = sizes, least + shares[:, None, None] * (largest - least).relu(), momenta
+    state = solver.init(_Problem(target, largest, least, lasso.support))
+    state = run_iterations(solver, state, schedule, checkpoint=checkpoint)
+    excess = _last_move(state) / sizes[-1] + state.penalty - least
+    return state.solution.to(final.dtype), (excess <= tuning.ISTA_UNROLLED_TOLERANCE * least)[:, 0]

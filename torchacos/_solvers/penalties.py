@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .._base.numerics import column_dots, column_norms, root
 from .._base.tuning import BY_COLUMN, BY_ENTRY
-from .._operators.embedding import squared_moduli
+from .._operators.embedding import squared_moduli, with_partners
+from .._operators.linear import product
 from .._operators.prox import clip_factors
 from .._operators.spectral import gram_matrix
 
@@ -24,13 +25,39 @@ class Gap(NamedTuple):
     gap: Tensor
     closable: Tensor  # the share of the gap that a smaller τ would close
 
+    def is_within(self, tolerance: float) -> Tensor:
+        return self.gap <= self.objective * (tolerance / (1 + tolerance))
 
-def _growth(removed: Tensor, by_entry: bool = False) -> Tensor:
-    """One plus a bound on the spectral norm of what is taken from Z, (B, 1, 1)."""
-    shorter = removed.mT if removed.shape[1] > removed.shape[2] else removed
-    if shorter.shape[1] > LARGEST_GRAM and by_entry:
-        return 1 + removed.square().sum((1, 2), keepdim=True).sqrt()
-    return 1 + (gram_matrix(shorter).square().sum((1, 2), keepdim=True) ** 0.25).to(removed.dtype)
+
+class GapSums(NamedTuple):
+    """What the gap by entry follows from. The sums of a tall matrix's blocks of rows add up."""
+
+    objective: Tensor
+    aligned: Tensor  # ⟨Z, Y⟩, with Z clipped
+    squares: Tensor  # μ‖Z‖²/2 likewise, which noise takes off the bound
+    closable: Tensor
+    removed: Tensor  # the Gram matrix of what was clipped off Z, or its trace
+
+    def gap(self) -> Gap:
+        growth = _growth(self.removed)[:, 0, 0].to(self.objective)
+        gap = self.objective - (self.aligned - self.squares / growth) / growth
+        return Gap(self.objective, gap, self.closable / gap)
+
+
+class ClipSlope(NamedTuple):
+    """The Jacobian of a clipping, which shrinks all directions and removes the outward one."""
+
+    gains: Tensor
+    outward: Tensor  # of unit length in each clipped column or entry, and zero in the others
+
+
+def _small_gram(matrix: Tensor) -> Tensor:
+    return gram_matrix(matrix.mT if matrix.shape[1] > matrix.shape[2] else matrix)
+
+
+def _growth(gram: Tensor) -> Tensor:
+    """One plus a bound on the spectral norm of what has this Gram matrix, (B, 1, 1)."""
+    return 1 + gram.square().sum((1, 2), keepdim=True) ** 0.25
 
 
 class ByColumn:
@@ -49,13 +76,23 @@ class ByColumn:
         return column_norms(errors).sum(-1)
 
     @staticmethod
+    def slope(rest: Tensor, lam: Tensor) -> ClipSlope:
+        gains = clip_factors(rest, lam)
+        return ClipSlope(gains, rest * (gains * (gains < 1) / lam))
+
+    @staticmethod
+    def apply_slope(slope: ClipSlope, change: Tensor) -> Tensor:
+        along = (slope.outward * change).sum(-2, keepdim=True)
+        return torch.addcmul(change, slope.outward, along, value=-1).mul_(slope.gains)
+
+    @staticmethod
     def duality_gap(
         low_rank: Tensor, residual: Tensor, dual: Tensor, observed: Tensor | None, lam: Tensor
     ) -> Gap:
         """Shortening Z's columns cannot raise its spectral norm, but masking it can."""
         nuclear = aligned = column_dots(dual, low_rank)
         if observed is not None:
-            dual = dual * observed / _growth(dual * (1 - observed))
+            dual = dual * observed / _growth(_small_gram(dual * (1 - observed))).to(dual)
             aligned = column_dots(dual, low_rank)
         factors = clip_factors(dual, lam)[:, 0]
         lam = lam[:, 0]
@@ -76,7 +113,7 @@ class ByEntry:
 
     @staticmethod
     def clip(rest: Tensor, lam: Tensor) -> Tensor:
-        return rest.clamp(-lam, lam)
+        return rest.clamp_min(-lam).clamp_max(lam)  # a CPU does not vectorise both at once
 
     @staticmethod
     def sizes(errors: Tensor) -> Tensor:
@@ -87,22 +124,53 @@ class ByEntry:
     def norm(cls, errors: Tensor) -> Tensor:
         return cls.sizes(errors).sum((-2, -1))
 
+    @staticmethod
+    def slope(rest: Tensor, lam: Tensor) -> ClipSlope:
+        is_clipped = rest.abs() > lam
+        return ClipSlope((~is_clipped).to(rest), rest.sign() * is_clipped)
+
+    @staticmethod
+    def apply_slope(slope: ClipSlope, change: Tensor) -> Tensor:
+        return change * slope.gains
+
     @classmethod
     def duality_gap(
         cls, low_rank: Tensor, residual: Tensor, dual: Tensor, observed: Tensor | None, lam: Tensor
     ) -> Gap:
+        return cls.gap_sums(low_rank, residual, dual, observed, lam, None).gap()
+
+    @classmethod
+    def gap_sums(
+        cls,
+        low_rank: Tensor,
+        residual: Tensor,
+        dual: Tensor,
+        observed: Tensor | None,
+        lam: Tensor,
+        mu: Tensor | None,
+        is_block: bool = False,
+    ) -> GapSums:
+        """With dense noise the bound is ⟨Z, Y⟩ − μ‖Z‖²/2."""
         feasible = cls.clip(dual, lam)
         if observed is not None:
             feasible = feasible * observed
         nuclear, aligned = ((each * low_rank).sum((1, 2)) for each in (dual, feasible))
-        sizes = cls.sizes(residual).mul_(lam)
         along = feasible * residual
-        sparse = sizes.sum((1, 2))
-        growth = _growth(dual - feasible, True)[:, 0, 0]
-        gap = nuclear + sparse - (aligned + along.sum((1, 2))) / growth
+        aligned = aligned + along.sum((1, 2))
+        removed = dual - feasible
+        if (removed.shape[2] if is_block else min(removed.shape[1:])) > LARGEST_GRAM:
+            gram = removed.square().sum((1, 2), keepdim=True)
+        else:
+            gram = product(removed.mT, removed) if is_block else _small_gram(removed)
+        zeros = torch.zeros_like(nuclear)
+        if mu is not None:
+            squares = feasible.square().sum((1, 2)) * mu[:, 0, 0] / 2
+            return GapSums(nuclear + huber(residual, lam, mu), aligned, squares, zeros, gram)
+        sizes = cls.sizes(residual).mul_(lam)
+        objective = nuclear + sizes.sum((1, 2))
         # As by column, a smaller τ helps only the entries whose residual is short.
         closable = along.neg_().add_(sizes).div_(sizes.add_(lam**2)).sum((1, 2)) * lam[:, 0, 0] ** 2
-        return Gap(nuclear + sparse, gap, closable / gap)
+        return GapSums(objective, aligned, zeros, closable, gram)
 
 
 class ByModulus(ByEntry):
@@ -118,29 +186,20 @@ class ByModulus(ByEntry):
     def sizes(errors: Tensor) -> Tensor:
         return root(squared_moduli(errors)) / 2
 
+    @staticmethod
+    def slope(rest: Tensor, lam: Tensor) -> ClipSlope:
+        gains = (squared_moduli(rest) / (lam * lam)).clamp_min(1).rsqrt()
+        return ClipSlope(gains, rest * (gains * (gains < 1) / lam))
+
+    @staticmethod
+    def apply_slope(slope: ClipSlope, change: Tensor) -> Tensor:
+        return (change - slope.outward * with_partners(slope.outward * change)) * slope.gains
+
 
 def huber(residual: Tensor, lam: Tensor, mu: Tensor) -> Tensor:
     """The least λ‖C‖₁ + ‖residual − C‖²/2μ of each sample."""
-    noise = residual.clamp(-lam * mu, lam * mu)
+    noise = ByEntry.clip(residual, lam * mu)
     return (noise * residual.sub(noise, alpha=0.5)).sum((1, 2)) / mu[:, 0, 0]
-
-
-def stable_gap(
-    low_rank: Tensor,
-    residual: Tensor,
-    dual: Tensor,
-    observed: Tensor | None,
-    lam: Tensor,
-    mu: Tensor,
-) -> Gap:
-    """By entry with dense noise, where the bound is ⟨Z, Y⟩ − μ‖Z‖²/2."""
-    feasible = ByEntry.clip(dual, lam) if observed is None else ByEntry.clip(dual, lam) * observed
-    growth = _growth(dual - feasible, True)[:, 0, 0]
-    objective = (dual * low_rank).sum((1, 2)) + huber(residual, lam, mu)
-    along = (feasible * (low_rank + residual)).sum((1, 2))
-    squares = feasible.square().sum((1, 2))
-    gap = objective - (along - mu[:, 0, 0] * squares / (2 * growth)) / growth
-    return Gap(objective, gap, torch.zeros_like(gap))
 
 
 Penalty = type[ByColumn] | type[ByEntry]

@@ -41,9 +41,14 @@ class _Recomputed(torch.autograd.Function):
         return None, *(next(pulled_back) if need else None for need in needs)
 
 
-def recomputed(function: Callable[..., tuple[Any, ...]], *inputs: Any) -> tuple[Any, ...]:
-    """Call ``function`` on tensors (or None), and keep only those for the backward pass."""
-    if torch.compiler.is_compiling():
+def recomputed(
+    function: Callable[..., tuple[Any, ...]], *inputs: Any, has_weights: bool = False
+) -> tuple[Any, ...]:
+    """Call ``function`` on tensors (or None), and keep only those for the backward pass.
+
+    ``has_weights`` says that it also uses other tensors that need gradients.
+    """
+    if has_weights or torch.compiler.is_compiling():
         return torch.utils.checkpoint.checkpoint(function, *inputs, use_reentrant=False)
     # torch's checkpoint still builds a graph, whose small nodes fragment a CPU's heap: 100
     # iterations then take four times the memory of 10.

@@ -13,9 +13,11 @@ from torch import Tensor, nn
 
 from .._base.draws import device_constants
 from .._base.initial import Resettable
+from .._base.internals import runs_only
 from .._base.naming import public
 
 _RELAXATION = 1.6
+_MOST_POWER = 20.0  # of a shrinkage, and the inverse of the least
 _MAX_LOG_ODDS_MOVE = 8  # how far an offset can move the log odds of a share
 
 
@@ -134,8 +136,35 @@ class IstaSteps(_Steps):
         return _ista_schedule(like.device, like.dtype, self.depth)[0]
 
 
+@public("torchacos.parts")
+class Shrinkage(Resettable):
+    """Each iteration's shape of the singular values' threshold.
+
+    In units of τ, σ above 1 becomes σ − σ^(1 − power). A power of 1, the first, is the soft
+    threshold. Higher ones spare the large singular values, and come near to a hard threshold.
+    """
+
+    def __init__(self, depth: int) -> None:
+        super().__init__()
+        self.log_power = nn.Parameter(torch.zeros(depth))
+
+    def _initial_values(self) -> dict[str, Tensor]:
+        return {"log_power": torch.zeros((), device="cpu")}
+
+    def forward(self, like: Tensor) -> Tensor:
+        """The powers, (depth,), in the dtype and on the device of ``like``."""
+        bound = math.log(_MOST_POWER)
+        return (bound * (self.log_power.to(like) / bound).tanh()).exp()
+
+
+def threshold_factors(steps: AdmmSteps, table: Tensor) -> Tensor:
+    """By which learning has moved each τ of this table from the classic one, (depth,)."""
+    classic = _admm_schedule(table.device, table.dtype, steps.depth, *steps.classic)[0]
+    return table[:, 0] / classic[:, 0]
+
+
 def table_of(steps: nn.Module, like: Tensor) -> Tensor:
     """What ``steps(like)`` gives, as one tensor (depth, 3) that must not be written to."""
-    if isinstance(steps, _Steps) and type(steps).forward is _Steps.forward:
+    if isinstance(steps, _Steps) and runs_only(steps, _Steps.forward):
         return steps.table(like)
     return torch.stack(steps(like), 1)

@@ -197,7 +197,10 @@ class SaliencyTask(Task):
             samples = self.model.sampled_sketches(images)
             with without_autocast(images.device):
                 return torch.cat(
-                    [log_distance_from_converged(pursuit, each, None) for each in samples]
+                    [
+                        log_distance_from_converged(pursuit, each, None, is_sample=True)
+                        for each in samples
+                    ]
                 ).mean()
         if self.loss == "objective":
             scales = self.model.grid_scores(images).scales

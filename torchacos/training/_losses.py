@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,8 +12,10 @@ from torch.nn import functional
 
 from .._base.diagnostics import ConvergenceWarning, DataWarning, RankWarning
 from .._base.numerics import ones_for_zeros
+from .._detectors.part import solve_sample
 from .._media.reading.masks import resized_target
 from .._operators.images import resize, size_of, stretch
+from .._operators.linear import rescale, scaled_back
 from .._solvers.pursuit import Pursuit
 
 P = TypeVar("P", bound=Pursuit)
@@ -48,14 +50,25 @@ def log_leak(scores: Tensor, outliers: Tensor) -> Tensor:
     return (ones_for_zeros(inliers).log() - logs) / 2
 
 
-def log_distance_from_converged(pursuit: Pursuit, matrix: Tensor, mask: Tensor | None) -> Tensor:
+def log_distance_from_converged(
+    pursuit: Any, matrix: Tensor, mask: Tensor | None, *, is_sample: bool = False
+) -> Tensor:
     """How far each sample's L is from the L* that the pursuit gives when it runs to tolerance.
 
     Each left singular vector of L* is weighted by (σ + 0.01·Σσ)^−½. Unweighted, the strongest
     directions would be all that counts, though the weak ones decide the subspace.
     """
+    if not isinstance(pursuit, Pursuit):
+        raise ValueError("loss='converged' needs one of our pursuits, to run to tolerance")
+
+    def low_rank_by(solver: Pursuit) -> Tensor:
+        if is_sample:  # as a detector calls it
+            data, peak, _ = rescale(matrix)
+            return scaled_back(solve_sample(solver, data, mask, None).low_rank, peak)
+        return solver(matrix, mask).low_rank
+
     with torch.no_grad(), without_solver_warnings():
-        target = run_to_tolerance(pursuit)(matrix, mask).low_rank
+        target = low_rank_by(run_to_tolerance(pursuit))
         vectors, singular, _ = torch.linalg.svd(target, full_matrices=False)
         floor = _WEAKEST * ones_for_zeros(singular.sum(-1, keepdim=True))
         kept = (floor / (singular + floor)).sqrt()
@@ -63,7 +76,7 @@ def log_distance_from_converged(pursuit: Pursuit, matrix: Tensor, mask: Tensor |
     def weighted(values: Tensor) -> Tensor:
         return values - vectors @ ((1 - kept)[..., None] * (vectors.mH @ values))
 
-    return log_error(weighted(pursuit(matrix, mask).low_rank), weighted(target))
+    return log_error(weighted(low_rank_by(pursuit)), weighted(target))
 
 
 @contextmanager
@@ -80,6 +93,8 @@ def run_to_tolerance(pursuit: P) -> P:
     reference = copy.deepcopy(pursuit)
     reference.iterations = None
     reference.steps = None
+    reference.shrinkage = None
+    reference.prox = None
     reference.checkpoint = False
     return reference
 

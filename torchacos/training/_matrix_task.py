@@ -16,10 +16,11 @@ from .._base.results import Decomposition, Detection
 from .._detectors.acos import ACOS
 from .._detectors.compressive import CompressivePCP
 from .._detectors.named import matrix_model
+from .._detectors.preparation import prepare, sampled_sketch, sketch_of
 from .._detectors.sacos import SACOS
-from .._operators.linear import MaskedMatrix, product
 from .._pcp.pursuit import PrincipalComponentPursuit
-from .._solvers.pursuit import OutlierPursuit, Pursuit
+from .._solvers.outlier_pursuit import OutlierPursuit
+from .._solvers.pursuit import Pursuit
 from ._batches import matrix_batches
 from ._losses import (
     log_distance_from_converged,
@@ -185,11 +186,11 @@ class MatrixTask(Task):
 def _distance_from_converged(model: Any, batch: Batch) -> Tensor:
     if isinstance(model, Pursuit):
         return log_distance_from_converged(model, batch["matrix"], batch.get("mask"))
-    matrix, mask = model.accept(batch["matrix"], batch.get("mask"))
-    phi, columns = model.first_operators(matrix.shape[-1])
-    sketch = MaskedMatrix(product(phi, matrix), model.sketcher().observed(mask))
-    sample = sketch.take(columns)
-    loss = log_distance_from_converged(model.pursuit, *sample)
+    prepared = prepare(model, batch["matrix"], batch.get("mask"))
+    sketch = sketch_of(model, prepared.data, prepared.phi)
+    measured = None if isinstance(model, ACOS) else sketch
+    sample = sampled_sketch(model, prepared, measured, screens=True).sample
+    loss = log_distance_from_converged(model.pursuit, *sample, is_sample=True)
     if not isinstance(model, ACOS) or model.steps is None:
         return loss
     # Step 2 learns by itself, from the subspace as it now is.
@@ -197,16 +198,14 @@ def _distance_from_converged(model: Any, batch: Batch) -> Tensor:
     reference.steps = None
     with torch.no_grad(), without_solver_warnings():
         subspace = model.learn_subspace(*sample)
-        target = reference.detect_in_sketch(subspace, *sketch.dense()).scores
-    return loss + log_error(model.detect_in_sketch(subspace, *sketch.dense()).scores, target)
+        target = reference.detect_in_sketch(subspace, *sketch).scores
+    return loss + log_error(model.detect_in_sketch(subspace, *sketch).scores, target)
 
 
 def _detect_with_truth(acos: ACOS, batch: Batch) -> tuple[Detection, Tensor]:
     """ACOS's result, and |φ P⊥ Φ M|, which step 2 estimates and training can simply compute."""
-    matrix, mask = acos.accept(batch["matrix"], batch.get("mask"))
-    phi, columns = acos.first_operators(matrix.shape[-1])
-    sketch = product(phi, matrix)
-    observed = acos.sketcher().observed(mask)
-    subspace = acos.learn_subspace(*MaskedMatrix(sketch, observed).take(columns))
-    truth = acos.probed(subspace, sketch, observed).detach().abs()
-    return acos.detect_in_sketch(subspace, sketch, observed), truth
+    prepared = prepare(acos, batch["matrix"], batch.get("mask"))
+    sketch = sketch_of(acos, prepared.data, prepared.phi)
+    subspace = acos.learn_subspace(*sampled_sketch(acos, prepared, None, screens=True).sample)
+    truth = acos.probed(subspace, *sketch).detach().abs()
+    return acos.detect_in_sketch(subspace, *sketch), truth

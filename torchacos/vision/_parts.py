@@ -10,9 +10,10 @@ from torch.nn import functional
 from torch.nn.utils.rnn import pad_sequence
 
 from .._base.results import ColumnScores
-from .._base.runtime import is_remote
+from .._base.runtime import if_given, is_remote
 from .._detectors.acos import ACOS
-from .._detectors.detector import Detector, if_given
+from .._detectors.detector import Detector
+from .._detectors.part import takes_keyword
 from .._detectors.sacos import SACOS
 from .._operators.images import resize
 from .._operators.linear import product
@@ -100,7 +101,7 @@ class _OnSketches:
     def __init__(self, detector: Detector) -> None:
         self.detector = detector
         self.in_features = detector.in_features
-        self.adaptive = detector.pursuit.adaptive
+        self.adaptive = detector.adaptive
 
     def phi(self) -> Tensor:
         return self.detector.sketcher().phi()
@@ -167,7 +168,7 @@ class _OnMatrices:
     def __init__(self, detector: nn.Module) -> None:
         self.detector = detector
         self.in_features = getattr(detector, "in_features", None)
-        self.adaptive = isinstance(detector, Detector) and detector.pursuit.adaptive
+        self.adaptive = isinstance(detector, Detector) and detector.adaptive
 
     def phi(self) -> None:
         return None
@@ -182,7 +183,9 @@ class _OnMatrices:
         valid: Tensor | None,
         weights: Tensor | None = None,
     ) -> ColumnScores:
-        result = self.detector(sketch, **if_given(columns=columns, weights=weights))
+        if valid is not None and not takes_keyword(self.detector.forward, "valid"):
+            valid = None  # its scores there are set aside afterwards
+        result = self.detector(sketch, **if_given(columns=columns, weights=weights, valid=valid))
         objective = getattr(result, "objective", result.scores[:, 0])
         return ColumnScores(result.scores, result.converged, result.degenerate, objective)
 

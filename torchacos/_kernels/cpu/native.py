@@ -46,12 +46,12 @@ def library() -> Library:
         loaded = ctypes.PyDLL(spec.origin)
     except OSError as error:
         return Library(None, 0, f"they do not load: {error}")
-    if not hasattr(loaded, "torchacos_vector_width"):  # the mark of today's way of calling them
+    if not hasattr(loaded, "torchacos_vector_bits"):  # the mark of today's way of calling them
         return Library(None, 0, "they were built from older source: reinstall")
     text = ctypes.c_char_p
     integer = ctypes.c_int
     loaded.torchacos_run.argtypes = text, integer, text, text, text, integer, text
-    return Library(loaded.torchacos_run, loaded.torchacos_vector_width())
+    return Library(loaded.torchacos_run, loaded.torchacos_vector_bits())
 
 
 @functools.cache

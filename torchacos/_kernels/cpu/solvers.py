@@ -6,7 +6,7 @@ from torch import Tensor
 from ..._base import tuning
 from ..._base.draws import fixed_float
 from ..._base.numerics import flatten_batch
-from ..._base.runtime import can_look, needs_gradient
+from ..._base.runtime import can_look
 from ..registry import fresh, new_flags, new_row, new_solution, operator, register_backward
 from .matrices import MOST_ROWS
 from .native import run, supports
@@ -16,8 +16,8 @@ _MOST_FUSED_ROWS = 32  # as `MOST_JACOBI_ROWS`
 _MOST_FUSED_COLUMNS = 20_000  # past which separate steps share a sample among the threads
 _FEWEST_LASSOS = 4  # fewer gain nothing from sharing each read of Q
 _SACOS_RESULTS = 5  # as `Sacos::Result`
-# The last output receives the factor by which τ fell before each iteration.
-_PURSUIT_FORMS = "b,m,n b,m,n? b k,3? -> b,m,n b b:bool b,limit!?"
+# The last two outputs receive Z and τ.
+_PURSUIT_FORMS = "b,m,n b,m,n? b k,3? -> b,m,n b b:bool b,m,n? b?"
 
 
 def _fits(data: Tensor) -> bool:
@@ -42,7 +42,7 @@ def _pursue(
 ) -> tuple[Tensor, Tensor, Tensor]:
     numbers = _admm_numbers(by_entry, tolerance, limit)
     solution = new_solution(data)
-    run("pursue", _PURSUIT_FORMS, [data, observed, lam, steps], [*solution, None], **numbers)
+    run("pursue", _PURSUIT_FORMS, [data, observed, lam, steps], [*solution, None, None], **numbers)
     return solution
 
 
@@ -63,10 +63,11 @@ def pursue(
 
 @operator("unroll")
 def _unroll(
-    data: Tensor, observed: Tensor | None, schedule: Tensor, by_entry: bool
+    data: Tensor, observed: Tensor | None, schedule: Tensor, by_entry: bool, every: bool
 ) -> tuple[Tensor, Tensor]:
-    outputs = fresh(data), fresh(data)
-    forms = "b,m,n b,m,n? b,k,3 -> b,m,n b,m,n"
+    shape = data.shape[0], schedule.shape[1] if every else 1, *data.shape[1:]
+    outputs = data.new_empty(shape), data.new_empty(shape)
+    forms = "b,m,n b,m,n? b,k,3 -> b,s,m,n b,s,m,n"
     run("unroll", forms, [data, observed, schedule], outputs, by_entry=by_entry)
     return outputs
 
@@ -83,7 +84,7 @@ def _unroll_backward(
     """It runs the iterations again, so that the forward pass keeps nothing but their input."""
     inputs = data, observed, schedule, of_low_rank, of_multiplier
     gradients = fresh(data), fresh(schedule)
-    forms = "b,m,n b,m,n? b,k,3 b,m,n b,m,n -> b,m,n b,k,3"
+    forms = "b,m,n b,m,n? b,k,3 b,s,m,n b,s,m,n -> b,m,n b,k,3"
     run("unroll_backward", forms, inputs, gradients, by_entry=by_entry)
     return gradients
 
@@ -96,30 +97,34 @@ register_backward(
 )
 
 
+def unrolls(data: Tensor) -> bool:
+    return supports(data, differentiable=True) and _fits(data)
+
+
 def unroll(
-    data: Tensor, observed: Tensor | None, schedule: Tensor, by_entry: bool, checkpoint: bool
+    data: Tensor, observed: Tensor | None, schedule: Tensor, by_entry: bool, every: bool
 ) -> tuple[Tensor, Tensor] | None:
-    if not (supports(data, schedule, differentiable=True) and _fits(data)):
-        return None
-    return _unroll(data, observed, schedule, by_entry)
+    """From Y/τ to L/τ and Z, (B, s, m, n), after the last iteration or after ``every`` one.
 
-
-def threshold_drops(
-    data: Tensor, observed: Tensor | None, lam: Tensor, by_entry: bool, tolerance: float, limit: int
-) -> tuple[Tensor, Tensor] | None:
-    """How τ falls in a solve to tolerance, (B, iterations), and who converges.
-
-    A sample's drops are zero after its last iteration, which :func:`unroll` then takes for its end.
+    ``schedule``, (B, iterations, 3), is how far τ drops, λ and α.
     """
-    is_wanted = needs_gradient(data) and supports(data, differentiable=True)
-    if not (is_wanted and _fits(data) and data.numel()):
+    if not (unrolls(data) and supports(data, schedule, differentiable=True)):
         return None
-    drops = data.new_zeros(len(data), limit)
-    numbers = _admm_numbers(by_entry, tolerance, limit)
+    return _unroll(data, observed, schedule, by_entry, every)
+
+
+def pursue_state(
+    data: Tensor, observed: Tensor | None, lam: Tensor, by_entry: bool, tolerance: float, limit: int
+) -> tuple[Tensor, Tensor, Tensor, Tensor] | None:
+    """L, Z and τ at the end of a solve to tolerance, and who has converged."""
+    if not (supports(data) and _fits(data)):
+        return None
     low_rank, objective, converged = new_solution(data)
+    multiplier, tau = fresh(data), fresh(objective)
     inputs = data, observed, lam[:, 0, 0], None
-    run("pursue", _PURSUIT_FORMS, inputs, [low_rank, objective, converged, drops], **numbers)
-    return drops[:, : int(drops.count_nonzero(1).max())], converged
+    outputs = low_rank, objective, converged, multiplier, tau
+    run("pursue", _PURSUIT_FORMS, inputs, outputs, **_admm_numbers(by_entry, tolerance, limit))
+    return low_rank, multiplier, tau[:, None, None], converged
 
 
 @operator("sacos", shared=["phi", "sampled", "key_weights", "steps"])

@@ -12,8 +12,8 @@ from ..._base.numerics import largest_sizes, ones_for_zeros, without_autocast
 from ..._base.results import ColumnScores
 from ..._base.tuning import ROUNDING
 from ..._detectors.detector import Detector
+from ..._detectors.preparation import prepare, sampled_sketch
 from ..._operators.images import require_finite_images, resize, size_of, to_float
-from ..._operators.linear import product, take_columns
 from ..._operators.statistics import median
 from .._mixed import Mixed, can_take_mixed
 from .._parts import (
@@ -73,12 +73,9 @@ class Scoring:
         (features,) = self._extract([Region(images)])
         samples = []
         for grid in features.scales:
-            sketch = grid.flatten(2)
-            sketch = (
-                sketch if features.are_sketched else product(self.detector.sketcher().phi(), sketch)
-            )
-            sampled, _ = self.detector.sample_among(sketch.shape[2], self._border(grid, None))
-            samples.append(take_columns(sketch, sampled))
+            options = {"columns": self._border(grid, None), "sketched": features.are_sketched}
+            prepared = prepare(self.detector, grid.flatten(2), **options)
+            samples.append(sampled_sketch(self.detector, prepared, None, screens=False).sample.matrix)
         return samples
 
     def _extract(self, regions: Sequence[Region], mixed: Mixed | None = None) -> list[Grids]:

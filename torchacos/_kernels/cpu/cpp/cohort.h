@@ -298,10 +298,10 @@ class Cohort {
   }
 
   // Solves the members that have been started. `finish(member)` is called for each as it ends,
-  // while `low_rank` is its own. `drops(member)` is null, or where to note how far τ fell.
-  template <class Lam, class Drops, class Finish>
+  // while `low_rank` is its own.
+  template <class Lam, class Finish>
   void solve(const View<T>& schedule, const Settings& settings, const Lam& lam_of,
-             const Drops& drops, const Finish& finish) {
+             const Finish& finish) {
     const Index limit = schedule ? schedule.size[0] : settings.limit;
     for (;;) {
       bool is_any_running = false;
@@ -325,7 +325,6 @@ class Cohort {
           if (done > 0) drop = schedule(done - 1, THRESHOLD) / schedule(done, THRESHOLD);
           mix(member, drop, lam * schedule(done, LAM), schedule(done, RELAXATION), EXACT);
         } else {
-          if (T* noted = drops(member)) noted[done] = drop;
           mix(member, drop, lam, settings.relaxation,
               larger(settings.rough_coupling(done + 1), EXACT));
         }
@@ -338,7 +337,15 @@ class Cohort {
 
   double objective(Index member) const { return members[member].objective; }
   bool is_converged(Index member) const { return members[member].is_converged; }
+  double tau(Index member) const { return members[member].tau; }
   const T* mixture(Index member) const { return &mixed[member * entries]; }
+
+  // After `split`: Z, as matrix `b` of a tensor.
+  void write_multiplier(Index member, const View<T>& out, Index b) {
+    const T* x = mixture(member);
+    for (Index at = 0; at < entries; ++at) between[at] = x[at] - low_rank[at];
+    out.write(b, between.data(), width);
+  }
 
   // Brings `low_rank` to the data's units.
   void unscale(Index member) {

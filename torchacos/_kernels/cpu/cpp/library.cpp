@@ -68,7 +68,7 @@ const Entry* find(const Entry* table, const char* name) {
 #pragma GCC visibility push(default)
 extern "C" {
 
-int torchacos_vector_width() {
+int torchacos_vector_bits() {
 #ifdef __x86_64__
   if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
       __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw"))

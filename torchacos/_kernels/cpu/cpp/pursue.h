@@ -1,9 +1,9 @@
 // A whole solve: of small samples side by side, or of one wide sample by all the threads.
 
 // Says whether the result is within tolerance. The schedule's rows are (τ/‖Y‖, factor on λ, α);
-// without one it runs to that tolerance, and notes in `drops` how far τ fell before each iteration.
+// without one it runs to that tolerance.
 template <class Solver, class T>
-bool solve(Solver& solver, T lam, const View<T>& schedule, const Settings& settings, T* drops) {
+bool solve(Solver& solver, T lam, const View<T>& schedule, const Settings& settings) {
   Gap gap{};
   solver.start(settings.starting_threshold(schedule));
   if (schedule) {
@@ -15,7 +15,6 @@ bool solve(Solver& solver, T lam, const View<T>& schedule, const Settings& setti
   }
   T drop = 1;
   for (Index count = 1; !schedule && count <= settings.limit; ++count) {
-    if (drops) drops[count - 1] = drop;
     solver.lower_threshold(std::exchange(drop, 1));
     // The bounds under a mask or by entry feel every iteration's error.
     const bool is_exact = solver.masked || solver.by_entry;
@@ -181,18 +180,19 @@ void pursue(const Call& call) {
   const View<T> schedule(call, 3);
   const View<T> low_rank(call, 4);
   const View<T> objective(call, 5);
-  const View<T> drops(call, 7);
   const View<bool> converged(call, 6);
+  const View<T> multiplier(call, 7);  // if it is wanted, and with it τ
+  const View<T> tau(call, 8);
   const Index rows = data.size[1];
   const Index columns = data.size[2];
   const Settings settings(call);
   const bool by_entry = settings.by_entry;
   ask_for_large_pages(low_rank.data, data.size[0] * rows * columns * sizeof(T));
   auto run = [&](auto& solver, Index b) {
-    converged(b) = solve(solver, lams(b), schedule, settings, drops ? &drops(b) : nullptr);
+    converged(b) = solve(solver, lams(b), schedule, settings);
     objective(b) = solver.objective;
   };
-  if (columns > WIDE && !by_entry && !observed) {
+  if (columns > WIDE && !by_entry && !observed && !multiplier) {
     for (Index b = 0; b < data.size[0]; ++b) {
       WideAdmm<T> wide(call, data, low_rank, b);
       run(wide, b);
@@ -213,10 +213,13 @@ void pursue(const Call& call) {
         }
         cohort.solve(
             schedule, settings, [&](Index member) { return lams(first + member); },
-            [&](Index member) { return drops ? &drops(first + member) : nullptr; },
             [&](Index member) {
               converged(first + member) = cohort.is_converged(member);
               objective(first + member) = cohort.objective(member);
+              if (multiplier) {
+                cohort.write_multiplier(member, multiplier, first + member);
+                tau(first + member) = cohort.tau(member);
+              }
               cohort.unscale(member);
               low_rank.write(first + member, cohort.low_rank.data(), cohort.width);
             });
@@ -231,6 +234,10 @@ void pursue(const Call& call) {
       if (observed) observed.read(b, admm.observed.data(), admm.width);
       run(admm, b);
       low_rank.write(b, admm.low_rank.data(), admm.width);
+      if (multiplier) {
+        multiplier.write(b, admm.multiplier.data(), admm.width);
+        tau(b) = admm.tau;
+      }
     }
   });
 }

@@ -85,8 +85,17 @@ struct View {
 
   explicit operator bool() const { return data != nullptr; }
 
+  // Item `a` along the first dimension.
+  View item(Index a) const {
+    View part = *this;
+    part.data += a * stride[0];
+    ++part.size;
+    ++part.stride;
+    return part;
+  }
+
   T& operator()(Index a, Index b = 0, Index c = 0, Index d = 0) const {
-    return data[a * stride[0] + b * stride[1] + c * stride[2] + d * stride[3]];
+    return data[a * stride[0] + b * stride[1] + c * stride[2] + (d ? d * stride[3] : 0)];
   }
 
   // Copy `count` columns of matrix `sample`, from column `first` on, into rows of `width`.

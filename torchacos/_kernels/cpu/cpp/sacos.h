@@ -239,7 +239,6 @@ class Sacos {
       results(first + member, IS_HANDLED) = are_in_range && start(first + member, member);
     cohort.solve(
         schedule, settings, [&](Index member) { return screened[member].lam; },
-        [](Index) -> T* { return nullptr; },
         [&](Index member) {
           results(first + member, IS_HANDLED) = finish(first + member, member);
         });

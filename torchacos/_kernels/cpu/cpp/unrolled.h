@@ -1,36 +1,31 @@
 // A fixed stack of ADMM iterations on Y/τ, and its backward pass, which runs the iterations again.
-// The schedule is (B, iterations, 3), of (drop of τ, λ, α). A drop of zero ends a sample's
-// iterations.
+// The schedule is (B, iterations, 3), of (drop of τ, λ, α). L/τ and Z are (B, s, m, n), of the last
+// s iterations.
 
+// Where among those s the state after `done` iterations is, or a negative number.
 template <class T>
-Index depth_of(const View<T>& schedule, Index b) {
-  Index depth = 0;
-  while (depth < schedule.size[1] && schedule(b, depth, DROP) != 0) ++depth;
-  return depth;
+Index place_of(Index done, const View<T>& schedule, const View<T>& states) {
+  return done - 1 - (schedule.size[1] - states.size[1]);
 }
 
-// Runs the samples from `first` on through their iterations. `visit(member, done, is_last)` is
+// Runs the samples from `first` on through their iterations. `visit(member, done)` is
 // called before the first and after each, while the cohort holds that member's L and spectrum.
 template <class T, class Visit>
 void unroll_cohort(Cohort<T>& cohort, const View<T>& data, const View<T>& schedule, Index first,
                    const Visit& visit) {
   const Index count = smaller(cohort.size, data.size[0] - first);
-  Index depths[Simd<T>::lanes];
-  Index deepest = 0;
+  const Index depth = schedule.size[1];
   cohort.clear();
   for (Index member = 0; member < count; ++member) {
     data.read(first + member, cohort.blank(member), cohort.width);
     cohort.start(member);
-    depths[member] = depth_of(schedule, first + member);
-    deepest = larger(deepest, depths[member]);
   }
-  for (Index done = 0; done <= deepest; ++done) {
+  for (Index done = 0; done <= depth; ++done) {
     if (done) cohort.decompose();
     for (Index member = 0, b = first; member < count; ++member, ++b) {
-      if (done > depths[member]) continue;
       cohort.split(member);
-      visit(member, done, done == depths[member]);
-      if (done < depths[member])
+      visit(member, done);
+      if (done < depth)
         cohort.mix(member, schedule(b, done, DROP), schedule(b, done, LAM),
                    schedule(b, done, RELAXATION), Cohort<T>::EXACT);
     }
@@ -46,19 +41,19 @@ void unroll(const Call& call) {
   const View<T> multiplier(call, 4);
   const Index rows = data.size[1];
   const Index columns = data.size[2];
+  for (const View<T>& out : {low_rank, multiplier})
+    ask_for_large_pages(out.data, out.size[0] * out.stride[0] * sizeof(T));
   if (Cohort<T>::suits(rows, call.number("by_entry") != 0, bool(observed))) {
     const Index batch = data.size[0];
     const Index size = Cohort<T>::size_for(call, batch, rows, columns);
     in_parallel(call, parts_of(batch, size), 10 * size * rows * rows * columns, [&](Tasks& tasks) {
       Cohort<T> cohort(call, rows, columns, size);
       for (Index task; tasks.next(task);)
-        unroll_cohort(cohort, data, schedule, task * size, [&](Index member, Index, bool is_last) {
-          if (!is_last) return;
-          T* values = cohort.low_rank.data();
-          low_rank.write(task * size + member, values, cohort.width);
-          const T* mixed = cohort.mixture(member);
-          for (Index at = 0; at < cohort.entries; ++at) values[at] = mixed[at] - values[at];
-          multiplier.write(task * size + member, values, cohort.width);
+        unroll_cohort(cohort, data, schedule, task * size, [&](Index member, Index done) {
+          const Index place = place_of(done, schedule, low_rank);
+          if (place < 0) return;
+          low_rank.item(task * size + member).write(place, cohort.low_rank.data(), cohort.width);
+          cohort.write_multiplier(member, multiplier.item(task * size + member), place);
         });
     });
     return;
@@ -70,12 +65,14 @@ void unroll(const Call& call) {
       data.read(b, admm.data.data(), admm.width);
       if (observed) observed.read(b, admm.observed.data(), admm.width);
       admm.restart();
-      for (Index k = 0, depth = depth_of(schedule, b); k < depth; ++k) {
+      for (Index k = 0; k < schedule.size[1]; ++k) {
         admm.lower_threshold(schedule(b, k, DROP));
         admm.iterate(schedule(b, k, LAM), schedule(b, k, RELAXATION));
+        const Index place = place_of(k + 1, schedule, low_rank);
+        if (place < 0) continue;
+        low_rank.item(b).write(place, admm.low_rank.data(), admm.width);
+        multiplier.item(b).write(place, admm.multiplier.data(), admm.width);
       }
-      low_rank.write(b, admm.low_rank.data(), admm.width);
-      multiplier.write(b, admm.multiplier.data(), admm.width);
     }
   });
 }
@@ -222,6 +219,7 @@ class Tape {
   const Index iterations;
   const Index square;
   Array<T> states;
+  Array<T> incoming;
   Array<double> spectra;
 
   // The three parts of a state.
@@ -238,12 +236,17 @@ class Tape {
     std::copy_n(spectrum(member, k) + square, rows, admm.eigen.values.data());
   }
 
+  void add_gradient(const View<T>& given, Index place, Array<T>& sum) {
+    given.read(place, incoming.data(), admm.width);
+    for (Index at = 0; at < entries; ++at) sum[at] += incoming[at];
+  }
+
   void record(Index b, Index member, bool has_spectra) {
     std::fill_n(admm.data.data(), entries, 0);
     data.read(b, admm.data.data(), admm.width);
     if (observed) observed.read(b, admm.observed.data(), admm.width);
     admm.restart();
-    for (Index k = 0, depth = depth_of(schedule, b); k < depth; ++k) {
+    for (Index k = 0; k < iterations; ++k) {
       admm.lower_threshold(schedule(b, k, DROP));
       for (int at = 0; at < 3; ++at)
         std::copy_n(part(at), entries, &states[(3 * k + at) * entries]);
@@ -251,7 +254,7 @@ class Tape {
         admm.iterate(schedule(b, k, LAM), schedule(b, k, RELAXATION), true);
         std::copy_n(admm.eigen.vectors.data(), square, spectrum(member, k));
         std::copy_n(admm.eigen.values.data(), rows, spectrum(member, k) + square);
-      } else if (k + 1 < depth) {
+      } else if (k + 1 < iterations) {
         admm.mix(schedule(b, k, LAM), schedule(b, k, RELAXATION));
         load_spectrum(member, k);
         admm.form_clipping(rows);
@@ -276,6 +279,7 @@ class Tape {
         iterations(schedule.size[1]),
         square(rows * admm.eigen.row),
         states(iterations * 3 * entries),
+        incoming(entries),
         spectra(members * iterations * (square + rows)) {}
 
   void keep_spectrum(Cohort<T>& cohort, Index member, Index k) {
@@ -288,9 +292,11 @@ class Tape {
     for (Array<T>* each : {&reversal.of_data, &reversal.of_low_rank, &reversal.of_multiplier})
       std::fill_n(each->data(), entries, 0);
     std::fill_n(&of_schedule(b), 3 * iterations, 0);
-    of_low_rank.read(b, reversal.of_low_rank.data(), admm.width);
-    of_multiplier.read(b, reversal.of_multiplier.data(), admm.width);
-    for (Index k = depth_of(schedule, b) - 1; k >= 0; --k) {
+    for (Index k = iterations - 1; k >= 0; --k) {
+      if (const Index place = place_of(k + 1, schedule, of_low_rank); place >= 0) {
+        add_gradient(of_low_rank.item(b), place, reversal.of_low_rank);
+        add_gradient(of_multiplier.item(b), place, reversal.of_multiplier);
+      }
       for (int at = 0; at < 3; ++at)
         std::copy_n(&states[(3 * k + at) * entries], entries, part(at));
       load_spectrum(member, k);
@@ -320,7 +326,7 @@ void unroll_backward(const Call& call) {
     for (Index task; tasks.next(task);) {
       const Index first = task * size;
       if (in_step)
-        unroll_cohort(cohort, data, schedule, first, [&](Index member, Index done, bool) {
+        unroll_cohort(cohort, data, schedule, first, [&](Index member, Index done) {
           if (done) tape.keep_spectrum(cohort, member, done - 1);
         });
       for (Index member = 0; member < smaller(size, batch - first); ++member)
