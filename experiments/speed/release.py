@@ -13,7 +13,7 @@ from unittest import mock
 
 NAME = "torchacos_before"
 # Where a release names its torch operators, which this one has registered too.
-_NAMESPACE = re.compile(r'(?<=Library\(")torchacos|(?<=torch\.ops\.)torchacos')
+_NAMESPACE = re.compile(r'(?<=Library\(")torchacos|(?<=torch\.ops\.)torchacos|torchacos(?=::)')
 
 
 def load_release(commit: str) -> ModuleType:
@@ -26,7 +26,7 @@ def load_release(commit: str) -> ModuleType:
     if (folder / "setup.py").exists():
         build = [sys.executable, "setup.py", "--quiet", "build_ext", "--inplace"]
         subprocess.run(build, cwd=folder, check=True)
-    for path in folder.glob("torchacos/_kernels/**/*.py"):
+    for path in folder.glob("torchacos/**/*.py"):
         path.write_text(_NAMESPACE.sub(NAME, path.read_text("utf-8")), "utf-8")
     spec = importlib.util.spec_from_file_location(NAME, folder / "torchacos/__init__.py")
     sys.modules[NAME] = package = importlib.util.module_from_spec(spec)

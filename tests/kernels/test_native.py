@@ -16,7 +16,7 @@ from torchacos._detectors.scores import distances
 from torchacos._kernels import cpu
 from torchacos._kernels.cpu import native
 from torchacos._operators import images as _images
-from torchacos._operators.linear import product, take_columns
+from torchacos._operators.linear import product
 from torchacos._operators.spectral import decompose
 from torchacos._operators.statistics import quantile
 from torchacos._safeguards.clustered import clustered_outliers
@@ -191,15 +191,6 @@ def test_the_gradients_of_products_and_distances(agree, name):
     agree(of_products, "product")
 
 
-@pytest.mark.parametrize("shape", [(40,), (3, 2, 40)])
-def test_columns_of_a_large_matrix_are_those_of_gather(agree, shape):
-    matrix = torch.rand(3, 2, 3000, 31).mT
-    columns = torch.randint(3000, shape)
-    agree(lambda: [take_columns(matrix, columns)], "take_columns", 0)
-    with pytest.raises(RuntimeError, match="out of bounds"):
-        take_columns(matrix, columns + 3000)
-
-
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("members", [0, 6, 25])
 def test_the_search_finds_a_planted_cluster(agree, dtype, members):
@@ -313,12 +304,6 @@ def test_patches_are_those_of_unfold(side, size, dtype):
         torch.testing.assert_close(cpu.images.grey_patch_grid(given, side).flatten(2), expected)
         sketch = cpu.images.sketch_patches(given, phi, side).flatten(2)
         torch.testing.assert_close(sketch, phi @ expected, atol=1e-4, rtol=0)
-
-
-def test_levels_are_the_nearest():
-    unit = torch.rand(3, 17, 62)[..., ::2]
-    unit[0, 0, :2] = torch.tensor([0.0, 1.0])
-    assert (cpu.images.to_levels(unit) - 255 * unit).abs().max() <= 0.5001
 
 
 @pytest.mark.parametrize("shape", [(2, 3, 61, 83), (1, 1, 16, 301), (1, 3, 120, 17)])

@@ -5,8 +5,9 @@ it reports unconditionally, and the reports are dropped where they are not allow
 """
 
 import functools
+import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import ParamSpec
@@ -21,6 +22,7 @@ from .runtime import is_recorded, is_remote
 _Report = tuple[Tensor, Callable[[str], None]]
 # None while diagnostics are off. Otherwise the reports whose flags are still on a GPU.
 _pending: ContextVar[list[_Report] | None] = ContextVar("pending", default=None)
+_subset: ContextVar[tuple[Tensor, Sequence[int]] | None] = ContextVar("subset", default=None)
 _Arguments = ParamSpec("_Arguments")
 _MOST_NAMED = 5
 
@@ -42,11 +44,24 @@ class DataWarning(UserWarning):
 
 def name_samples(flags: Tensor) -> str:
     """Describe the samples of a batch for which ``flags`` is true."""
+    if (subset := _subset.get()) is not None:
+        places, batch = subset
+        flags = flags.new_zeros(math.prod(batch)).index_put_((places,), flags).view(batch)
     if flags.ndim == 0:
         return "the input (sample 0)"
     names = [str(tuple(at) if len(at) > 1 else at[0]) for at in flags.nonzero().tolist()]
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
     return f"sample{'s' if len(names) > 1 else ''} {', '.join(names[:_MOST_NAMED])}{more}"
+
+
+@contextmanager
+def of_some_samples(places: Tensor, batch: Sequence[int]) -> Iterator[None]:
+    """Reports are of these places in a flattened batch, and name them as the caller knows them."""
+    token = _subset.set((places, batch))
+    try:
+        yield
+    finally:
+        _subset.reset(token)
 
 
 @traced_as_constant

@@ -49,8 +49,9 @@ MIN_SINGULAR_GAP = 2.0  # singular values this far apart belong to different thi
 DISTINCT_EIGENVALUES = 1e-13  # of the largest: a cut between nearer ones has no derivative
 NOISE_QUANTILE = 0.25  # of the lengths of C's columns, which an inlier's noise has
 
-# Empty, padded and repeated columns
+# Empty, padded, repeated and long columns
 
+LONGEST_COLUMN = 30.0  # times the median length
 MIN_COHERENCE = 1.4  # squared cosines over those of random columns, from which there is structure
 MIN_SINE_FROM_REPEAT = 1e-3  # under which a column is the repeated one, rescaled
 MAX_REPEAT_SIZE = 30.0  # over the median column's, past which a repeat is a fill value
@@ -70,6 +71,13 @@ NEAR_SINE = 0.1  # of the widest angle at which a column is near the subspace
 NEAREST_QUANTILE = 0.1  # of the sines,
 NEAREST_MULTIPLE = 4.0  # and the multiple of it up to which columns are refitted
 CLEAR_EIGENVALUE = 100.0  # times rounding, from which a direction is surely there
+SOLVED_SINE = 5  # times the tolerance: what the solver may leave of an exact inlier
+LONE_LEVERAGE = 0.9999  # from which a column holds a direction alone
+
+# Robust regression
+
+HALF_WEIGHT = 1.5  # an entry counts half at this many times its column's median residual,
+HALF_WEIGHT_NOISE = 2.5  # or at this many deviations of the noise, if that is more
 
 # Clustered outliers
 

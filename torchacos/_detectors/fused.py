@@ -6,71 +6,118 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.diagnostics import DataWarning, RankWarning, of_some_samples, warn_where
+from .._base.numerics import flatten_batch
 from .._base.results import ColumnScores, Detection
 from .._kernels import cpu
 from .._operators.linear import MaskedMatrix
 from .._safeguards.repeats import key_tolerance, key_weights
+from .._safeguards.standardize import LARGE_FEATURES, OFFSET
 from .._solvers.dispatch import TIGHT
 from .._solvers.outlier_pursuit import OutlierPursuit
 from .._solvers.penalties import ByColumn
 from .part import has_own_methods, is_as_built
 from .preparation import Prepared
 from .scores import RobustThreshold, tolerance_floor
-from .subspace import PursuitLearner
+from .subspace import CLUSTERED, FULL, PursuitLearner
 
 
 def applies(detector: Any, kind: type, prepared: Prepared, scores_only: bool) -> bool:
     """Whether no part is replaced or watched. It takes M with all safeguards, or ΦM with none."""
-    data, phi, _, weights, _, may_refill = prepared
-    if torch.compiler.is_compiling() or (phi is None) != scores_only:
+    data = prepared.data
+    if torch.compiler.is_compiling() or (prepared.phi is None) != scores_only:
         return False
-    if not isinstance(data, MaskedMatrix) or data.mask is not None or weights is not None:
+    if not isinstance(data, MaskedMatrix) or data.mask is not None or prepared.weights is not None:
         return False
     is_plain_data = type(data.matrix) is Tensor and data.matrix.is_floating_point()
+    pursuit = detector.pursuit
+    learner = detector.learner
     is_ours = (
         type(detector) is kind
         and not has_own_methods(detector)
-        and is_as_built(detector.pursuit, OutlierPursuit)
-        and is_as_built(detector.learner, PursuitLearner)
+        and is_as_built(pursuit, OutlierPursuit)
+        and is_as_built(learner, PursuitLearner)
         and is_as_built(detector.cutoff, RobustThreshold)
     )
-    if not (is_plain_data and is_ours):
+    if not (is_plain_data and is_ours) or learner.trim:
         return False
-    learner = detector.learner
-    pursuit = detector.pursuit
-    cuts_by_energy = learner.energy is not None and learner.ridge is None and learner.rank is None
-    needs_more = learner.trim or (
-        phi is not None and (detector.center or detector.scale or may_refill)
-    )
+    has_one_cut = [learner.energy, learner.ridge, learner.rank].count(None) >= 2
     has_classic_maps = pursuit.shrinkage is None and pursuit.prox is None
-    is_usual_solver = (
-        pursuit.penalty is ByColumn and pursuit.spectral == "eigh" and has_classic_maps
+    is_usual = (
+        pursuit.penalty is ByColumn and pursuit.spectral == "eigh" and pursuit.tolerance >= TIGHT
     )
-    return cuts_by_energy and is_usual_solver and pursuit.tolerance >= TIGHT and not needs_more
+    return has_one_cut and has_classic_maps and is_usual
 
 
 def detect(detector: Any, prepared: Prepared, by_steps: Callable[[Prepared], Any]) -> Any:
-    matrix = prepared.data.matrix
-    plan = detector.pursuit.plan(matrix)
-    result = cpu.solvers.sacos_by_energy(
+    """``by_steps`` gets the samples that the kernel leaves, and those alone."""
+    assert isinstance(prepared.data, MaskedMatrix)
+    batch = prepared.data.shape[:-2]
+    matrix = flatten_batch(prepared.data.matrix)
+    outputs = _run_kernel(detector, matrix, prepared)
+    if outputs is None:
+        return by_steps(prepared)
+    scores, outliers, objective, status, projector = outputs
+    flags = status.bool()
+    _, converged, degenerate, is_left, *_ = flags.unbind(1)
+    fields = {
+        "scores": scores,
+        "converged": converged,
+        "degenerate": degenerate,
+        "objective": objective,
+    }
+    if projector is None:
+        fields |= {
+            "outliers": outliers,
+            "undecided": torch.zeros_like(outliers),
+            "rank": status[:, 0],
+        }
+    else:
+        fields["projector"] = projector
+    if flags[:, 2:].any():
+        _warn(detector, (flags & ~is_left[:, None]).view(*batch, -1))
+        left = is_left.nonzero()[:, 0]
+        if len(left):
+            with of_some_samples(left, batch):
+                rest = by_steps(prepared._replace(data=MaskedMatrix(matrix[left], None)))
+            for name, values in fields.items():
+                values[left] = getattr(rest, name)
+    fields = {name: each.reshape((*batch, *each.shape[1:])) for name, each in fields.items()}
+    if projector is not None:
+        return ColumnScores(**fields)
+    return Detection(**fields, measurements=detector.sketch_size * matrix.shape[-1])
+
+
+def _run_kernel(
+    detector: Any, matrix: Tensor, prepared: Prepared
+) -> cpu.solvers.SacosOutputs | None:
+    admm = detector.pursuit.plan(matrix)
+    learner = detector.learner
+    rows = detector.sketch_size
+    return cpu.solvers.sacos(
         matrix,
         prepared.phi,
         prepared.sampled,
-        key_weights(matrix, detector.sketch_size),
-        plan.steps,
-        lam=detector.pursuit.lam,
-        energy=detector.energy,
-        deviations=detector.threshold,
-        tolerance=plan.tolerance,
-        limit=plan.limit,
-        tolerance_floor=tolerance_floor(plan.tolerance, detector.sketch_size),
+        key_weights(matrix, rows),
+        admm.steps,
+        tolerance=admm.tolerance,
+        limit=admm.limit,
+        lam=detector.pursuit.lam or 0,
+        energy=learner.energy or 0,
+        ridge=learner.ridge or 0,
+        rank=learner.rank or 0,
+        deviations=detector.cutoff.deviations,
+        may_refill=prepared.may_refill,
+        exact_floor=tolerance_floor(0, rows),
+        tolerance_floor=tolerance_floor(admm.tolerance, rows),
         key_tolerance=key_tolerance(matrix),
     )
-    if result is None:
-        return by_steps(prepared)
-    scores, outliers, rank, converged, degenerate, objective = result
-    if prepared.phi is None:
-        return ColumnScores(scores, converged, degenerate, objective)
-    undecided = torch.zeros_like(outliers)
-    count = detector.sketch_size * matrix.shape[-1]
-    return Detection(scores, outliers, undecided, rank, converged, degenerate, objective, count)
+
+
+def _warn(detector: Any, flags: Tensor) -> None:
+    _, _, is_full, _, has_offset, has_large_features, has_cluster = flags.unbind(-1)
+    warn_where(is_full, RankWarning, FULL)
+    warn_where(has_cluster, DataWarning, CLUSTERED)
+    if not (detector.center and detector.scale):
+        warn_where(has_offset, DataWarning, OFFSET)
+        warn_where(has_large_features, DataWarning, LARGE_FEATURES)

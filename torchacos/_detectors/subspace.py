@@ -46,8 +46,6 @@ from .._safeguards.repeats import (
 )
 from .part import Part, settings_of, solve_sample
 
-_LONGEST_COLUMN = 30.0  # times the median length
-_SOLVED_SINE = 5  # times the tolerance: what the solver may leave of an exact inlier
 _TRIMMING_ROUNDS = 4
 
 
@@ -150,7 +148,7 @@ class PursuitLearner(Part):
     def forward(self, solver: nn.Module, sample: Sample) -> Span:
         whole = self.keeps_whole_span
         if whole:
-            sample = sample._replace(data=clip_long_columns(sample.data, _LONGEST_COLUMN))
+            sample = sample._replace(data=clip_long_columns(sample.data, tuning.LONGEST_COLUMN))
         fit = self._learn(solver, sample)
         for _ in range(_TRIMMING_ROUNDS if self.trim else 0):
             group = clustered_outliers(fit.filled, fit.span.projector, fit.span.rank)
@@ -160,7 +158,7 @@ class PursuitLearner(Part):
             fit = self._learn(solver, sample)
         with diagnostics(settings_of(solver).adaptive):
             if fit.is_full is not None:
-                warn_where(fit.is_full, RankWarning, _FULL)
+                warn_where(fit.is_full, RankWarning, FULL)
             warn_where(fit.is_empty, RankWarning, _EMPTY)
             if whole and sample.warn:
                 self._warn_of_sample(fit.span, sample._replace(data=fit.filled))
@@ -179,7 +177,7 @@ class PursuitLearner(Part):
         warn_where(
             joined & ~(span.degenerate | few),
             DataWarning,
-            _STILL_CLUSTERED if self.trim else _CLUSTERED,
+            _STILL_CLUSTERED if self.trim else CLUSTERED,
         )
 
     def _learn(self, solver: nn.Module, sample: Sample) -> _Fit:
@@ -192,7 +190,7 @@ class PursuitLearner(Part):
         exact = torch.zeros_like(converged)
         unexplained = objective
         if self.keeps_whole_span and settings.adaptive and observed is None:
-            least_sine = _SOLVED_SINE * settings.tolerance
+            least_sine = tuning.SOLVED_SINE * settings.tolerance
             projector, rank, exact = exact_span(
                 data, kept, projector, rank, least_sine, settings.spectral
             )
@@ -289,7 +287,7 @@ def span_of(
 _EMPTY = (
     "λ leaves no low-rank part in {}, so the scores mean nothing: raise lam, or sample more columns"
 )
-_FULL = (
+FULL = (
     "the estimated rank fills the sketch in {}, so the scores mean nothing: raise sketch_size, "
     "lower lam, or set energy, ridge or rank"
 )
@@ -297,7 +295,7 @@ _FEW = (
     "too few columns were sampled for the rank of {}, so the flags are unreliable: raise "
     "column_rate, or if that is 1, lower lam or set ridge"
 )
-_CLUSTERED = (
+CLUSTERED = (
     "a cluster of similar columns has joined the subspace in {}, and so is not flagged: if they "
     "are outliers, pass trim=True"
 )

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._base.runtime import is_remote, needs_gradient, readable
+from .._kernels import cpu
 
 _BLOCK_ENTRIES = 2**17
 _BLOCK_ENTRIES_ON_GPU = 2**24
@@ -34,13 +35,12 @@ def by_rows(function: Callable[..., Tensor], first: Tensor, *rest: Tensor | None
     blocks = list(row_blocks(first, *rest))
     if len(blocks) == 1:
         return function(*blocks[0])
-    result = torch.empty_like(first)
+    result = new_like(first)
     for out, block in zip(result.tensor_split(len(blocks), -2), blocks, strict=True):
         out.copy_(function(*block))
     return result
 
 
-def product_like(left: Tensor, right: Tensor, like: Tensor) -> Tensor:
-    """``left @ right``, laid out in memory as ``like`` is, so that the two combine quickly."""
-    is_transposed = readable(like) and like.stride(-1) != 1
-    return (right.mT @ left.mT).mT if is_transposed else left @ right
+def new_like(matrix: Tensor) -> Tensor:
+    """Empty, and laid out alike."""
+    return cpu.factors.on_large_pages(torch.empty_like(matrix))

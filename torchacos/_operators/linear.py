@@ -17,6 +17,7 @@ from .._base.numerics import (
 )
 from .._base.runtime import can_look, needs_gradient, surely_none
 from .._kernels import accelerated, cpu, cuda
+from .blocks import new_like
 from .sparse import Sparse, as_sparse
 
 Matrix = Tensor | Sparse
@@ -51,11 +52,6 @@ def take_columns(matrix: Matrix, columns: Tensor) -> Tensor:
     """Columns (n,) or (..., n) of a matrix."""
     if isinstance(matrix, Sparse):
         return matrix.dense_columns(columns)
-    return gather_columns(matrix, columns)
-
-
-@accelerated(cpu=cpu.matrices.gather_columns)
-def gather_columns(matrix: Tensor, columns: Tensor) -> Tensor:
     return matrix.gather(-1, columns.to(matrix.device).unsqueeze(-2).expand(*matrix.shape[:-1], -1))
 
 
@@ -149,7 +145,9 @@ def divide_by_peak(matrix: Tensor) -> tuple[Tensor, Tensor]:
     peak = sample_peak(matrix)
     divisor = peak[..., None, None]
     if surely_none(non_finite := divisor.isnan()):
-        return matrix / divisor, peak
+        if needs_gradient(matrix):
+            return matrix / divisor, peak
+        return torch.div(matrix, divisor, out=new_like(matrix)), peak
     return (matrix / divisor.nan_to_num(1)).masked_fill(non_finite, 0), peak
 
 

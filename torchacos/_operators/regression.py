@@ -5,15 +5,13 @@ from torch import Tensor
 
 from .._base.numerics import ones_for_zeros
 from .._base.runtime import size
-from .._base.tuning import ROUNDING
+from .._base.tuning import HALF_WEIGHT, HALF_WEIGHT_NOISE, ROUNDING
+from .._kernels import accelerated, cpu
 from .linear import product
 from .polynomials import identity_like, trace
 from .spectral import gram_matrix, solve_definite
 from .statistics import median
 
-# An entry counts half when its residual is this many times its column's median residual,
-_HALF_WEIGHT = 1.5
-_HALF_WEIGHT_NOISE = 2.5  # or this many deviations of the noise, if that is more.
 _NO_SAY = 1e15  # times the scale: a residual whose square float32 could not hold
 _DEAD = 1e-2  # of the noise: a row with less signal is dead, and says nothing of the scale
 WRONG = 4.0  # deviations, from which an entry is flagged
@@ -32,27 +30,39 @@ def robust_weights(
     data without noise the error falls quadratically. With the weights' deviations, ``spread``,
     (..., k), the noise has deviation 1, and those are a prior, on which short columns lean.
     """
+    live = None if spread is None else is_live(basis, spread)
+    return _reweighted_fit(basis, targets, observed, rounds, spread, live)
+
+
+@accelerated(cpu=cpu.factors.regress)
+def _reweighted_fit(
+    basis: Tensor,
+    targets: Tensor,
+    observed: Tensor | None,
+    rounds: int,
+    spread: Tensor | None,
+    live: Tensor | None,
+) -> Tensor:
     rank = basis.shape[-1]
     pairs = (basis.unsqueeze(-1) * basis.unsqueeze(-2)).flatten(-2)
     targets = targets.mT.contiguous()
     seen = None if observed is None else observed.mT
     least = ROUNDING * ones_for_zeros(median(targets.detach().abs(), seen))
     telling = seen
-    if spread is not None:
-        live = is_live(basis, spread).unsqueeze(-2)
-        telling = live if seen is None else live & seen
+    if live is not None:
+        telling = live.unsqueeze(-2) if seen is None else live.unsqueeze(-2) & seen
     residuals = targets
     for _ in range(rounds):
-        scale = _HALF_WEIGHT * median(residuals.abs(), telling).nan_to_num(0) + least
+        scale = HALF_WEIGHT * median(residuals.abs(), telling).nan_to_num(0) + least
         if spread is not None:
-            scale = scale.clamp_min(_HALF_WEIGHT_NOISE)
+            scale = scale.clamp_min(HALF_WEIGHT_NOISE)
         ratios = (residuals / scale).clamp(-_NO_SAY, _NO_SAY)
         entry_weights = (ratios.abs() < _NO_SAY) / (1 + ratios.square())
         entry_weights = entry_weights if seen is None else entry_weights * seen
         systems = (entry_weights @ pairs).unflatten(-1, (rank, rank))
         ridge = torch.finfo(basis.dtype).eps * ones_for_zeros(trace(systems))[..., None]
         if spread is not None:
-            ridge = ridge + (scale / (_HALF_WEIGHT_NOISE * spread.unsqueeze(-2))).square()
+            ridge = ridge + (scale / (HALF_WEIGHT_NOISE * spread.unsqueeze(-2))).square()
         right_hand_side = ((entry_weights * targets) @ basis).unsqueeze(-1)
         weights = solve_definite(
             systems + ridge[..., None] * identity_like(systems), right_hand_side
@@ -75,10 +85,3 @@ def least_squares(basis: Tensor, targets: Tensor) -> Tensor:
     if size(basis.shape[-2]) < size(targets.shape[-1]):  # the short side takes the inverse
         return product(inverse @ basis.mT.to(gram), targets)
     return (inverse @ product(basis.mT, targets).to(gram)).to(targets.dtype)
-
-
-def trusted(data: Tensor, low_rank: Tensor, observed: Tensor | None, sigma: Tensor) -> Tensor:
-    """``data``, with ``low_rank`` where it is missing or wrong. The change is smooth."""
-    residual = data - low_rank if observed is None else (data - low_rank) * observed
-    excess = (residual / (WRONG * sigma)).pow_(2).pow_(2).clamp_max_(1e15).pow_(2)
-    return torch.addcdiv(low_rank, residual, excess.add_(1))

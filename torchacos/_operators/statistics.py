@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from .._base.numerics import MYRIAD, in_myriads, ones_for_zeros
-from .._base.runtime import size
+from .._base.runtime import readable, size
 from .._base.tuning import MAD_TO_DEVIATION
 from .._kernels import accelerated, cpu, cuda
 from .random import some_columns
 
-_THINNED_SIDE = 140
+_THINNED_SIDE = 90
 _STILL = 1e-4  # of the spread of all entries: those that differ by less are equal
 _MIDDLE = 0.4, 0.6
 _SHORTEST_STUCK = 8  # entries of a row or column, for it to be seen to stand still
@@ -53,7 +53,14 @@ def thinned_grid(matrix: Tensor) -> tuple[Tensor, Tensor] | None:
 
 def _on_grid(matrix: Tensor) -> Tensor:
     grid = thinned_grid(matrix)
-    return matrix if grid is None else matrix[..., grid[0][:, None], grid[1]]
+    return matrix if grid is None else _crossings(matrix, *grid)
+
+
+def _crossings(matrix: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """Whole rows of the memory are the cheaper to take first."""
+    if readable(matrix) and matrix.stride(-1) != 1:
+        return matrix.mT.index_select(-2, columns).index_select(-1, rows).mT
+    return matrix.index_select(-2, rows).index_select(-1, columns)
 
 
 def thinned(matrix: Tensor) -> Tensor:

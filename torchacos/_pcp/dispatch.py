@@ -2,20 +2,19 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from .._base.numerics import working_dtype
 from .._base.runtime import is_remote, lacks_linalg, readable
 from .._base.tuning import ABSENT_LOW_RANK, ROUNDING
-from .._operators.blocks import product_like
+from .._operators.factors import Factors
 from .._operators.linear import product
 from .._operators.spectral import decompose
 from .._solvers import dispatch
 from .._solvers.admm import Admm, Iterate, Problem, Solution, State
 from .._solvers.implicit import solve_with_gradient
 from .._solvers.iterate import run_until_done
-from .lean import Factors, Lean
+from .lean import Lean
 from .lean_solvers import LeanExact, LeanStable
 from .refit import leading_basis
 from .stable import StableAdmm
@@ -40,8 +39,8 @@ def solve_exact(problem: Problem, admm: Admm) -> Solution:
 
     def solved(chunk: Problem) -> Solution:
         state, converged = _run_lean(chunk, admm)
-        weights, basis = _leading(state, ABSENT_LOW_RANK**0.5 * state.cut_at)[0]
-        low_rank = product_like(weights, basis.mT, state.data).to(chunk.data)
+        factors, _ = _leading(state, ABSENT_LOW_RANK**0.5 * state.cut_at)
+        low_rank = factors.dense(state.data).to(chunk.data)
         objective = state.objective().to(chunk.data)
         return Solution(
             low_rank.mT if is_wide(chunk.data) else low_rank, objective, converged.clone()
@@ -61,7 +60,7 @@ def solve_stable(problem: Problem, admm: StableAdmm) -> StableSolution:
     def solved(chunk: Problem) -> StableSolution:
         state, converged = _run_lean(chunk, admm)
         assert state.mu is not None
-        least = _least_singular_values(state.mu, state.singular[..., :1].sum(2, True))
+        least = _least_singular_values(state.mu, state.singular[..., :1])
         objective = state.progress.objective
         if is_remote(objective) or objective.isinf().any():
             objective = state.objective()
@@ -99,9 +98,6 @@ def _leading(state: Lean, least: Tensor) -> tuple[Factors, Tensor]:
     rank = is_kept.sum((1, 2))
     width = max(int(rank.max()), 1)
     weights, basis = (each[..., :width] * is_kept[..., :width] for each in state.factors())
-    missing = (0, width - basis.shape[2])
-    if missing[1]:
-        weights, basis = (torch.nn.functional.pad(each, missing) for each in (weights, basis))
     return Factors(weights, basis), rank
 
 

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._base.numerics import column_lengths, largest_sizes, masked, ones_for_zeros
-from .._operators.blocks import row_blocks
+from .._base.numerics import masked, ones_for_zeros, root
+from .._kernels import accelerated, cpu
+from .._operators.blocks import new_like, row_blocks
 from .._operators.regression import WRONG
 from .._operators.statistics import quantile, thinned, thinned_live, typical_size
 from .refit import fitted_share, noise_deviation, rounding_of
@@ -32,29 +33,34 @@ def wrong_from(
     return WRONG * noise_deviation(residual, live, left, rounding_of(data, mask))
 
 
+@accelerated(cpu=cpu.factors.errors_of)
 def errors_of(
-    matrix: Tensor, low_rank: Tensor, mask: Tensor | None, limit: Tensor, *, only_flagged: bool
+    matrix: Tensor,
+    low_rank: Tensor,
+    mask: Tensor | None,
+    limit: Tensor,
+    unit: Tensor,
+    only_flagged: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """C, the entries that are further off than ``limit``, and the lengths of C's columns."""
+    """C, the entries that are further off than ``limit``, and the lengths of C's columns.
+
+    ``unit``, (..., 1, 1), is about the size of the largest entries.
+    """
     blocks = list(row_blocks(matrix, low_rank, mask))
-    if len(blocks) == 1 or matrix.is_complex():
-        residual = masked(matrix - low_rank, mask)
-        flagged = residual.detach().abs() > limit
-        sparse = residual * flagged if only_flagged else residual
-        return sparse, flagged, column_lengths(sparse)
-    sparse = torch.empty_like(matrix)
+
+    def of_block(given: Tensor, own: Tensor, seen: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        residual = masked(given - own, seen)
+        is_far = residual.detach().abs() > limit
+        errors = residual * is_far if only_flagged else residual
+        return errors, is_far, (errors / unit).abs().square().sum(-2)
+
+    if len(blocks) == 1:
+        sparse, flagged, squares = of_block(*blocks[0])
+        return sparse, flagged, root(squares) * unit[..., 0]
+    sparse = new_like(matrix)
     flagged = torch.empty_like(matrix, dtype=torch.bool)
-    unit = ones_for_zeros(largest_sizes(matrix, (-2, -1)))[..., None, None]
-    squares = torch.zeros_like(matrix[..., 0, :])
-    for (given, own, seen), (errors, flags) in zip(
-        blocks, row_blocks(sparse, flagged), strict=True
-    ):
-        torch.sub(given, own, out=errors)
-        if seen is not None:
-            errors.mul_(seen)
-        sizes = errors.abs()
-        torch.gt(sizes, limit, out=flags)
-        if only_flagged:
-            errors.mul_(flags)
-        squares += torch.div(errors, unit, out=sizes).square_().sum(-2)
-    return sparse, flagged, squares.sqrt() * unit[..., 0]
+    sums = []
+    for block, (errors, flags) in zip(blocks, row_blocks(sparse, flagged), strict=True):
+        errors[:], flags[:], squares = of_block(*block)
+        sums.append(squares)
+    return sparse, flagged, torch.stack(sums).sum(0).sqrt() * unit[..., 0]

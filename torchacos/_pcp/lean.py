@@ -15,15 +15,16 @@ from torch import Tensor
 from .._base.draws import device_constants, random_stream
 from .._base.numerics import masked, ones_for_zeros, parts_of
 from .._base.runtime import can_look, is_remote, load_linalg
-from .._operators.blocks import product_like, row_blocks
+from .._kernels import accelerated, cpu
+from .._operators.blocks import new_like, row_blocks
+from .._operators.factors import Factors, misfit
 from .._operators.polynomials import identity_like
 from .._operators.spectral import decompose
 from .._operators.statistics import thinned_product
 from .._solvers.admm import Iterate, Problem
-from .._solvers.penalties import ByEntry, Gap, GapSums, huber
+from .._solvers.penalties import ByEntry, Gap, GapSums
 
-_SPARE = 10  # directions beyond the rank
-_FEWEST_SPARE = 4  # with fewer, some may be missing
+_FEWEST_SPARE = 4  # directions beyond the rank: with fewer, some may be missing
 _WIDTH_STEP = 8
 _WIDTH_ON_GPU = 64  # at the least, since the host seldom looks, and its eigensolver takes as many
 _WHOLE_FROM = 0.6  # of the short side, from which all directions cost no more
@@ -33,11 +34,18 @@ _CLIPPING_SHARE = 0.2  # of the tolerance, which a rough clipping may use up
 SAFE_SPEED = 0.2
 
 
-class Factors(NamedTuple):
-    """A tall L as ``weights @ basis.mT``."""
+class Room(NamedTuple):
+    """How many directions to follow for a rank."""
 
-    weights: Tensor  # (..., n, r)
-    basis: Tensor  # (..., m, r)
+    multiple: float
+    spare: int
+
+    def width(self, rank: int, data: Tensor) -> int:
+        side = data.shape[2]
+        width = parts_of(int(self.multiple * rank) + self.spare, _WIDTH_STEP) * _WIDTH_STEP
+        if is_remote(data) and width <= _WIDTH_ON_GPU:
+            return min(_WIDTH_ON_GPU, side)
+        return side if width > _WHOLE_FROM * side else width
 
 
 class Lean(NamedTuple):
@@ -58,15 +66,17 @@ class Lean(NamedTuple):
     progress: Any  # the solver's own record
 
     @staticmethod
-    def start(problem: Problem, tau: Tensor, mu: Tensor | None, progress: Any) -> "Lean":
+    def start(
+        problem: Problem, tau: Tensor, mu: Tensor | None, room: Room, progress: Any
+    ) -> "Lean":
         data, observed, lam = problem[:3]
         batch, rows, columns = data.shape
-        basis = _resized(data.new_zeros(batch, columns, 0), _width_for(0, data))
-        none = data.new_zeros(batch, 1, 0)
-        factors = basis, data.new_zeros(batch, rows, 0), none, none
+        basis = _resized(data.new_zeros(batch, columns, 0), room.width(0, data))
+        none = data.new_zeros(batch, 1, 1)
+        factors = basis, data.new_zeros(batch, rows, 1), none, none
         moving = data.new_zeros(batch, rows), data.new_full((batch,), torch.inf)
         is_saturated = data.new_zeros(batch, dtype=torch.bool)
-        matrices = data, observed, lam, torch.zeros_like(data)
+        matrices = data, observed, lam, new_like(data).zero_()
         return Lean(*matrices, *factors, tau, tau, mu, *moving, is_saturated, progress)
 
     @property
@@ -96,15 +106,14 @@ class Lean(NamedTuple):
         return thinned_product(*self._parts(), self.data)
 
     def iterate(self) -> Iterate:
-        weights, basis = self._parts()
-        low_rank = product_like(weights, basis.mT, self.data).div_(self.cut_at)
+        low_rank = self._parts().dense(self.data).div_(self.cut_at)
         return Iterate(low_rank, self.mixed / self.cut_at - low_rank, self.cut_at, self.mu)
 
     def _blocks(self) -> Iterator[tuple[Tensor, Tensor | None, Tensor, Tensor]]:
         """Rows of Y, of the mask, of X, and of an L that may be overwritten."""
         weights, basis = self._parts()
         for data, observed, mixed, own in row_blocks(self.data, self.observed, self.mixed, weights):
-            yield data, observed, mixed, product_like(own, basis.mT, data)
+            yield data, observed, mixed, Factors(own, basis).dense(data)
 
     def advanced(self) -> "Lean":
         """After one iteration. X is overwritten, so this state is of no further use."""
@@ -116,19 +125,18 @@ class Lean(NamedTuple):
         growth = self.tau / self.cut_at  # of τZ
         share = 1 if self.mu is None else self.tau / (self.tau + self.mu)
         bound = self.lam * self.tau / share
-        of_multiplier = (1 - relaxation) * growth
-        of_clipped = torch.full_like(growth, relaxation) * share
-        for data, observed, mixed, low_rank in self._blocks():
-            multiplier = mixed.sub_(low_rank)
-            rest = (data - low_rank).addcmul_(multiplier, growth)
-            clipped = (rest if observed is None else rest.mul_(observed)).clamp_min_(-bound)
-            torch.addcmul(low_rank, multiplier, of_multiplier, out=mixed)
-            mixed.addcmul_(clipped.clamp_max_(bound), of_clipped)
+        numbers = (
+            growth,
+            bound,
+            (1 - relaxation) * growth,
+            torch.full_like(growth, relaxation) * share,
+        )
+        mix(self.data, self.observed, *self._parts(), torch.cat(numbers, 2), self.mixed)
 
     def _split(self) -> "Lean":
         mixed, basis, coordinates = self.mixed, self.basis, self.coordinates
         side, width = basis.shape[1:]
-        if coordinates.shape[2] != width:
+        if coordinates.shape[2] != width or width == 1:
             coordinates = mixed.bmm(basis)
         if width < side:
             load_linalg(mixed)
@@ -139,7 +147,7 @@ class Lean(NamedTuple):
         singular, turn = _singular_pairs(coordinates)
         cuts = (1 - self.tau / ones_for_zeros(singular)).relu_() * (singular > 0)
         ranks = (cuts > 0).sum((1, 2))
-        kept = int(ranks.max()) if can_look(ranks) else width
+        kept = max(int(ranks.max()), 1) if can_look(ranks) else width
         cuts = cuts[..., :kept]
         lengths = []
         for (block,) in row_blocks(coordinates):
@@ -159,13 +167,13 @@ class Lean(NamedTuple):
             is_saturated=ranks > (width - _FEWEST_SPARE if width < side else side),
         )
 
-    def resized(self) -> "Lean":
+    def resized(self, room: Room) -> "Lean":
         """With as many directions as the highest rank calls for. It reads that rank."""
         side, width = self.basis.shape[1:]
         if width == side <= _WIDTH_ON_GPU and is_remote(self.data):
             return self
         rank = int(self.rank.max()) if is_remote(self.data) else self.cuts.shape[2]
-        wanted = _width_for(2 * rank if rank > width - _FEWEST_SPARE else rank, self.data)
+        wanted = room.width(2 * rank if rank > width - _FEWEST_SPARE else rank, self.data)
         if wanted <= width <= wanted + _WIDTH_STEP:
             return self
         cuts, singular, coordinates = (
@@ -175,14 +183,9 @@ class Lean(NamedTuple):
         return self._replace(basis=basis, coordinates=coordinates, cuts=cuts, singular=singular)
 
     def objective(self) -> Tensor:
-        total = self.singular.sum((1, 2))
-        for data, observed, _, low_rank in self._blocks():
-            residual = masked(low_rank.sub_(data), observed)
-            if self.mu is None:
-                total += self.lam[:, 0, 0] * residual.abs_().sum((1, 2))
-            else:
-                total += huber(residual, self.lam, self.mu)
-        return total
+        knee = None if self.mu is None else self.lam * self.mu
+        errors = misfit(self.data, self.observed, *self._parts(), knee)
+        return self.singular.sum((1, 2)) + self.lam[:, 0, 0] * errors
 
     def gap(self) -> Gap:
         """If Z's spectral norm is 1."""
@@ -222,12 +225,24 @@ class Lean(NamedTuple):
         return _is_norm_under(iter(feasible), along / ones_for_zeros(value)[:, None, None])
 
 
-def _width_for(rank: int, data: Tensor) -> int:
-    side = data.shape[2]
-    width = parts_of(rank + _SPARE, _WIDTH_STEP) * _WIDTH_STEP
-    if is_remote(data) and width <= _WIDTH_ON_GPU:
-        return min(_WIDTH_ON_GPU, side)
-    return side if width > _WHOLE_FROM * side else width
+@accelerated(cpu=cpu.factors.lean_mix)
+def mix(
+    data: Tensor,
+    observed: Tensor | None,
+    weights: Tensor,
+    basis: Tensor,
+    numbers: Tensor,
+    mixed: Tensor,
+) -> Tensor:
+    """Overwrite X with its next value. ``numbers`` is (B, 1, 4)."""
+    growth, bound, of_multiplier, of_clipped = numbers.split(1, 2)
+    for rows, seen, own, own_weights in row_blocks(data, observed, mixed, weights):
+        low_rank = Factors(own_weights, basis).dense(rows)
+        multiplier = own.sub_(low_rank)
+        rest = (rows - low_rank).addcmul_(multiplier, growth)
+        clipped = (rest if seen is None else rest.mul_(seen)).clamp_min_(-bound).clamp_max_(bound)
+        torch.addcmul(low_rank, multiplier, of_multiplier, out=own).addcmul_(clipped, of_clipped)
+    return mixed
 
 
 @device_constants

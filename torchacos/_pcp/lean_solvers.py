@@ -17,7 +17,7 @@ from .._operators.statistics import median, thinned
 from .._solvers.admm import Problem, rebalancing
 from .._solvers.penalties import ByEntry, Gap
 from . import stable
-from .lean import Lean
+from .lean import Lean, Room
 
 _LOW_RANK = 0.2  # of the shorter side
 _HALVING = 5  # a gap that has not halved in this many measurements has stalled
@@ -83,6 +83,8 @@ class _ExactProgress(NamedTuple):
 class LeanExact(_LeanSolver):
     """τ descends until L is found, and then follows the duality gap."""
 
+    room = Room(2, 16)  # its L takes up noise, whose singular values lie close together
+
     def init(self, problem: Problem) -> Lean:
         data, observed = problem[:2]
         norm = _norm(data)
@@ -94,7 +96,7 @@ class LeanExact(_LeanSolver):
             objectives=data.new_full((len(data), 1), torch.inf),
             gaps=_no_gaps(data),
         )
-        return Lean.start(problem, _FIRST_THRESHOLD * norm, None, progress)
+        return Lean.start(problem, _FIRST_THRESHOLD * norm, None, self.room, progress)
 
     def terminate(self, state: Lean, count: int, looks: bool) -> tuple[Lean, Tensor]:
         entries, seen, least, is_descending, objectives, gaps = state.progress
@@ -130,7 +132,7 @@ class LeanExact(_LeanSolver):
             done = done | (~is_descending & state.proves(gap, self.tolerance)) if looks else done
         progress = _ExactProgress(entries, seen, least, is_descending, objectives, gaps)
         state = state._replace(tau=state.tau / drop, progress=progress)
-        return state.resized() if looks else state, done
+        return state.resized(self.room) if looks else state, done
 
     def _stays_settled(self, objectives: Tensor) -> Tensor:
         """One iteration can stall by chance, and a slow tail adds up to many times its fall."""
@@ -148,6 +150,8 @@ class _StableProgress(NamedTuple):
 class LeanStable(_LeanSolver):
     """τ falls to twice μ, which follows the estimate of the noise."""
 
+    room = Room(1, 10)
+
     def init(self, problem: Problem) -> Lean:
         data, observed, _, sigma = problem[:4]
         norm = _norm(data)
@@ -161,7 +165,7 @@ class LeanStable(_LeanSolver):
         progress = _StableProgress(
             noise, norm, data.new_full((len(data),), torch.inf), _no_gaps(data)
         )
-        return Lean.start(problem, stable.FIRST_THRESHOLD * norm, mu, progress)
+        return Lean.start(problem, stable.FIRST_THRESHOLD * norm, mu, self.room, progress)
 
     def terminate(self, state: Lean, count: int, looks: bool) -> tuple[Lean, Tensor]:
         noise, norm, previous, gaps = state.progress
@@ -189,4 +193,4 @@ class LeanStable(_LeanSolver):
             gaps = _with_gap(gaps, gap, proving)
             done = done | (proving & state.proves(gap, self.tolerance)) if looks else done
         state = state._replace(progress=_StableProgress(noise, norm, objective, gaps))
-        return state.resized() if looks else state, done
+        return state.resized(self.room) if looks else state, done

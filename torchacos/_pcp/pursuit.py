@@ -240,8 +240,17 @@ class PrincipalComponentPursuit(Pursuit):
         )
         limit = wrong_from(posed.data, solution.low_rank, posed.mask, rank, noise, self.tolerance)
         low_rank = scaled_back(solution.low_rank, posed.peak, in_place=True).to(posed.given.dtype)
+        # Errors that were brought near are far above the peak.
+        unit = (
+            peak if posed.excess is None else peak.maximum(posed.excess.detach()[..., None, None])
+        )
         sparse, flagged, scores = errors_of(
-            posed.given, low_rank, posed.mask, limit * peak, only_flagged=self.noise is not None
+            posed.given,
+            low_rank,
+            posed.mask,
+            limit * peak,
+            unit.nan_to_num(1),
+            self.noise is not None,
         )
         return EntryDecomposition(
             low_rank=low_rank if posed.centre is None else low_rank + posed.centre,

@@ -9,19 +9,18 @@ from .._base.numerics import root
 from .._base.runtime import can_look, needs_gradient, readable, size
 from .._base.tuning import MAD_TO_DEVIATION, ROUNDING
 from .._kernels.registry import is_plain_backward
-from .._operators.blocks import by_rows, product_like
+from .._operators.factors import Factors, cleaned
 from .._operators.linear import product
-from .._operators.regression import least_squares, robust_weights, trusted
+from .._operators.regression import WRONG, least_squares, robust_weights
 from .._operators.spectral import Spectrum, complement_projector
 from .._operators.statistics import (
+    smooth_median,
     thinned,
     thinned_live,
     thinned_product,
-    smooth_median,
     typical_size,
 )
 from .._solvers.recompute import recomputed
-from .lean import Factors
 
 _ROUNDS = 3
 _MASKED_ROUNDS = 10  # also for short rows
@@ -78,10 +77,12 @@ def noise_deviation(residual: Tensor, live: Tensor, left: Tensor, least: Tensor)
     return (MAD_TO_DEVIATION * smooth_median(residual.abs(), live)[..., None] / left).maximum(least)
 
 
-def unshrunk(data: Tensor, observed: Tensor | None, factors: Factors, rank: Tensor) -> Factors:
+def unshrunk(
+    data: Tensor, observed: Tensor | None, factors: Factors, rank: Tensor, *, is_sample: bool
+) -> Factors:
     """The fit of this rank to the entries that are not wrong, for a tall matrix.
 
-    It alternates least squares from the pursuit's ``factors``.
+    It alternates least squares from the pursuit's ``factors``. A sample need only give a basis.
     """
     is_short = size(data.shape[-1]) <= _SHORT
     entries = thinned(data)
@@ -90,7 +91,8 @@ def unshrunk(data: Tensor, observed: Tensor | None, factors: Factors, rank: Tens
         fitted_share(data, observed, rank),
         rounding_of(data, observed),
     )
-    for turn in range(_ROUNDS if observed is None and not is_short else _MASKED_ROUNDS):
+    is_quick = observed is None and (is_sample or not is_short)
+    for turn in range(_ROUNDS if is_quick else _MASKED_ROUNDS):
         sigma = noise_deviation(entries - thinned_product(*factors, data), *noise)
         if is_short and turn % 3 == 2:
             factors = _recomputing(_reweighted, data, observed, sigma, *factors)
@@ -119,17 +121,6 @@ def _reweighted(
 def _alternated(
     data: Tensor, observed: Tensor | None, sigma: Tensor, weights: Tensor, basis: Tensor
 ) -> tuple[Tensor, Tensor]:
-    cleaned = cleaned_by(data, observed, sigma, weights, basis)
-    basis = least_squares(least_squares(basis, cleaned.mT).mT, cleaned).mT
-    return least_squares(basis, cleaned.mT).mT, basis
-
-
-def cleaned_by(
-    data: Tensor, observed: Tensor | None, sigma: Tensor, weights: Tensor, basis: Tensor
-) -> Tensor:
-    """``data``, with the fit in place of what is missing or wrong."""
-
-    def cleaned(rows: Tensor, seen: Tensor | None, own: Tensor) -> Tensor:
-        return trusted(rows, product_like(own, basis.mT, rows), seen, sigma)
-
-    return by_rows(cleaned, data, observed, weights)
+    trusted = cleaned(data, observed, weights, basis, WRONG * sigma)
+    basis = least_squares(product(basis.mT, trusted.mT).mT, trusted).mT
+    return least_squares(basis, trusted.mT).mT, basis

@@ -11,8 +11,8 @@ from .._base.draws import random_stream, sized_constants
 from .._base.numerics import flatten_batch, masked, to_working
 from .._base.runtime import size
 from .._base.tuning import ROUNDING
-from .._operators.blocks import product_like, row_blocks
 from .._operators.embedding import embedded
+from .._operators.factors import Factors, misfit
 from .._operators.linear import product, take_columns
 from .._operators.random import random_subset
 from .._operators.regression import robust_weights
@@ -20,7 +20,6 @@ from .._operators.spectral import count_above, decompose, rank_above_noise
 from .._operators.statistics import quantile
 from .._solvers.admm import Admm, Solution
 from .dispatch import StableSolution, is_wide
-from .lean import Factors
 from .refit import REWEIGHTINGS, leading_basis, unshrunk
 
 _OVERSAMPLING = 5  # sampled rows and columns must each number this many times the rank
@@ -75,7 +74,7 @@ class Sampling(NamedTuple):
         seen = None if mask is None else flatten_batch(mask)
         objective = solved.objective
         if isinstance(solved, StableSolution):
-            left, right = _refitted(*self.sample(flat, seen), solved)
+            left, right = _refitted(*self.sample(flat, seen), solved, not self.is_whole)
             rank = solved.rank
         elif self.is_whole:
             return solved, _rank_of(solved.low_rank, admm.tolerance)
@@ -90,9 +89,11 @@ class Sampling(NamedTuple):
                 None if seen is None else seen[:, self.rows],
             )
             right = robust_weights(*rows, REWEIGHTINGS).mT
-        low_rank = product_like(left, right.mT, flat)
+        low_rank = Factors(left, right).dense(flat)
         if not self.is_whole:
-            objective = _nuclear_norm(left, right) + lam[:, 0, 0] * _distance(flat, low_rank, seen)
+            objective = _nuclear_norm(left, right) + lam[:, 0, 0] * misfit(
+                flat, seen, left, right, None
+            )
         status = objective.reshape(batch), solved.converged.reshape(batch)
         return Solution(low_rank.reshape(data.shape), *status), rank.reshape(batch)
 
@@ -119,22 +120,17 @@ def _rank_of(low_rank: Tensor, tolerance: float) -> Tensor:
     return count_above(low_rank, 3 * tolerance)
 
 
-def _refitted(data: Tensor, mask: Tensor | None, solved: StableSolution) -> tuple[Tensor, Tensor]:
+def _refitted(
+    data: Tensor, mask: Tensor | None, solved: StableSolution, is_sample: bool
+) -> tuple[Tensor, Tensor]:
     """The left and the right factor of L without its shrinkage."""
     factors = Factors(*(each.to(data) for each in solved.factors))
     if not is_wide(data):
-        return unshrunk(data, mask, factors, solved.rank)
-    right, left = unshrunk(data.mT, None if mask is None else mask.mT, factors, solved.rank)
+        return unshrunk(data, mask, factors, solved.rank, is_sample=is_sample)
+    right, left = unshrunk(
+        data.mT, None if mask is None else mask.mT, factors, solved.rank, is_sample=is_sample
+    )
     return left, right
-
-
-def _distance(data: Tensor, low_rank: Tensor, mask: Tensor | None) -> Tensor:
-    """‖Y − L‖₁ on the observed entries."""
-    sums = [
-        masked(rows - own, seen).abs().sum((1, 2))
-        for rows, own, seen in row_blocks(data, low_rank, mask)
-    ]
-    return torch.stack(sums).sum(0)
 
 
 def _nuclear_norm(left: Tensor, right: Tensor) -> Tensor:

@@ -12,8 +12,6 @@ from .._operators.linear import product
 from .._operators.spectral import complement_projector, decompose
 from .._operators.statistics import quantile
 
-_LONE_LEVERAGE = 0.9999  # from which a column holds a direction alone
-
 
 @accelerated(cuda=cuda.safeguards.exact_span)
 def exact_span(
@@ -46,7 +44,7 @@ def exact_span(
     real = values > rounding * values[..., -1:]
     coordinates = vectors.mT @ widen(units.detach())
     leverages = (real / ones_for_zeros(values))[..., None, :] @ coordinates.square()
-    near = near & (leverages < _LONE_LEVERAGE)
+    near = near & (leverages < tuning.LONE_LEVERAGE)
 
     spectrum = decompose(units * near, spectral)
     floor = rounding * spectrum.values[..., -1:]

@@ -112,14 +112,16 @@ def warn_if_dominated(
     ).unbind(-1)
     enough = enough.to(varied.device) & (varied > 0)
     share = tuning.MIN_VARIED_SHARE_BY_ENERGY if by_energy else tuning.MIN_VARIED_SHARE
-    warn_where(enough & (varied < share**2 * offset), DataWarning, _OFFSET)
+    warn_where(enough & (varied < share**2 * offset), DataWarning, OFFSET)
     warn_where(
-        enough & (at_median_spread < tuning.MIN_VARIED_SHARE**2 * varied), DataWarning, _SCALE
+        enough & (at_median_spread < tuning.MIN_VARIED_SHARE**2 * varied),
+        DataWarning,
+        LARGE_FEATURES,
     )
 
 
-_OFFSET = "an offset dominates the variation in {}, so outliers may be missed: pass center=True"
-_SCALE = (
+OFFSET = "an offset dominates the variation in {}, so outliers may be missed: pass center=True"
+LARGE_FEATURES = (
     "a few features are far larger than the rest in {}, so outliers may be missed: pass "
     "scale=True, with center=True if they have offsets"
 )

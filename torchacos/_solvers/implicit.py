@@ -20,8 +20,9 @@ from torch import Tensor
 
 from .._base.diagnostics import ConvergenceWarning, diagnostics, warn_where
 from .._base.internals import flattened, unflattened
-from .._base.numerics import without_autocast, working_dtype
+from .._base.numerics import parts_of, without_autocast, working_dtype
 from .._base.runtime import widest_float
+from .._kernels import cpu
 from .._kernels.registry import SECOND_DERIVATIVE
 from .._operators.spectral import clipping_slopes, decompose
 from .admm import Admm, Iterate, Problem, Solution, State
@@ -33,8 +34,8 @@ _NOISELESS_TOLERANCE = 3e-7
 _NOISELESS_ITERATIONS = 200  # in which only a well-posed problem reaches that
 _PATIENCE = 10  # times max_iterations, for the tight solve and for the linear system
 _SETTLED = 0.01  # the share by which a derivative may change while the iterations grow by half
-_FIRST_COMPARISON = 16  # iterations
-_COMPARISONS = {_FIRST_COMPARISON * round(1.5**turn) for turn in range(40)}
+_ITERATIONS_IN_A_STEP = 16
+_COMPARISONS = {round(1.5**turn) for turn in range(40)}  # in steps
 _SOLVED = 1e-6  # of the right-hand side: a residual that needs no comparison
 _SINGULAR = 0.01  # and one that shows a system with no solution
 _NOT_UNIQUE = "the optimum of {} is not unique, so its gradient may be wrong: change lam a little"
@@ -107,11 +108,11 @@ class _LinearSolver:
     penalty: Penalty
     transposed: bool
     is_tall: bool
-    period: int = _FIRST_COMPARISON
-    first_look: int = _FIRST_COMPARISON
+    period: int = 1
+    first_look: int = 1
 
     def init(self, problem: tuple[Tensor, _Cut, ClipSlope]) -> _Linearised:
-        zeros = torch.zeros_like(problem[0])
+        zeros = problem[0].new_zeros(problem[0].shape)
         return _Linearised(zeros.clone(), *problem, zeros, zeros)
 
     def cut(self, cut: _Cut, change: Tensor) -> Tensor:
@@ -123,6 +124,17 @@ class _LinearSolver:
         return self.cut(state.cut, state.solution)
 
     def step(self, state: _Linearised, count: int, *_: Tensor) -> _Linearised:
+        """Several iterations, in place."""
+        residual = None
+        if self.transposed and not self.is_tall:
+            residual = cpu.solvers.adjoint_steps(*state[:4], self.penalty, _ITERATIONS_IN_A_STEP)
+        for _turn in range(_ITERATIONS_IN_A_STEP if residual is None else 0):
+            residual = self._residual(state)
+            state.solution.add_(residual, alpha=self.penalty.tuning.relaxation)
+        assert residual is not None
+        return state._replace(residual=residual)
+
+    def _residual(self, state: _Linearised) -> Tensor:
         # With D = I − A, the matrix is I − D − B + 2BD, in which the two play the same part.
         first = self.derivative(state)
         reflected = torch.sub(state.solution, first, alpha=2)
@@ -130,9 +142,7 @@ class _LinearSolver:
             second = self.cut(state.cut, reflected)
         else:
             second = self.penalty.apply_slope(state.clip, reflected)
-        residual = second.add_(first).add_(state.target).sub_(state.solution)
-        state.solution.add_(residual, alpha=self.penalty.tuning.relaxation)
-        return state._replace(residual=residual)
+        return second.add_(first).add_(state.target).sub_(state.solution)
 
     def terminate(self, state: _Linearised, count: int, looks: bool) -> tuple[_Linearised, Tensor]:
         """A small residual may hide slow directions, and a singular system keeps a large one."""
@@ -182,7 +192,8 @@ class _Sensitivity:
         """The solution and the derivative. They are linear in the target, whatever its scale."""
         peak = target.abs().amax((1, 2), keepdim=True).clamp_min(torch.finfo(target.dtype).tiny)
         problem = (target / peak).nan_to_num(0), self.cut, self.clip
-        state, done = run_until_done(solver, problem, _PATIENCE * self.admm.limit)
+        steps = parts_of(_PATIENCE * self.admm.limit, _ITERATIONS_IN_A_STEP)
+        state, done = run_until_done(solver, problem, steps)
         with diagnostics(True):
             _warn_of_gradient(~done, self.admm)
             is_singular = _norms(state.residual) > _SINGULAR * _norms(state.target)
@@ -278,7 +289,10 @@ def _tight_optimum(method: _Method, problem: Problem) -> tuple[State, Tensor]:
     final, others = is_final.nonzero()[:, 0], (~is_final).nonzero()[:, 0]
     if len(others) == 0:
         return state, is_final
-    parts = take_samples((state, is_final), final), method.find(take_samples(problem, others), tight)
+    parts = (
+        take_samples((state, is_final), final),
+        method.find(take_samples(problem, others), tight),
+    )
     return take_samples(join_samples(parts), torch.cat([final, others]).argsort())
 
 

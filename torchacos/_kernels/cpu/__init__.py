@@ -1,5 +1,5 @@
 """C++ kernels, which are built from ``cpp/`` at installation."""
 
-from . import images, matrices, solvers
+from . import factors, images, matrices, solvers
 
-__all__ = ["images", "matrices", "solvers"]
+__all__ = ["factors", "images", "matrices", "solvers"]

@@ -73,18 +73,6 @@ def blur(values: Tensor, sigma: float) -> Tensor | None:
     return _blur(values, sigma) if _are_floats(values) else None
 
 
-@operator("levels")
-def _levels(fractions: Tensor) -> Tensor:
-    out = fractions.new_empty(fractions.shape, dtype=torch.uint8)
-    run("levels", "b,h,w! -> b,h,w:byte", [fractions.contiguous()], [out])
-    return out
-
-
-def to_levels(fractions: Tensor) -> Tensor | None:
-    fits = fractions.ndim == 3 and supports(fractions, dtypes=(torch.float32,))
-    return _levels(fractions) if fits else None
-
-
 @operator("refine")
 def _refine(
     maps: Tensor, guide: Tensor, images: Tensor, extent: Tensor, rounds: int, contrast: float

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ..._base.numerics import flatten_batch
-from ..._base.runtime import can_look
 from ..registry import (
     LIBRARY,
     distance_gradients,
@@ -24,7 +23,6 @@ from .native import run, supports
 MOST_ROWS = 160
 _FEWEST_COLUMNS = 64
 _MOST_GRAM_ROWS = 32
-_FEWEST_GATHERED = 2**19  # entries
 _MOST_CLUSTERED_COLUMNS = 20_000
 
 
@@ -96,27 +94,6 @@ def gram_matrix(matrix: Tensor) -> Tensor | None:
         return None
     wide = flatten_batch(matrix).to(torch.float64, memory_format=torch.contiguous_format)
     return unflattened(matrix.shape[:-2], _product(wide, wide.mT))[0]
-
-
-@operator("take_columns")
-def _take_columns(matrix: Tensor, columns: Tensor) -> Tensor:
-    out = matrix.new_empty(*matrix.shape[:2], columns.shape[1])
-    run("take_columns", "b,m,n b,s:long -> b,m,s", [matrix, columns], [out])
-    return out
-
-
-def gather_columns(matrix: Tensor, columns: Tensor) -> Tensor | None:
-    """For a large matrix. The indices are read here, so that plain torch refuses wrong ones."""
-    if not (can_look(matrix) and matrix.numel() >= _FEWEST_GATHERED and supports(matrix, columns)):
-        return None
-    *batch, _, count = matrix.shape
-    shapes_fit = columns.shape[:-1] in ((), tuple(batch)) and columns.numel() > 0
-    if not (
-        shapes_fit and columns.dtype == torch.int64 and 0 <= columns.min() <= columns.max() < count
-    ):
-        return None
-    out = _take_columns(flatten_batch(matrix), flatten_batch(columns.expand(*batch, -1), 1))
-    return unflattened(batch, out)[0]
 
 
 @operator("distances")

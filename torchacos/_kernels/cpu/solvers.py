@@ -1,11 +1,12 @@
 """The CPU's solvers. Each keeps a sample in one core's cache from start to end."""
 
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor
 
 from ..._base import tuning
 from ..._base.draws import fixed_float
-from ..._base.numerics import flatten_batch
 from ..._base.runtime import can_look
 from ..registry import fresh, new_flags, new_row, new_solution, operator, register_backward
 from .matrices import MOST_ROWS
@@ -15,7 +16,8 @@ _ALWAYS_FEW_ROWS = 32  # past which the Gram matrix of the rows is wasteful for 
 _MOST_FUSED_ROWS = 32  # as `MOST_JACOBI_ROWS`
 _MOST_FUSED_COLUMNS = 20_000  # past which separate steps share a sample among the threads
 _FEWEST_LASSOS = 4  # fewer gain nothing from sharing each read of Q
-_SACOS_RESULTS = 5  # as `Sacos::Result`
+_MOST_ADJOINT_ROWS = 48  # past which the leading directions alone cost less
+_SACOS_STATUS = 7
 # The last two outputs receive Z and τ.
 _PURSUIT_FORMS = "b,m,n b,m,n? b k,3? -> b,m,n b b:bool b,m,n? b?"
 
@@ -127,85 +129,67 @@ def pursue_state(
     return low_rank, multiplier, tau[:, None, None], converged
 
 
-@operator("sacos", shared=["phi", "sampled", "key_weights", "steps"])
-def _sacos(
-    matrix: Tensor,
-    phi: Tensor | None,
-    sampled: Tensor,
-    key_weights: Tensor,
-    steps: Tensor | None,
-    lam: float,
-    energy: float,
-    deviations: float,
-    tolerance: float,
-    limit: int,
-    tolerance_floor: float,
-    key_tolerance: float,
-) -> tuple[Tensor, Tensor, Tensor]:
-    scores = new_row(matrix)
-    results = matrix.new_empty(matrix.shape[0], _SACOS_RESULTS)
-    outputs = scores, new_flags(scores, *scores.shape), results
-    matrices = "b,m,n 1?" if phi is None else "b,d,n 1,m,d"
-    run(
-        "sacos",
-        f"{matrices} s:long 2,m k,3? -> b,n b,n:bool b,r",
-        [matrix, phi, sampled, key_weights, steps],
-        outputs,
-        lam=lam,
-        energy=energy,
-        deviations=deviations,
-        tolerance_floor=tolerance_floor,
-        key_tolerance=key_tolerance,
-        **_admm_numbers(False, tolerance, limit),
-    )
-    return outputs
+def adjoint_steps(
+    solution: Tensor, target: Tensor, cut: Any, clip: Any, penalty: Any, count: int
+) -> Tensor | None:
+    """Advance the ``solution`` in place, and return the residual."""
+    is_small = solution.shape[1] <= min(_MOST_ADJOINT_ROWS, solution.shape[2])
+    is_laid_out = solution.is_contiguous() and solution.numel() > 0
+    if not (penalty.has_kernels and is_small and is_laid_out and supports(solution, target)):
+        return None
+    residual = fresh(solution)
+    spectrum = cut.vectors, cut.rows, cut.cuts[..., 0], cut.slopes
+    inputs = solution, target, *spectrum, clip.gains.expand_as(solution), clip.outward
+    forms = "b,m,n! b,m,n b,m,m b,m,n b,r b,r,m b,m,n b,m,n -> b,m,n"
+    numbers = {"by_entry": penalty.by_entry, "relaxation": penalty.tuning.relaxation}
+    run("adjoint", forms, inputs, [residual], count=count, **numbers)
+    return residual
 
 
-def sacos_by_energy(
+class SacosOutputs(NamedTuple):
+    scores: Tensor
+    outliers: Tensor
+    objective: Tensor
+    status: Tensor  # (B, 7), as `Sacos::Status`
+    projector: Tensor | None  # of a sketch alone
+
+
+def sacos(
     matrix: Tensor,
     phi: Tensor | None,
     sampled: Tensor,
     key_weights: Tensor,
     steps: Tensor | None,
     *,
-    lam: float | None,
-    energy: float,
-    deviations: float,
     tolerance: float,
     limit: int,
-    tolerance_floor: float,
-    key_tolerance: float,
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor] | None:
-    """All of SACOS: scores, outliers, rank, converged, degenerate and objective.
-
-    Without Φ, ``matrix`` is the sketch, and there is no screening and no flag. It also refuses a
-    batch in which some sample calls for a warning, or for more than the kernel does.
-    """
-    *batch, _, columns = matrix.shape
-    is_small = key_weights.shape[1] <= _MOST_FUSED_ROWS and columns <= _MOST_FUSED_COLUMNS
+    **numbers: float,
+) -> SacosOutputs | None:
+    """All of SACOS on (B, n1, n2). Without Φ that is the sketch, and nothing is screened."""
+    batch, _, columns = matrix.shape
+    rows = key_weights.shape[1]
+    is_small = rows <= _MOST_FUSED_ROWS and columns <= _MOST_FUSED_COLUMNS
     is_one_sample = sampled.ndim == 1 and sampled.dtype == torch.int64
     if not (is_small and is_one_sample and can_look(matrix) and supports(matrix, phi, steps)):
         return None
-    scores, outliers, results = _sacos(
-        flatten_batch(matrix),
+    outputs = SacosOutputs(
+        new_row(matrix),
+        new_flags(matrix, batch, columns),
+        matrix.new_empty(batch),
+        matrix.new_zeros(batch, _SACOS_STATUS, dtype=torch.int64),
+        matrix.new_empty(batch, rows, rows) if phi is None else None,
+    )
+    matrices = "b,m,n 1?" if phi is None else "b,d,n 1,m,d"
+    forms = f"{matrices} s:long 2,m k,3? -> b,n b,n:bool b b,r:long b,m,m?"
+    inputs = (
+        matrix,
         None if phi is None else phi.to(matrix.dtype)[None],
         sampled,
         key_weights,
         steps,
-        lam or 0.0,
-        energy,
-        deviations,
-        tolerance,
-        limit,
-        tolerance_floor,
-        key_tolerance,
     )
-    results = results.view(*batch, _SACOS_RESULTS)
-    rank, converged, degenerate, objective, is_handled = results.unbind(-1)
-    if not is_handled.all():
-        return None
-    status = rank.long(), converged.bool(), degenerate.bool(), objective
-    return scores.view(*batch, columns), outliers.view(*batch, columns), *status
+    run("sacos", forms, inputs, outputs, **numbers, **_admm_numbers(False, tolerance, limit))
+    return outputs
 
 
 @operator("lasso", shared=["matrix", "steps"])

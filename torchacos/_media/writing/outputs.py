@@ -13,7 +13,6 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from ..._kernels import accelerated, cpu
 from ..._operators.images import to_float
 from .provenance import png_chunk
 
@@ -51,7 +50,6 @@ def encode_png(pixels: np.ndarray, metadata: bytes = b"") -> bytes:
     return start + metadata + png_chunk(b"IDAT", packed) + png_chunk(b"IEND", b"")
 
 
-@accelerated(cpu=cpu.images.to_levels)
 def to_levels(fractions: Tensor) -> Tensor:
     return torch.add(0.5, fractions, alpha=255).to(torch.uint8)
 

@@ -75,7 +75,9 @@ class Scoring:
         for grid in features.scales:
             options = {"columns": self._border(grid, None), "sketched": features.are_sketched}
             prepared = prepare(self.detector, grid.flatten(2), **options)
-            samples.append(sampled_sketch(self.detector, prepared, None, screens=False).sample.matrix)
+            samples.append(
+                sampled_sketch(self.detector, prepared, None, screens=False).sample.matrix
+            )
         return samples
 
     def _extract(self, regions: Sequence[Region], mixed: Mixed | None = None) -> list[Grids]:

@@ -337,6 +337,24 @@ class Cohort {
 
   double objective(Index member) const { return members[member].objective; }
   bool is_converged(Index member) const { return members[member].is_converged; }
+  // Y, times some factor.
+  const T* sample(Index member) const { return &data[member * entries]; }
+
+  // After `split`: the squared lengths of the columns of C/τ. Returns ‖Y/τ‖².
+  double measure_errors(Index member, T* squares) const {
+    const T* y = sample(member);
+    const T scale = members[member].scale;
+    for (Index j = 0; j < width; j += lanes) {
+      Vector<T> sum = {};
+      for (Index at = j; at < entries; at += width) {
+        const Vector<T> error = scale * load(y + at) - load(&low_rank[at]);
+        sum += error * error;
+      }
+      store(squares + j, sum);
+    }
+    return squared(scale) * dot(y, y, entries);
+  }
+
   double tau(Index member) const { return members[member].tau; }
   const T* mixture(Index member) const { return &mixed[member * entries]; }
 

@@ -3,27 +3,6 @@
 constexpr Index STRIP =
     PAD == 32 ? 192 : 240;  // columns at a time, so that a strip stays in the cache
 
-// Of (B, m, n), by indices (B, s) that Python has checked.
-template <class T>
-void take_columns(const Call& call) {
-  const View<T> matrix(call, 0);
-  const View<Index> indices(call, 1);
-  const View<T> out(call, 2);
-  const Index rows = matrix.size[1];
-  const Index count = indices.size[1];
-  in_parallel(call, matrix.size[0], rows * count, [&](Tasks& tasks) {
-    Array<Index> offsets(count);
-    for (Index b; tasks.next(b);) {
-      for (Index j = 0; j < count; ++j) offsets[j] = indices(b, j) * matrix.stride[2];
-      for (Index i = 0; i < rows; ++i) {
-        const T* from = &matrix(b, i);
-        T* to = &out(b, i);
-        for (Index j = 0; j < count; ++j) to[j] = from[offsets[j]];
-      }
-    }
-  });
-}
-
 // Each column's largest absolute value, or NaN if it is not finite, for rows that are `row` apart.
 template <class T>
 void column_peaks(const T* values, Index rows, Index row, Index columns, T* peaks) {

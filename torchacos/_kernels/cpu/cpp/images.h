@@ -153,18 +153,3 @@ inline void blur(const Call& call) {
       smooth(&in(task / in.size[1], task % in.size[1]), &out(task / in.size[1], task % in.size[1]));
   });
 }
-
-// Values in [0, 1] to the nearest of 256 levels, for contiguous planes.
-inline void levels(const Call& call) {
-  const View<float> in(call, 0);
-  const View<std::uint8_t> out(call, 1);
-  in_parallel(call, in.size[0], in.size[1] * in.size[2] / 4, [&](Tasks& tasks) {
-    const Index pixels = in.size[1] * in.size[2];
-    for (Index b; tasks.next(b);) {
-      const float* __restrict from = &in(b);
-      std::uint8_t* __restrict to = &out(b);
-      for (Index at = 0; at < pixels; ++at)
-        to[at] = int(smaller(larger(255 * from[at] + 0.5f, 0.f), 255.f));
-    }
-  });
-}

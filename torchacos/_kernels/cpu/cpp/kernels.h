@@ -13,8 +13,12 @@
 #include "columns.h"
 #include "screening.h"
 #include "clustered.h"
+#include "span.h"
 #include "sacos.h"
 #include "lasso.h"
+#include "adjoint.h"
+#include "residuals.h"
+#include "regression.h"
 #if BYTES < 64
 #include "neighbours.h"
 #include "patches.h"
@@ -33,7 +37,6 @@ const Entry table[] = {
     IN_BOTH_PRECISIONS(unroll),
     IN_BOTH_PRECISIONS(unroll_backward),
     IN_BOTH_PRECISIONS(product),
-    IN_BOTH_PRECISIONS(take_columns),
     IN_BOTH_PRECISIONS(distances),
     IN_BOTH_PRECISIONS(distances_backward),
     IN_BOTH_PRECISIONS(clustered),
@@ -41,6 +44,13 @@ const Entry table[] = {
     IN_BOTH_PRECISIONS(distinct),
     IN_BOTH_PRECISIONS(sacos),
     IN_BOTH_PRECISIONS(lasso),
+    IN_BOTH_PRECISIONS(adjoint),
+    IN_BOTH_PRECISIONS(lean_mix),
+    IN_BOTH_PRECISIONS(misfit),
+    IN_BOTH_PRECISIONS(cleaned),
+    IN_BOTH_PRECISIONS(errors),
+    IN_BOTH_PRECISIONS(large_pages),
+    {"regress.float32", regress},
 #if BYTES < 64
     IN_BOTH_PRECISIONS(radius),
     {"patches.float32", patches<float>},
@@ -50,7 +60,6 @@ const Entry table[] = {
     {"resize.float32", resize<float>},
     {"resize.uint8", resize<std::uint8_t>},
     {"blur.float32", blur},
-    {"levels.float32", levels},
     {"refine.float32", refine},
     {"evidence.float32", evidence},
 #endif

@@ -54,7 +54,12 @@ bool has_structure(const Call& call, Rows<T> sample, Index columns, const bool* 
   return count > rows / 2 && squared_cosines > call.number("MIN_COHERENCE") * by_chance;
 }
 
-// As `warn_if_dominated` of `standardize.py`, for a cut by energy.
+struct Domination {
+  bool by_offset;
+  bool by_large_features;
+};
+
+// As `warn_if_dominated` of `standardize.py`.
 template <class T>
 class Dominance {
   const Index inspected;
@@ -70,12 +75,12 @@ class Dominance {
   Array<T> centres;
 
  public:
-  Dominance(const Call& call, const View<T>& input)
+  Dominance(const Call& call, const View<T>& input, bool by_energy)
       : inspected(call.number("INSPECTED_COLUMNS")),
         start(call.number("INSPECTION_START")),
         stride(call.number("INSPECTION_STRIDE")),
         to_deviation(call.number("MAD_TO_DEVIATION")),
-        min_share_of_offset(call.number("MIN_VARIED_SHARE_BY_ENERGY")),
+        min_share_of_offset(call.number(by_energy ? "MIN_VARIED_SHARE_BY_ENERGY" : "MIN_VARIED_SHARE")),
         min_share_of_largest(call.number("MIN_VARIED_SHARE")),
         matrix(input),
         features(input.size[1]),
@@ -84,8 +89,8 @@ class Dominance {
         centres(width) {}
 
   // Of matrix `b`, by some of these `count` columns.
-  bool is_dominated(Index b, const Index* columns, Index count) {
-    if (count < inspected) return false;
+  Domination inspect(Index b, const Index* columns, Index count) {
+    if (count < inspected) return {};
     for (Index k = 0; k < inspected; ++k) {
       const Index column = columns[Index(std::fmod(k * stride + start, 1.f) * count)];
       for (Index i = 0; i < features; ++i) picked[k * width + i] = matrix(b, i, column);
@@ -104,10 +109,10 @@ class Dominance {
       varied_energy += squared(to_deviation * spreads[i]);
       if (spreads[i] > 0) varying[varying_count++] = spreads[i];
     }
-    if (varying_count == 0) return false;
+    if (varying_count == 0) return {};
     const double median_energy =
         squared(to_deviation * select(varying, varying_count)) * varying_count;
-    return varied_energy < squared(min_share_of_offset) * offset_energy ||
-           median_energy < squared(min_share_of_largest) * varied_energy;
+    return {varied_energy < squared(min_share_of_offset) * offset_energy,
+            median_energy < squared(min_share_of_largest) * varied_energy};
   }
 };
