@@ -57,6 +57,13 @@ def excess(matrices: Tensor, low_rank: Any, lam: float, best: Tensor) -> str:
     return f"{(value / best - 1).median():.1e} ({(value / best - 1).max():.0e})"
 
 
+def true_slopes(matrices: Tensor, direction: Tensor, lam: float, step: float = 1e-6) -> Tensor:
+    """Of ‖L‖², by central differences of a tight solve."""
+    tight = OutlierPursuit(lam=lam, tolerance=1e-13, max_iterations=200_000)
+    ahead, behind = (tight(matrices + sign * step * direction).low_rank for sign in (1, -1))
+    return (ahead.square() - behind.square()).sum((1, 2)) / (2 * step)
+
+
 def optimum(matrices: Tensor, lam: float) -> Tensor:
     return OutlierPursuit(lam=lam, tolerance=1e-6)(matrices.double()).objective.cpu()
 
@@ -283,17 +290,21 @@ class Bench:
                 matrices,
             ),
         }
+        direction = torch.randn(10, 40, dtype=torch.float64)
+        expected = true_slopes(matrices[:8].double().cpu(), direction, lam)
         for name, (solve, batch) in solvers.items():
 
-            def both(solve: Callable = solve, batch: Tensor = batch) -> Tensor:
+            def both(solve: Callable = solve, batch: Tensor = batch) -> tuple[Tensor, Tensor]:
                 batch = batch.clone().requires_grad_()
                 solved = solve(batch)
                 solved.square().sum().backward()
-                return solved
+                return solved, batch.grad
 
-            yield Contender(
-                name, both, len(batch), base, excess(batch, both(), lam, optimum(batch, lam))
-            )
+            solved, gradient = both()
+            slopes = (gradient[:8].cpu() * direction).sum((1, 2))
+            error = (slopes - expected).norm() / expected.norm()
+            accuracy = f"{excess(batch, solved, lam, optimum(batch, lam))}; gradient {error:.1e}"
+            yield Contender(name, both, len(batch), base, accuracy)
 
     def presets(self) -> Iterator[Contender]:
         """These run from RGB bytes to the full-size map. `objects-hq` meets `objects-deep`."""

@@ -45,7 +45,7 @@ def detector_calls(patches: Tensor) -> Iterator[Call]:
     planted = planted_matrix(100, 1000, 5, 20, batch=len(patches)).matrix
     yield Call("SACOS, defaults, planted", scores([planted]))
     spoilt = patches[:32].clone()
-    spoilt[7, :, ::3] = 9999  # a fill value, which the kernel leaves to the separate steps
+    spoilt[7, :, ::3] = 9999  # a fill value, for which the kernel once refused the whole batch
     yield Call("SACOS, 32 with one refused", scores([spoilt], energy=0.95))
 
 

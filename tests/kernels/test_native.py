@@ -380,3 +380,27 @@ def test_without_a_build_info_gives_the_remedy_and_results_stay(monkeypatch, cap
 def test_info_names_the_switch(plain_torch, capsys):
     assert main(["info"]) == 0
     assert "because TORCHACOS_KERNELS=off" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("shape", [(150, 170), (301, 67)])
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("sample", [{}, {"columns": 40, "rows": 60}], ids=["whole", "sketched"])
+def test_the_passes_of_the_lean_pursuit(agree, shape, masked, sample):
+    matrix = planted_matrix(*shape, 3, 0, batch=2, errors=0.03, noise=0.02).matrix
+    mask = torch.rand_like(matrix) < 0.95 if masked else None
+
+    def call():
+        split = PrincipalComponentPursuit(noise="auto", **sample)(matrix, mask)
+        return split.low_rank, split.scores
+
+    agree(call, None, share=5e-3)
+
+
+@pytest.mark.parametrize("kind", [OutlierPursuit, PrincipalComponentPursuit])
+def test_the_adjoint_of_an_optimum(agree, kind):
+    def call():
+        leaf = NOISY[:2, :9, :37].clone().requires_grad_()
+        kind(lam=0.45 if kind is OutlierPursuit else None)(leaf).low_rank.sin().sum().backward()
+        return [leaf.grad]
+
+    agree(call, None, share=2e-2)

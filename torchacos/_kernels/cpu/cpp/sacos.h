@@ -259,7 +259,7 @@ class Sacos {
       status(b, HAS_CLUSTER) = clusters.search(span.units.data(), span.unit_coordinates(), span.rank,
                                                span.rank, is_distinct.data());
     }
-    if (screened[member].is_padded) span.absorb(constant.data());
+    if (screened[member].is_padded) span.absorb(constant.data(), ridge != 0);
     if (!score(b, member)) return false;
     if (screens) flag_outliers(b, member, is_exact);
     if (projectors) span.write_projector(projectors, b);

@@ -173,14 +173,16 @@ class Span {
   }
 
   // As `absorb_padding`, for the sketch of a constant column at length 1.
-  void absorb(const T* constant) {
+  void absorb(const T* constant, bool is_soft) {
     T* const outside = &basis[directions * rows];
     std::copy_n(constant, rows, outside);
-    for (Index k = 0; k < directions; ++k) {
-      const T along = std::inner_product(constant, constant + rows, &basis[k * rows], 0.0);
-      for (Index i = 0; i < rows; ++i) outside[i] -= along * basis[k * rows + i];
-    }
-    const double square = std::inner_product(constant, constant + rows, outside, 0.0);
+    // Twice for a hard cut, whose residual may be as small as B's own rounding.
+    for (int turn = 0; turn < (is_soft ? 1 : 2); ++turn)
+      for (Index k = 0; k < directions; ++k) {
+        const T along = std::inner_product(outside, outside + rows, &basis[k * rows], 0.0);
+        for (Index i = 0; i < rows; ++i) outside[i] -= along * basis[k * rows + i];
+      }
+    const double square = std::inner_product(outside, outside + rows, is_soft ? constant : outside, 0.0);
     if (!(square > call.number("MIN_PADDING_RESIDUAL"))) return;
     for (Index i = 0; i < rows; ++i) outside[i] /= std::sqrt(square);
     ++directions;
