@@ -140,6 +140,7 @@ FURTHER = {
 
 
 @pytest.mark.filterwarnings("ignore::torchacos.DataWarning")
+@pytest.mark.filterwarnings("ignore:the gradient of .* needs float64")
 @pytest.mark.parametrize("name", CASES | FURTHER)
 def test_without_float64_results_are_near_and_gradients_finite(name):
     build, inputs = (CASES | FURTHER)[name]

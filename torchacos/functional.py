@@ -4,12 +4,36 @@ Each takes real or complex tensors with any batch dimensions, and has finite gra
 its arguments: at zero, and at repeated singular values, where those of an SVD are NaN.
 """
 
+from collections.abc import Callable as _Callable
+
 from torch import Tensor as _Tensor
 
 from ._base import checks as _checks
+from ._operators import singular as _singular
 from ._operators import thresholds as _thresholds
 
-__all__ = ["column_threshold", "singular_value_threshold", "soft_threshold"]
+__all__ = ["column_threshold", "singular_value_threshold", "soft_threshold", "spectral_map"]
+
+
+def spectral_map(matrix: _Tensor, function: _Callable[[_Tensor], _Tensor]) -> _Tensor:
+    """U f(σ) Vᴴ for ``matrix`` = U σ Vᴴ, (..., n1, n2).
+
+    ``function`` takes the singular values, (..., k) and descending, and returns that shape. It may
+    hold parameters and couple the values. For the gradient at tied values it is called once more,
+    so it should not be random. A singular value of zero has no direction, and stays zero.
+
+    Example:
+        >>> import torch
+        >>> matrix = torch.diag(torch.tensor([4.0, 2.0, 1.0]))
+        >>> kept = spectral_map(matrix, lambda values: values * (torch.arange(3) < 2))
+        >>> kept.diagonal().round(decimals=4).abs().tolist()
+        [4.0, 2.0, 0.0]
+    """
+    matrix = _checks.as_matrix(matrix, complex_too=True)
+    if not callable(function):
+        raise ValueError(f"function must take the singular values, got {type(function).__name__}")
+    checked = _singular.in_own_precision(function, matrix)
+    return _thresholds.in_full_precision(_singular.map_singular_values, matrix, *checked)
 
 
 def singular_value_threshold(matrix: _Tensor, threshold: _Tensor | float) -> _Tensor:

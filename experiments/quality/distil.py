@@ -14,7 +14,7 @@ from torch.nn import functional
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from tqdm import tqdm, trange
 
-from torchacos._base.numerics import in_bfloat16_if_faster
+from torchacos._base.numerics import in_half_if_faster
 from torchacos._operators.images import resize, to_float, to_grey
 from torchacos.training._losses import overlap_loss
 from torchacos.vision import MaskFolder, Saliency
@@ -166,7 +166,7 @@ def main(
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, rate, steps, pct_start=0.04)
     for step in trange(1, steps + 1, mininterval=30):
         images, masks, taught = remade(train, min(0.3 + 2 * (1 - step / steps), 1))
-        with in_bfloat16_if_faster(images):
+        with in_half_if_faster(images):
             scores, learnt = model.scores(images), pupil(inner["middle"])
         loss = overlap_loss(scores, functional.avg_pool2d(masks, 2))
         (loss + 2 * functional.mse_loss(learnt.float(), taught)).backward()

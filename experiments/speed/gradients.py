@@ -68,7 +68,9 @@ def main(folder: Path | None = None, count: int = 6, columns: int = 120) -> None
     masks = [torch.rand_like(patches[0]) < 0.9 if place % 2 else None for place in range(count)]
     rows = []
     for name, build in tqdm(MODELS.items()):
-        warned, errors, times, memory = zip(*map(partial(measure, build), patches, masks), strict=True)
+        warned, errors, times, memory = zip(
+            *map(partial(measure, build), patches, masks), strict=True
+        )
         silent = [error for error, has_warned in zip(errors, warned, strict=True) if not has_warned]
         worst = max(silent, default=float("nan"))
         rows.append([name, sum(warned), worst, statistics.median(times), max(times), max(memory)])

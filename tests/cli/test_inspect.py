@@ -92,7 +92,7 @@ def test_another_folders_results_and_a_users_file_are_kept(tmp_path, inspect):
 def test_messages_name_the_remedy(tmp_path, inspect, capsys, monkeypatch):
     few = write(tmp_path / "few", 3)
     assert inspect(few, "out") == inspect(few, "out", "--backbone", few) == 1
-    monkeypatch.setitem(sys.modules, "transformers", None)
+    monkeypatch.setitem(sys.modules, "safetensors", None)
     assert inspect(few, "out") == 1
     assert re.search(r"too few.*offline.*\[deep\]", capsys.readouterr().err, re.DOTALL)
 

@@ -17,7 +17,9 @@ DETECTORS = {
 }
 ROUTES = {
     "forward": lambda detector: detector(PLANTED.matrix),
-    "stream": lambda detector: detector.stream(lambda: PLANTED.matrix[0].split(100, 1)),
+    "stream": lambda detector: detector.stream(
+        PLANTED.matrix[0], chunk_columns=100, progress=False
+    ),
     "fit": lambda detector: detector.fit(PLANTED.matrix[0]),
 }
 

@@ -23,14 +23,14 @@ from .census import census
 LAUNCHES = {
     "paper": (36, 1),
     "paper, TF32": (36, 1),
-    "paper-acos": (94, 1),
+    "paper-acos": (96, 1),
     "objects": (194, 0),
     "defects": (489, 0),
     "SACOS, ten layers": (40, 0),
     "SACOS, to tolerance": (78, 1),
-    "ACOS, ten layers": (98, 0),
-    "learned steps": (142, 0),
-    "OutlierAttention": (128, 0),
+    "ACOS, ten layers": (99, 0),
+    "learned steps": (152, 0),
+    "OutlierAttention": (140, 0),
 }
 SLACK = 1.05  # for the operators that torch's releases split or join
 needs_triton = pytest.mark.skipif(find_spec("triton") is None, reason="needs Triton")

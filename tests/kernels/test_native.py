@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import pytest
 import torch
@@ -52,6 +53,11 @@ class Kernels(TorchDispatchMode):
         super().__init__()
         self.used = set()
 
+    def run(self, name, *arguments, **numbers):
+        """For the kernels that are no operators."""
+        self.used.add(name)
+        return native.run(name, *arguments, **numbers)
+
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         self.used |= (
             {function.overloadpacket.__name__} if function.namespace == "torchacos" else set()
@@ -67,7 +73,7 @@ def agree(request, monkeypatch):
         results = []
         for setting in (request.param, "off"):
             monkeypatch.setenv("TORCHACOS_KERNELS", setting)
-            with Kernels() as seen:
+            with Kernels() as seen, mock.patch.object(cpu.solvers, "run", seen.run):
                 results.append(call())
             assert kernel is None or (kernel in seen.used) == (setting != "off")
         for got, expected in zip(*results, strict=True):
@@ -403,4 +409,4 @@ def test_the_adjoint_of_an_optimum(agree, kind):
         kind(lam=0.45 if kind is OutlierPursuit else None)(leaf).low_rank.sin().sum().backward()
         return [leaf.grad]
 
-    agree(call, None, share=2e-2)
+    agree(call, "adjoint", share=2e-2)

@@ -123,3 +123,22 @@ def test_columns_count_by_their_weights():
     assert_near(detector(matrix, weights=is_first).scores, alone)
     with pytest.raises(ValueError, match="not negative"):
         detector(matrix, weights=-torch.ones(200))
+
+
+@pytest.mark.parametrize("rank", [None, 2])
+def test_by_products_the_filter_has_true_second_derivatives(rank):
+    layer = LowRankFilter(6, 4, rank=rank, iterations=1, spectral="matmul").double()
+    features = torch.randn(1, 6, 3, 4, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradgradcheck(layer, features, atol=1e-3, rtol=1e-2, fast_mode=True)
+
+
+@pytest.mark.parametrize("places", [50, 400])
+def test_the_soft_cut_keeps_more_directions_than_the_sketch_has(places):
+    tokens = torch.randn(1, places, 30) @ torch.linalg.qr(torch.randn(64, 30)).Q.T
+    layer = LowRankFilter(64, ridge=1e-4)
+    assert (layer(tokens) - tokens).norm() < 0.05 * tokens.norm()
+
+    stored = {name: each for name, each in layer.state_dict().items() if name != "whole_cut"}
+    layer.load_state_dict(stored)  # as an earlier release wrote it
+    assert torch.linalg.matrix_rank(layer(tokens)[0], rtol=1e-3) == 16
+    assert layer.state_dict().keys() == stored.keys()

@@ -77,6 +77,8 @@ class Scene:
     def __init__(self, kind, mix):
         self.kind, self.mix = kind, mix
         rows, columns = SHAPES[mix["shape"]]
+        if rows == columns and (mix["spectral"] != "eigh" or mix["complex"]):
+            rows = columns = 56  # these routes are slow, and are the same at any size
         dtype = torch.complex64 if mix["complex"] else torch.float32
 
         def normal(*shape):

@@ -18,7 +18,7 @@ from torchacos import (
 STEP = 1e-6
 MODELS = {
     "columns": partial(OutlierPursuit, lam=0.4),
-    "entries": PrincipalComponentPursuit,
+    "entries": partial(PrincipalComponentPursuit, max_iterations=20_000),
     "noise": partial(PrincipalComponentPursuit, noise=0.02),
     "estimated noise": partial(PrincipalComponentPursuit, noise="auto"),
     "sacos": partial(SACOS, 16, 10, sketch="rows", column_rate=0.7, lam=0.4, ridge=1e-3),
@@ -46,7 +46,7 @@ def test_on_a_photograph_it_is_within_five_percent_of_the_optimums(name, masked)
 
     directions = torch.randn(3, *matrix.shape, dtype=torch.float64)
     options = {} if name == "sacos" else {"certify": True} if name != "columns" else {}
-    tight = MODELS[name](tolerance=1e-12, max_iterations=200_000, **options).double()
+    tight = MODELS[name](tolerance=1e-12, max_iterations=2_000_000, **options).double()
     moved = matrix.detach().double() + STEP * torch.cat([directions, -directions])
     ahead, behind = output_of(tight(moved, mask)).chunk(2)
     expected = ((ahead - behind) * pull).flatten(1).sum(1) / (2 * STEP)
@@ -74,6 +74,7 @@ def test_it_warns_if_it_cannot_get_there():
         pursuit(patches().requires_grad_())
 
 
+@pytest.mark.filterwarnings("ignore:`torch.jit.script`")  # in torch's forward mode
 @pytest.mark.parametrize("kind", [partial(OutlierPursuit, lam=0.5), PrincipalComponentPursuit])
 def test_forward_mode_and_torch_func_agree_with_backward(kind):
     matrix = planted_matrix(8, 30, 2, 2, noise=0.05).matrix.double()

@@ -55,12 +55,9 @@ def test_a_canvas_gives_the_same_maps(preset, monkeypatch):
 
 
 @pytest.mark.parametrize("preset", ["objects", "objects-deep", "paper"])
-def test_the_network_and_the_detector_run_once(preset, monkeypatch):
+def test_the_network_and_the_detector_run_once(preset):
     model, calls = Saliency.from_preset(preset), []
-    solve = type(model.detector.pursuit).solve
-    monkeypatch.setattr(
-        type(model.detector.pursuit), "solve", lambda *given: calls.append("solve") or solve(*given)
-    )
+    model.detector.pursuit.register_forward_hook(lambda *_: calls.append("solve"))
     model.features.register_forward_hook(lambda *_: calls.append("features"))
     model(pictures()[:2], [torch.arange(90).expand(70, 90) > 9, None])
     assert calls == (["solve"] if preset == "paper" else ["features", "solve"])

@@ -223,7 +223,7 @@ def test_the_deep_preset_keeps_a_backbones_registers(tmp_path):
 def test_the_deep_preset_says_what_to_do(tmp_path, monkeypatch):
     with pytest.raises(OSError, match=r"offline.*--backbone"):
         Saliency.from_preset("objects-deep", backbone=tmp_path)
-    monkeypatch.setitem(sys.modules, "transformers", None)
+    monkeypatch.setitem(sys.modules, "safetensors", None)
     with pytest.raises(ImportError, match=r"\[deep\]"):
         Saliency.from_preset("objects-deep")
 
@@ -358,3 +358,25 @@ def test_defects_marks_a_band_that_kept_its_tool_marks(turned):
     model = Saliency.from_preset("defects")
     found = (model(image.mT).mT if turned else model(image))[0, 0]
     assert found[rows].median() > 5 * found[:60].median()
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"use_swiglu_ffn": True}, {"num_register_tokens": 2}], ids=str
+)
+def test_our_dinov2_gives_the_tokens_of_transformers(options, tmp_path):
+    import transformers
+
+    name = "Dinov2WithRegisters" if "num_register_tokens" in options else "Dinov2"
+    sizes = {"hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 2}
+    config = getattr(transformers, f"{name}Config")(**sizes, **options, initializer_range=0.3)
+    reference = getattr(transformers, f"{name}Model")(config).eval()
+    reference.save_pretrained(tmp_path, max_shard_size="50KB")
+    network = Saliency.from_preset("objects-deep", backbone=tmp_path).features.network
+    pixels = torch.randn(2, 3, 70, 98)
+    tokens = network.layernorm(nn.Sequential(*network.encoder.layer)(network.embeddings(pixels)))
+    torch.testing.assert_close(tokens, reference(pixels).last_hidden_state, atol=1e-3, rtol=0)
+
+    damaged = next(tmp_path.glob("*.safetensors"))
+    damaged.write_bytes(damaged.read_bytes()[:-100])
+    with pytest.raises(OSError, match="is damaged"):
+        Saliency.from_preset("objects-deep", backbone=tmp_path)

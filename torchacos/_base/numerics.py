@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .internals import traced_as_constant
-from .runtime import cpu_prefers_bfloat16, is_recorded, is_remote, kernel_setting, widest_float
+from .runtime import half_precision_of, is_recorded, is_remote, kernel_setting, widest_float
 
 MYRIAD = 10_000
 
@@ -28,12 +28,13 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     return torch.autocast(device.type, enabled=False)
 
 
-def in_bfloat16_if_faster(values: Tensor) -> AbstractContextManager[Any]:
-    """For a frozen backbone, whose products take half the time on a CPU that has the type."""
-    is_plain = values.is_cpu and values.dtype == torch.float32 and not is_recorded()
-    if not (is_plain and cpu_prefers_bfloat16()) or torch.is_autocast_enabled("cpu"):
+def in_half_if_faster(values: Tensor) -> AbstractContextManager[Any]:
+    """For a frozen backbone, whose products take half the time on a device that has such a type."""
+    dtype = half_precision_of(values.device)
+    if dtype is None or values.dtype != torch.float32 or is_recorded():
         return nullcontext()
-    return torch.autocast("cpu", torch.bfloat16)
+    kind = values.device.type
+    return nullcontext() if torch.is_autocast_enabled(kind) else torch.autocast(kind, dtype)
 
 
 @traced_as_constant

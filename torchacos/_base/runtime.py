@@ -20,6 +20,8 @@ from .internals import (
 
 SWITCH = "TORCHACOS_KERNELS"
 _BFLOAT16_SWITCH = "TORCHACOS_BFLOAT16"
+_FIRST_WITH_TENSOR_CORES = 7  # compute capability
+_FIRST_WITH_BFLOAT16 = 8
 _SETTINGS = {"": "on", "1": "on", "0": "off"} | {
     name: name for name in ("on", "off", "narrow", "256", "triton")
 }
@@ -38,12 +40,19 @@ def kernel_setting() -> str:
 
 
 @traced_as_constant
-def cpu_prefers_bfloat16() -> bool:
-    """Whether this CPU multiplies in bfloat16, and the user has not asked for float32."""
+def half_precision_of(device: torch.device) -> torch.dtype | None:
+    """The half type in which the device multiplies fastest, unless the user asks for float32."""
     value = os.environ.get(_BFLOAT16_SWITCH, "").strip().lower()
     if _SETTINGS.get(value) not in ("on", "off"):
         raise ValueError(f"{_BFLOAT16_SWITCH} must be on or off, got {value!r}")
-    return _SETTINGS[value] == "on" and cpu_has_bfloat16()
+    if _SETTINGS[value] == "off":
+        return None
+    if device.type == "cuda":
+        generation, _ = torch.cuda.get_device_capability(device)
+        if generation >= _FIRST_WITH_BFLOAT16:
+            return torch.bfloat16
+        return torch.float16 if generation >= _FIRST_WITH_TENSOR_CORES else None
+    return torch.bfloat16 if device.type == "cpu" and cpu_has_bfloat16() else None
 
 
 def is_remote(tensor: Tensor) -> bool:

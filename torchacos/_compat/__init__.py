@@ -17,6 +17,7 @@ _MIGRATIONS = {
     "Foreground": "foreground",
     "FrozenBackbone": "deep",
     "HasParts": "parts",
+    "LowRankFilter": "filters",
     "ObjectFeatures": "objects",
     "OutlierAttention": "attention",
     "Pursuit": "pursuits",

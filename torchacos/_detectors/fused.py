@@ -59,7 +59,7 @@ def detect(detector: Any, prepared: Prepared, by_steps: Callable[[Prepared], Any
         return by_steps(prepared)
     scores, outliers, objective, status, projector = outputs
     flags = status.bool()
-    _, converged, degenerate, is_left, *_ = flags.unbind(1)
+    has_rank, converged, degenerate, is_left, *_ = flags.unbind(1)
     fields = {
         "scores": scores,
         "converged": converged,
@@ -74,7 +74,8 @@ def detect(detector: Any, prepared: Prepared, by_steps: Callable[[Prepared], Any
         }
     else:
         fields["projector"] = projector
-    if flags[:, 2:].any():
+    if flags[:, 2:].any() or not has_rank.all():
+        is_left = is_left | ~has_rank  # the kernel takes subnormal numbers for zeros
         _warn(detector, (flags & ~is_left[:, None]).view(*batch, -1))
         left = is_left.nonzero()[:, 0]
         if len(left):

@@ -32,6 +32,9 @@ class Part(nn.Module):
         cls.__hash__ = nn.Module.__hash__  # type: ignore[method-assign]
         super().__init_subclass__()
 
+    def reset_parameters(self) -> None:
+        """It has none, but loops that reset a model on ``meta`` ask each of its modules."""
+
 
 class HasParts(Stored):
     """A plain function may take the place of any of its parts."""

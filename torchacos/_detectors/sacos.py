@@ -61,7 +61,7 @@ class SACOS(Detector):
         >>> found = SACOS(100, 20)(planted.matrix)
         >>> found.scores.shape, found.rank.tolist()
         (torch.Size([4, 1000]), [10, 10, 10, 10])
-        >>> torch.equal(found.outliers, planted.outliers)
+        >>> found.outliers.equal(planted.outliers)
         True
     """
 

@@ -1,6 +1,7 @@
 """Whether Triton's kernels are used, and the check of each against plain torch at first use."""
 
 import functools
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Sequence
@@ -19,6 +20,10 @@ from .._base.runtime import SWITCH, is_recorded, kernel_setting, needs_gradient
 Arguments = tuple[Any, ...]
 _ALLOWED_DIFFERENCE = 2e-3  # as a share of an output's largest entry
 _LONGEST_QUOTED_ERROR = 200  # characters
+_COMPILING = (
+    "torchacos: checking its GPU kernels. On a new machine Triton compiles them first, which takes "
+    "about half a minute."
+)
 
 
 @dataclass(frozen=True)
@@ -82,6 +87,8 @@ def passes_check(name: str, device: torch.device, variant: Any, with_backward: b
         if key not in _verdicts:
             if is_capturing(device):
                 raise RuntimeError("call the model once before you capture it in a CUDA graph")
+            if device.type == "cuda" and not _verdicts:
+                print(_COMPILING, file=sys.stderr, flush=True)
             problem = _on_own_thread(lambda: find_problem(*key))
             is_first_failure = problem and all(_verdicts.values())
             if is_first_failure:

@@ -28,6 +28,8 @@ from .._kernels.registry import SECOND_DERIVATIVE
 from .polynomials import eigenpairs, identity_like, inverse_root, matrix_sign, trace
 
 ROUTES = ("eigh", "svd", "matmul")
+LARGEST_GPU_EIGH = 64  # rows, beyond which only torch has an eigensolver, and the host waits for it
+_CUT_RESOLUTION = 1e-7  # of the largest eigenvalue, for a cut by products
 
 
 class Spectrum(NamedTuple):
@@ -96,13 +98,19 @@ class _FirstOrderOnly(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return _Undifferentiable.apply(gradient)
+        return Undifferentiable.apply(gradient)
 
 
-class _Undifferentiable(_FirstOrderOnly):
+class Undifferentiable(_FirstOrderOnly):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
         raise RuntimeError(SECOND_DERIVATIVE)
+
+
+def first_order_only(tangent: Tensor) -> Tensor:
+    if torch.compiler.is_compiling() or is_recorded() or in_forward_mode():
+        return tangent
+    return _FirstOrderOnly.apply(tangent)
 
 
 def apply_function(spectrum: Spectrum, outputs: Tensor, slopes: Callable[[], Tensor]) -> Tensor:
@@ -116,9 +124,7 @@ def apply_function(spectrum: Spectrum, outputs: Tensor, slopes: Callable[[], Ten
     if is_for_onnx() or not (is_recorded() or needs_gradient(matrix)):
         return result
     gram = gram_matrix(matrix)
-    tangent = gram - gram.detach()
-    if not (torch.compiler.is_compiling() or is_recorded() or in_forward_mode()):
-        tangent = _FirstOrderOnly.apply(tangent)
+    tangent = first_order_only(gram - gram.detach())
     return result + vectors @ (slopes() * (vectors.mT @ tangent @ vectors)) @ vectors.mT
 
 
@@ -169,8 +175,8 @@ def power_clipping(matrix: Tensor, power: Tensor, route: str) -> Tensor:
 
 def resolvent(matrix: Tensor, shift: Tensor, route: str) -> Tensor:
     """ε(X Xᵀ + εI)⁻¹ for ε = ``shift``, (..., 1, 1)."""
-    if lacks_linalg(matrix):
-        return _times(*[resolvent_root(matrix, shift)] * 2)
+    if lacks_linalg(matrix) or (is_remote(matrix) and matrix.shape[-2] > LARGEST_GPU_EIGH):
+        return _times(*[resolvent_root(matrix, shift, "matmul")] * 2)
     if route != "matmul" and is_remote(matrix) and not is_recorded():
         # CUDA's batched inverse may go through MAGMA, which a graph cannot capture.
         spectrum = decompose(matrix / shift.sqrt())
@@ -182,9 +188,9 @@ def resolvent(matrix: Tensor, shift: Tensor, route: str) -> Tensor:
     return torch.linalg.inv_ex(gram + identity_like(gram)).inverse
 
 
-def resolvent_root(matrix: Tensor, shift: Tensor) -> Tensor:
+def resolvent_root(matrix: Tensor, shift: Tensor, route: str = "eigh") -> Tensor:
     """The square root of :func:`resolvent`, under which a length is a Mahalanobis distance."""
-    if lacks_linalg(matrix):
+    if route == "matmul" or lacks_linalg(matrix):
         gram = gram_matrix(matrix) / shift
         return inverse_root(flatten_batch(gram + identity_like(gram))).view_as(gram)
     spectrum = decompose(matrix / shift.sqrt().to(matrix.dtype))
@@ -208,6 +214,21 @@ def complement_projector(spectrum: Spectrum, rank: Tensor) -> Tensor:
         return distinct * (dropped[..., None] - dropped[..., None, :]) / gaps.where(distinct, 1.0)
 
     return apply_function(spectrum, dropped, slopes)
+
+
+def leading_projector(matrix: Tensor, rank: int, route: str) -> Tensor:
+    """The projector onto the ``rank`` leading left singular vectors of (B, m, n), for rank < m."""
+    spectrum = decompose(matrix)
+    if route != "matmul":
+        ranks = matrix.new_full(matrix.shape[:1], rank, dtype=torch.int64)
+        dropped = complement_projector(spectrum, ranks)
+        return identity_like(dropped) - dropped
+    values = spectrum.values[..., None, None]
+    middle = (values[:, -rank] + values[:, -rank - 1]) / 2
+    gram = gram_matrix(matrix)
+    identity = identity_like(gram)
+    cut = middle.maximum(_CUT_RESOLUTION * values[:, -1])
+    return (identity + matrix_sign(gram - cut * identity)) / 2
 
 
 def solve_definite(systems: Tensor, targets: Tensor) -> Tensor:

@@ -2,22 +2,20 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from .._base.checks import as_tensor
 from .._base.numerics import (
     column_lengths,
-    flatten_batch,
-    largest_sizes,
+    in_result_precision,
     ones_for_zeros,
     result_dtype,
-    to_working,
     without_autocast,
 )
-from .._base.runtime import can_look
+from .._base.runtime import can_look, lacks_linalg, widest_float
 from .embedding import embedded, extracted
-from .prox import clip_singular_values, shrink_entries
+from .prox import shrink_entries
+from .singular import map_singular_values
 
 
 def as_threshold(value: object, like: Tensor, shape: tuple[int, ...], *, by_matrix: bool) -> Tensor:
@@ -41,29 +39,18 @@ def as_threshold(value: object, like: Tensor, shape: tuple[int, ...], *, by_matr
     return threshold
 
 
-def in_full_precision(
-    shrink: Callable[[Tensor, Tensor], Tensor], values: Tensor, threshold: Tensor
-) -> Tensor:
+def in_full_precision(change: Callable[..., Tensor], values: Tensor, *settings: object) -> Tensor:
     """Half precision is widened for the work, and given back."""
     with without_autocast(values.device):
-        if values.is_complex():
-            wide = values.to(torch.promote_types(values.dtype, torch.complex64))
-            return shrink(wide, threshold).to(values.dtype)
-        result = shrink(values.to(threshold.dtype), threshold)
-        return result.to(values.dtype) if values.is_floating_point() else result
+        result = change(in_result_precision(values), *settings)
+    return result.to(values.dtype) if values.is_floating_point() or values.is_complex() else result
 
 
 def shrink_singular_values(matrix: Tensor, threshold: Tensor) -> Tensor:
-    if matrix.is_complex():
+    if matrix.is_complex() and lacks_linalg(matrix):
         return extracted(shrink_singular_values(embedded(matrix), threshold))
-    data = to_working(matrix)
-    peak = ones_for_zeros(largest_sizes(data, (-2, -1)))[..., None, None]
-    # A threshold under the rounding error is raised to it, and keeps its gradient.
-    least = torch.finfo(matrix.dtype).eps * peak
-    threshold = threshold + (least - threshold.detach()).relu()
-    in_thresholds = data / threshold
-    clipped = clip_singular_values(flatten_batch(in_thresholds)).view_as(in_thresholds)
-    return (threshold * (in_thresholds - clipped)).to(matrix.dtype)
+    dtype = widest_float(matrix.device)
+    return map_singular_values(matrix, lambda values: (values - threshold[..., 0]).relu(), dtype)
 
 
 def shrink_columns(matrix: Tensor, threshold: Tensor) -> Tensor:

@@ -20,7 +20,9 @@ from .refit import leading_basis
 from .stable import StableAdmm
 
 _LARGE_SIDE = 96  # from which finding the leading singular values alone pays on a CPU
-_LARGE_WITH_NOISE = 10_000  # entries, from which a stable pursuit may stop once it has settled
+_LARGE_WITH_NOISE = (
+    10_000  # entries, from which a stable pursuit is lean, and may stop once settled
+)
 _LEAST_SINGULAR_VALUE = 0.1  # of L, as a share of μ
 
 
@@ -108,7 +110,9 @@ def _suits_lean(problem: Problem, admm: Admm) -> bool:
     batch, rows, columns = data.shape
     # A CPU's kernel is faster on a small exact problem.
     is_large = min(rows, columns) >= _LARGE_SIDE or rows * columns >= dispatch.CHUNK_ENTRIES
-    return batch > 0 and (is_large or isinstance(admm, StableAdmm))
+    if isinstance(admm, StableAdmm):
+        is_large = rows * columns >= _LARGE_WITH_NOISE
+    return batch > 0 and is_large
 
 
 def _run_lean(problem: Problem, admm: Admm) -> tuple[Lean, Tensor]:
@@ -116,10 +120,8 @@ def _run_lean(problem: Problem, admm: Admm) -> tuple[Lean, Tensor]:
     if is_wide(data):
         problem = problem._replace(data=data.mT, observed=None if observed is None else observed.mT)
     problem = problem.to(working_dtype(data))
-    if not isinstance(admm, StableAdmm):
-        return run_until_done(LeanExact(admm.tolerance, admm.certify), problem, admm.limit)
-    certify = admm.certify or data.shape[1] * data.shape[2] < _LARGE_WITH_NOISE
-    return run_until_done(LeanStable(admm.tolerance, certify), problem, admm.limit)
+    kind = LeanStable if isinstance(admm, StableAdmm) else LeanExact
+    return run_until_done(kind(admm.tolerance, admm.certify), problem, admm.limit)
 
 
 def _find_optimum(problem: Problem, admm: Admm) -> tuple[State, Tensor]:

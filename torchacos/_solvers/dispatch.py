@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from .._base.numerics import masked, parts_of, working_dtype
-from .._base.runtime import can_look, lacks_linalg, needs_gradient
+from .._base.runtime import can_look, is_recorded, is_remote, lacks_linalg, needs_gradient
 from .._kernels import accelerated, cpu, cuda
+from .._kernels.first_use import uses_triton
 from .._operators.linear import product
+from .._operators.spectral import LARGEST_GPU_EIGH
 from .admm import Admm, Iterate, Problem, Solution, State, threshold_drops
 from .implicit import solve_with_gradient
 from .iterate import each_iteration, join_samples, run_iterations, run_until_done, take_samples
@@ -19,6 +21,7 @@ from .penalties import ByColumn, ByEntry
 CHUNK_ENTRIES = 2**19
 TIGHT = 1e-7  # a tolerance under which a solve tells apart optima that are nearly tied
 _TIE_BREAK = 1e-4  # as a share of λ
+_FINEST_BY_PRODUCTS = 1e-5  # the least tolerance for spectral="matmul"
 _FEWEST_TALL_ROWS = 96
 _TALL_RATIO = 4  # of rows to columns, from which a QR decomposition pays
 Result = TypeVar("Result")
@@ -77,8 +80,15 @@ def pursue(
     checkpoint: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """A :class:`Solution`, from the fields of a :class:`Problem` and an :class:`Admm`."""
-    admm = Admm(ByEntry if by_entry else ByColumn, steps, tolerance, limit, checkpoint=checkpoint)
+    route = "matmul" if _waits_for_eigh(data) and tolerance >= _FINEST_BY_PRODUCTS else "eigh"
+    admm = Admm(ByEntry if by_entry else ByColumn, steps, tolerance, limit, route, checkpoint)
     return _solve_by_steps(Problem(data, observed, lam), admm)
+
+
+def _waits_for_eigh(data: Tensor) -> bool:
+    """A GPU without Triton has only torch's eigensolver, which stops the host in each iteration."""
+    is_small = min(data.shape[1:]) <= LARGEST_GPU_EIGH
+    return is_remote(data) and not is_recorded() and not uses_triton(data.device) and is_small
 
 
 def _solve_by_steps(problem: Problem, admm: Admm) -> Solution:

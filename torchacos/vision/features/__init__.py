@@ -1,6 +1,7 @@
 """The parts of the presets, under the names that pickled models use."""
 
 from ._deep import DeepFeatures, FeatureSmoothing, LayerFeatures, StackedFeatures
+from ._dinov2 import Dinov2Embeddings, Dinov2Layer, LayerScale, SwiGlu
 from ._enlargement import LearnedEnlargement
 from ._evidence import PixelEvidence
 from ._objects import ObjectFeatures, SceneAttention
@@ -11,13 +12,17 @@ from ._weighting import ColumnWeighting
 __all__ = [
     "ColumnWeighting",
     "DeepFeatures",
+    "Dinov2Embeddings",
+    "Dinov2Layer",
     "FeatureSmoothing",
     "LayerFeatures",
+    "LayerScale",
     "LearnedEnlargement",
     "ObjectFeatures",
     "PixelEvidence",
     "SceneAttention",
     "StackedFeatures",
     "SurfaceFeatures",
+    "SwiGlu",
     "TextureFeatures",
 ]

@@ -15,13 +15,14 @@ from ..._base import migration
 from ..._base.checks import check_positive
 from ..._base.draws import device_constants
 from ..._base.naming import public
-from ..._base.numerics import in_bfloat16_if_faster, ones_for_zeros
+from ..._base.numerics import in_half_if_faster, ones_for_zeros
 from ..._base.runtime import is_recorded, is_remote
 from ..._operators.images import resize, size_of, size_over, stretch
 from ..._operators.linear import product
 from .._mixed import Mixed, rgb_at, stretched_rgb, takes_mixed
+from ._backbone_files import BACKBONE, load_backbone
+from ._dinov2 import projections, through_layer
 
-BACKBONE = "facebook/dinov2-small"
 _PATCHES = 24 * 24
 _IMAGES_AT_ONCE = 8  # on a CPU, whose cache holds no more
 _IMAGES_AT_ONCE_ON_GPU = 64
@@ -29,50 +30,10 @@ _SQUARE_GRID = 22  # patches along a side
 _STACKED = 1 / 2, 3 / 4, 1  # of the network's depth
 _ATTENTION_GAIN = 0.1  # which brings log attention to the size of the other channels
 _POSITION_GAIN = 0.3
-_NARROWEST_IN_BFLOAT16 = 256  # channels
+_NARROWEST_IN_HALF = 256  # channels
 _TEMPERATURE = 0.17
 _LEAST_WEIGHT = 0.1
 _MIDDLE = 1 / 12, 8 / 12  # of the network's depth
-
-
-class _OtherNetwork(Exception):
-    """It was found, and is no DINOv2."""
-
-
-def _load(backbone: str | PathLike[str], otherwise: str) -> nn.Module:
-    """``otherwise`` says what the caller's user can do without one."""
-    try:
-        from transformers import AutoConfig, Dinov2Model, Dinov2WithRegistersModel
-    except ImportError as error:
-        raise ImportError(
-            "a pretrained backbone needs the transformers package: install torchacos with its "
-            f"extra, as in pip install '.[deep]', or {otherwise}"
-        ) from error
-    try:
-        config = AutoConfig.from_pretrained(str(backbone), trust_remote_code=False)
-        if config.model_type not in ("dinov2", "dinov2_with_registers"):
-            raise _OtherNetwork(config.model_type)
-        registers = getattr(config, "num_register_tokens", 0)
-        kind: Any = Dinov2WithRegistersModel if registers else Dinov2Model
-        network, loading = kind.from_pretrained(
-            str(backbone), use_safetensors=True, dtype=torch.float32, output_loading_info=True
-        )
-    except _OtherNetwork as error:
-        raise ValueError(
-            f"{str(backbone)!r} is a network of the kind {error}, and only DINOv2 is supported: "
-            f"pass a model such as {BACKBONE}"
-        ) from None
-    except (OSError, ValueError, RuntimeError) as error:
-        raise OSError(
-            f"cannot load the backbone {str(backbone)!r}. If this machine is offline, download "
-            f"{BACKBONE} elsewhere and pass its folder as --backbone (backbone= in Python), or "
-            f"{otherwise}. The cause: {str(error).splitlines()[0]}"
-        ) from error
-    if loading["missing_keys"]:
-        raise ValueError(f"{str(backbone)!r} lacks DINOv2 weights: pass a model such as {BACKBONE}")
-    if not registers and any("register_tokens" in name for name in loading["unexpected_keys"]):
-        raise ValueError(f"{str(backbone)!r} has registers, but its config does not say how many")
-    return network
 
 
 class FrozenBackbone(nn.Module):
@@ -82,7 +43,7 @@ class FrozenBackbone(nn.Module):
 
     def __init__(self, backbone: str | PathLike[str], otherwise: str) -> None:
         super().__init__()
-        network: Any = _load(backbone, otherwise)
+        network: Any = load_backbone(backbone, otherwise)
         self.network: Any = network.requires_grad_(False)
         self.channels = network.config.hidden_size
         self.patch = network.config.patch_size
@@ -119,9 +80,9 @@ class FrozenBackbone(nn.Module):
         super()._load_from_state_dict(state, prefix, *args)
 
     def _precision(self, values: Tensor) -> AbstractContextManager[Any]:
-        """A narrow network gains nothing from bfloat16, and averages less of its rounding away."""
-        is_wide = self.network.config.hidden_size >= _NARROWEST_IN_BFLOAT16
-        return in_bfloat16_if_faster(values) if is_wide else nullcontext()
+        """A narrow network gains nothing from half precision, and loses more by rounding."""
+        is_wide = self.network.config.hidden_size >= _NARROWEST_IN_HALF
+        return in_half_if_faster(values) if is_wide else nullcontext()
 
     def _embedded(self, pixels: Tensor) -> Tensor:
         if torch.is_grad_enabled() and not torch.compiler.is_compiling():
@@ -144,25 +105,6 @@ def _in_blocks(values: Tensor) -> Sequence[Tensor]:
     if is_recorded() or torch.compiler.is_compiling():
         return [values]
     return values.split(_IMAGES_AT_ONCE_ON_GPU if is_remote(values) else _IMAGES_AT_ONCE)
-
-
-def _projections(layer: Any) -> list[nn.Linear]:
-    """Query, key, value and output, which releases of transformers name differently."""
-    return [module for module in layer.attention.modules() if isinstance(module, nn.Linear)]
-
-
-def _by_head(tokens: Tensor, heads: int) -> Tensor:
-    return tokens.unflatten(2, (heads, -1)).transpose(1, 2)
-
-
-def _with_padding(layer: Any, tokens: Tensor, real: Tensor, heads: int) -> Tensor:
-    """What the layer gives if only the ``real`` tokens, (B, n), can be attended to."""
-    *inputs, output = _projections(layer)
-    normed = layer.norm1(tokens)
-    query, key, value = (_by_head(project(normed), heads) for project in inputs)
-    attended = functional.scaled_dot_product_attention(query, key, value, real[:, None, None])
-    tokens = tokens + layer.layer_scale1(output(attended.transpose(1, 2).flatten(2)))
-    return tokens + layer.layer_scale2(layer.mlp(layer.norm2(tokens)))
 
 
 @public("torchacos.vision.features")
@@ -212,13 +154,13 @@ class DeepFeatures(FrozenBackbone):
                 tokens = (
                     layer(tokens)
                     if real is None
-                    else _with_padding(layer, tokens, real, self.heads)
+                    else through_layer(layer, tokens, real, self.heads)
                 )
         tokens = last.norm1(tokens)
         subject = tokens[:, :1]
         patches = self._patches(tokens)
         likeness = functional.cosine_similarity(patches, subject, dim=2)
-        return torch.cat([_projections(last)[1](patches), likeness[..., None]], 2)
+        return torch.cat([projections(last)[1](patches), likeness[..., None]], 2)
 
     def _weighted(self, keys: Tensor, small: Tensor, grid: tuple[int, int]) -> Tensor:
         keys = keys[:, : grid[0] * grid[1]].mT.unflatten(2, grid)
@@ -282,7 +224,7 @@ class StackedFeatures(FrozenBackbone):
             tokens.append(layer(tokens[-1]))
         chosen = [self._patches(tokens[round(share * len(layers))]) for share in _STACKED]
         chosen = [functional.layer_norm(each, each.shape[2:]) for each in chosen]
-        to_query, to_key, *_ = _projections(layers[-1])
+        to_query, to_key, *_ = projections(layers[-1])
         normed = layers[-1].norm1(tokens[-2])
         query = to_query(normed[:, :1]).to(pixels)
         keys = to_key(self._patches(normed)).to(pixels)

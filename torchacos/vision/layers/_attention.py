@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..._base.checks import check_flag
 from ..._base.naming import public
-from ..._base.numerics import ones_for_zeros
+from ..._base.numerics import ones_for_zeros, without_autocast
 from ..._detectors.sacos import SACOS
 from ..._operators.linear import product
 from ._places import PlaceLayer, Places
@@ -80,8 +80,8 @@ class OutlierAttention(PlaceLayer):
 
     def _relative(self, places: Places) -> tuple[Tensor, Tensor | None]:
         """Scores (B, 1, n), and residuals (B, m, n) if they are mixed in, over the mean score."""
-        matrix, valid = places
-        sketch = product(self.detector.sketcher().phi(), matrix)
+        valid = places.valid
+        sketch = places.without_prefix(product(self.detector.sketcher().phi(), places.whole))
         detection = self.detector(sketch, valid=valid, sketched=True, scores_only=True)
         scores = detection.scores[:, None]
         if valid is None:
@@ -94,13 +94,20 @@ class OutlierAttention(PlaceLayer):
         return scores / mean, product(detection.projector, sketch) / mean
 
     def _transform(self, places: Places) -> Tensor:
-        matrix = places.matrix
+        whole = places.whole
         relative, residuals = self._relative(places)
-        emphasis = (relative - 1).tanh().to(matrix.dtype)
-        gain = self.gain.to(matrix.dtype)[:, None]
-        result = matrix * (gain * emphasis).add_(1)
+        emphasis = places.with_zero_prefix((relative - 1).tanh()).to(whole.dtype)
+        result = whole * _gate(self.gain.to(whole.dtype), emphasis, whole)
         if self.mix is None or residuals is None:
             return result
         clues = torch.cat([residuals * (1 + relative).rsqrt(), relative.log1p()], 1)
-        added = clues.mT.to(matrix.dtype) @ self.mix.to(matrix.dtype).T
-        return result + added.mT.to(matrix.dtype)
+        added = places.with_zero_prefix(clues).mT.to(whole.dtype) @ self.mix.to(whole.dtype).T
+        return result + added.mT.to(whole.dtype)
+
+
+def _gate(gain: Tensor, emphasis: Tensor, like: Tensor) -> Tensor:
+    """1 + gain·emphasis, laid out as ``like``. As a product, its gradients need no large tensor."""
+    gains = torch.stack([gain, torch.ones_like(gain)], 1).expand(like.shape[0], -1, -1)
+    places = torch.cat([emphasis, torch.ones_like(emphasis)], 1)
+    with without_autocast(like.device):
+        return places.mT.bmm(gains.mT).mT if like.stride(1) == 1 else gains.bmm(places)

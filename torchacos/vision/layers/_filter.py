@@ -1,11 +1,12 @@
 """A layer that splits a feature map into its low-rank part and its outliers."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._base import migration
 from ..._base.checks import check_count, check_positive
 from ..._base.naming import public
 from ..._base.numerics import column_norms, ones_for_zeros, result_dtype, widen, without_autocast
@@ -13,7 +14,7 @@ from ..._base.runtime import size
 from ..._detectors.sacos import SACOS
 from ..._operators.linear import product, rescale, take_columns
 from ..._operators.polynomials import identity_like
-from ..._operators.spectral import complement_projector, decompose, resolvent, resolvent_root
+from ..._operators.spectral import leading_projector, resolvent, resolvent_root
 from ..._operators.statistics import median
 from ._places import PlaceLayer, Places
 
@@ -65,6 +66,8 @@ class LowRankFilter(PlaceLayer):
         (torch.Size([2, 64, 20, 20]), [107, 107])
     """
 
+    whole_cut: Tensor | None
+
     def __init__(
         self,
         channels: int,
@@ -98,15 +101,17 @@ class LowRankFilter(PlaceLayer):
             spectral=spectral,
             seed=seed,
         )
+        # It marks a soft cut of all directions. Stored layers without it see the sketch's alone.
+        self.register_buffer("whole_cut", torch.ones(()) if rank is None else None)
 
     def split(self, features: Tensor, valid: Tensor | None = None) -> FeatureSplit:
         """The low-rank part, and what it leaves. Padding and prefix tokens leave nothing."""
         places = self._places(features, valid)
         low_rank = self._transform(places)
-        residual = places.matrix - low_rank
+        residual = places.without_prefix(places.whole - low_rank)
         return FeatureSplit(
-            self._in_layout(low_rank, places, features, features),
-            self._in_layout(residual, places, features, torch.zeros_like(features)),
+            self._in_layout(low_rank, places, features),
+            self._in_layout(places.with_zero_prefix(residual), places, torch.zeros_like(features)),
             self._by_place(column_norms(residual), features),
         )
 
@@ -115,15 +120,18 @@ class LowRankFilter(PlaceLayer):
         return self.split(features, valid).scores
 
     def _transform(self, places: Places) -> Tensor:
-        matrix = places.matrix.to(result_dtype(places.matrix))
+        matrix = places.without_prefix(places.whole).to(result_dtype(places.whole))
         with without_autocast(matrix.device):
             sampled, kept = self.detector.sample_among(matrix.shape[2], valid=places.valid)
             sample = take_columns(matrix, sampled)
             sketch = rescale(product(self.detector.sketcher().phi(), sample)).matrix
             weights = self._inlier_weights(sketch, kept).unsqueeze(1)
-            factor, _, non_finite = rescale(leading_factor(sample, sketch, weights))
-            basis = self._cut(factor).to(matrix).masked_fill(non_finite[:, None, None], torch.nan)
-            return product(basis, product(factor.mT, matrix))
+            if self.whole_cut is None:
+                inliers = leading_factor(sample, sketch, weights, self.detector.pursuit.spectral)
+            else:
+                inliers = sample * weights
+            factor, _, non_finite = rescale(inliers)
+            return places.with_own_prefix(self._projected(matrix, factor, non_finite))
 
     def _inlier_weights(self, sketch: Tensor, kept: Tensor | None) -> Tensor:
         """For each sampled column, (B, n): about 1, and far less for an outlier."""
@@ -141,16 +149,28 @@ class LowRankFilter(PlaceLayer):
         excess = (scores / (_HALF_WEIGHT * median_score)).clamp_max(1e4)
         return present / (1 + excess.square().square())
 
-    def _cut(self, factor: Tensor) -> Tensor:
-        """F T, (B, C, m), for which F T Fᵀ is the projector onto F's leading directions."""
+    def _projected(self, matrix: Tensor, factor: Tensor, non_finite: Tensor) -> Tensor:
+        """Onto the leading directions of F, (B, C, k), through its smaller Gram matrix."""
+        route = self.detector.pursuit.spectral
         energy = widen(ones_for_zeros(factor.square().sum((1, 2), keepdim=True)))
         shift = energy * (self.ridge if self.rank is None else _NEGLIGIBLE)
-        inverse = resolvent(factor.mT, shift, self.detector.pursuit.spectral) / shift
+        is_lost = non_finite[:, None, None]
+        if self.whole_cut is not None and size(factor.shape[2]) >= self.channels:
+            dropped = resolvent(factor, shift, route)
+            projector = (identity_like(dropped) - dropped).to(matrix)
+            return product(projector.masked_fill(is_lost, torch.nan), matrix)
+        inverse = resolvent(factor.mT, shift, route) / shift
         if self.rank is not None:
-            rank = factor.new_full((factor.shape[0],), self.rank, dtype=torch.int64)
-            dropped = complement_projector(decompose(factor.mT), rank)
-            inverse = (identity_like(dropped) - dropped) @ inverse
-        return widen(factor) @ inverse
+            inverse = leading_projector(factor.mT, self.rank, route) @ inverse
+        basis = (widen(factor) @ inverse).to(matrix).masked_fill(is_lost, torch.nan)
+        return product(basis, product(factor.mT, matrix))
+
+    def _initial_values(self) -> dict[str, Tensor]:
+        return {} if self.whole_cut is None else {"whole_cut": torch.ones((), device="cpu")}
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        migration.migrate_state_dict(self, state, prefix)
+        super()._load_from_state_dict(state, prefix, *args)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, rank={self.rank}"
@@ -169,17 +189,17 @@ def _evenly_spaced(wanted: Tensor, count: int) -> Tensor:
     return by_turn.gather(1, turns * (turns <= total))
 
 
-def leading_factor(sample: Tensor, sketch: Tensor, weights: Tensor) -> Tensor:
+def leading_factor(sample: Tensor, sketch: Tensor, weights: Tensor, route: str) -> Tensor:
     """F, (B, C, m), with about the leading singular values and left vectors of sample · weights.
 
     This is a randomised SVD with one power step (Halko, Martinsson and Tropp), from the sketch.
     """
-    rough = product(sample, (_orthonormal_rows(sketch * weights) * weights).mT)
-    refined = product(_orthonormal_rows(rough.mT), sample)
-    return product(sample, (_orthonormal_rows(refined * weights) * weights).mT)
+    rough = product(sample, (_orthonormal_rows(sketch * weights, route) * weights).mT)
+    refined = product(_orthonormal_rows(rough.mT, route), sample)
+    return product(sample, (_orthonormal_rows(refined * weights, route) * weights).mT)
 
 
-def _orthonormal_rows(rows: Tensor) -> Tensor:
+def _orthonormal_rows(rows: Tensor, route: str) -> Tensor:
     rows = rescale(rows).matrix
     shift = _NEGLIGIBLE * widen(ones_for_zeros(rows.square().sum((1, 2), keepdim=True)))
-    return product(resolvent_root(rows, shift) / shift.sqrt(), rows)
+    return product(resolvent_root(rows, shift, route) / shift.sqrt(), rows)

@@ -22,8 +22,26 @@ _HIDING = -1e3  # in a mask that is added to attention's logits
 
 
 class Places(NamedTuple):
-    matrix: Tensor  # (B, C, n), without any prefix tokens, and zero where it is not valid
+    whole: Tensor  # (B, C, prefix + n), zero where it is not valid
     valid: Tensor | None  # (B, n)
+    prefix: int  # of tokens that pass through unseen
+
+    def without_prefix(self, columns: Tensor) -> Tensor:
+        return columns[..., self.prefix :] if self.prefix else columns
+
+    def with_zero_prefix(self, columns: Tensor) -> Tensor:
+        return torch.nn.functional.pad(columns, (self.prefix, 0)) if self.prefix else columns
+
+    def with_own_prefix(self, matrix: Tensor) -> Tensor:
+        if not self.prefix:
+            return matrix
+        return torch.cat([self.whole.mT[:, : self.prefix], matrix.mT.to(self.whole.dtype)], 1).mT
+
+    def where_valid(self, whole: Tensor, otherwise: Tensor | float) -> Tensor:
+        if self.valid is None:
+            return whole
+        is_kept = torch.cat([self.valid.new_ones(self.valid.shape[0], self.prefix), self.valid], 1)
+        return whole.where(is_kept[:, None], otherwise)
 
 
 class PlaceLayer(Resettable):
@@ -54,10 +72,10 @@ class PlaceLayer(Resettable):
         if valid is None:
             valid = self._valid_among(features, context, options)
         places = self._places(features, valid)
-        return self._in_layout(self._transform(places), places, features, features)
+        return self._in_layout(self._transform(places), places, features)
 
     def _transform(self, places: Places) -> Tensor:
-        """From the matrix (B, C, n) to the output's."""
+        """The output, in the shape of ``places.whole``."""
         raise NotImplementedError
 
     def accepts(self, features: Tensor) -> bool:
@@ -73,25 +91,16 @@ class PlaceLayer(Resettable):
 
     def _places(self, features: Tensor, valid: Tensor | None) -> Places:
         self._check(features)
-        prefix = self._prefix(features)
-        matrix = features.movedim(self._channel_axis(features), 1).flatten(2)
-        matrix = matrix[..., prefix:] if prefix else matrix
-        if valid is None:
-            return Places(matrix, None)
-        valid = self._as_valid(valid, features)
-        return Places(matrix.where(valid[:, None], 0), valid)
+        whole = features.movedim(self._channel_axis(features), 1).flatten(2)
+        valid = None if valid is None else self._as_valid(valid, features)
+        places = Places(whole, valid, self._prefix(features))
+        return places._replace(whole=places.where_valid(whole, 0))
 
-    def _in_layout(self, matrix: Tensor, places: Places, features: Tensor, rest: Tensor) -> Tensor:
-        """(B, C, n) in the shape of ``features``, with ``rest`` at the prefix and the padding."""
+    def _in_layout(self, whole: Tensor, places: Places, features: Tensor) -> Tensor:
+        """(B, C, prefix + n) in the shape of ``features``, whose padding passes through."""
         axis = self._channel_axis(features)
-        prefix = self._prefix(features)
-        matrix = matrix.to(features.dtype)
-        others = rest.movedim(axis, 1).flatten(2)
-        if places.valid is not None:
-            matrix = matrix.where(places.valid[:, None], others[..., prefix:])
-        if prefix:
-            return torch.cat([rest[:, :prefix], matrix.mT], 1)
-        return matrix.unflatten(2, self.place_shape(features)[1:]).movedim(1, axis)
+        whole = places.where_valid(whole.to(features.dtype), features.movedim(axis, 1).flatten(2))
+        return whole.unflatten(2, self.place_shape(features)[1:]).movedim(1, axis)
 
     def _by_place(self, scores: Tensor, features: Tensor) -> Tensor:
         """(B, n) in the shape of the places. Prefix tokens get zeros."""
