@@ -26,7 +26,9 @@ MODELS = {
 
 
 def patches(count=48):
-    grey = torch.tensor(load_sample_image("china.jpg")).float().mean(2) / 255
+    """Dithered, since exact ties between levels put the optimum on a kink."""
+    levels = torch.tensor(load_sample_image("china.jpg")).float().mean(2)
+    grey = (levels + torch.rand_like(levels)) / 255
     columns = torch.nn.functional.unfold(grey[None, None], 4, stride=4)[0]
     return columns[:, torch.randperm(columns.shape[1])[:count]]
 

@@ -47,6 +47,12 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
         metavar="NAME_OR_FOLDER",
         help="the DINOv2 network of objects-hq or objects-deep",
     )
+    _add_targets(parser)
+
+
+def _add_targets(parser: argparse.ArgumentParser) -> None:
+    text = "what small-targets looks for; default: bright"
+    parser.add_argument("--targets", choices=("bright", "dark", "both"), help=text)
 
 
 def _add_device(parser: argparse.ArgumentParser) -> None:
@@ -133,6 +139,9 @@ def _add_finetune_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", type=Path, metavar="FOLDER", help="holds images/ and masks/")
     add("--out", type=Path, required=True, metavar="FILE", help="such as model.ckpt")
+    trained = "objects-hq", "small-targets"
+    add("--preset", choices=trained, default=trained[0], help="default: %(default)s")
+    _add_targets(parser)
     add("--steps", type=_count, metavar="N", help="default: 400, and more for many images")
     add("--cell", type=_count, metavar="N", help="pixels to a patch; default: from the masks")
     add("--untrained", action="store_true", help="start from a new head, not from objects-hq")

@@ -2,7 +2,7 @@
 
 import argparse
 import io
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from tqdm import tqdm
@@ -15,6 +15,7 @@ from .._media.writing.outputs import encode_png
 from .._media.writing.provenance import Stamp, digest, path_digest
 from ..training import SaliencyTask
 from ..training import _finetune as finetune
+from ..training import _finetune_targets as targets
 from ..training._image_data import LabelledImages
 from ..training._pictures import contact_sheet
 from ..vision import MaskFolder
@@ -23,6 +24,7 @@ from .model import choose_device, files_read
 
 
 def run(flags: argparse.Namespace) -> int:
+    _check_flags(flags)
     device = choose_device(flags.device)
     folder = MaskFolder(flags.folder)
     inputs = [*folder.images, *list_images(flags.folder / "masks")]
@@ -47,20 +49,57 @@ def _finetuned(
     surveys = [finetune.survey(*every[at]) for at in tqdm(range(len(every)), "reading", delay=2)]
     parts = finetune.hold_out(surveys, flags.seed)
     train, held = (LabelledImages(folder, part, labelled=True) for part in parts)
-    cell = flags.cell or finetune.choose_cell(surveys)
-    scale = f"with {cell:g} pixels to a patch" if cell else "each squeezed to a square"
-    print(f"training on {len(train)} images, {scale}; {len(held)} are held out", flush=True)
-
-    start, pretrained = _start(flags)
+    train_by = _train_for_targets if flags.preset == "small-targets" else _train_for_objects
+    start, task, figure = train_by(train, held, surveys, flags, device)
     before = _scored("before", start, held, device)
-    # What the preset knows of objects is of no use at the scale of a crack.
-    task = finetune.new_task(cell, pretrained and cell is None, flags.backbone, flags.seed)
-    finetune.fit(task, finetune.views_of(train, held, cell, flags.seed), flags.steps, device)
     after = _scored("after", task, held, device)
-    if after.figures["max_f"] >= before.figures["max_f"]:
+    if after.figures[figure] >= before.figures[figure]:
         return task, after
     report("training did not improve the held-out maps, so the model is saved as it started")
     return start, before
+
+
+class _Trained(NamedTuple):
+    start: SaliencyTask
+    task: SaliencyTask
+    figure: str  # by which the two are compared
+
+
+def _train_for_objects(
+    train: LabelledImages,
+    held: LabelledImages,
+    surveys: list[finetune.Survey],
+    flags: argparse.Namespace,
+    device: torch.device,
+) -> _Trained:
+    cell = flags.cell or finetune.choose_cell(surveys)
+    scale = f"with {cell:g} pixels to a patch" if cell else "each squeezed to a square"
+    print(f"training on {len(train)} images, {scale}; {len(held)} are held out", flush=True)
+    start, pretrained = _start(flags)
+    # What the preset knows of objects is of no use at the scale of a crack.
+    task = finetune.new_task(cell, pretrained and cell is None, flags.backbone, flags.seed)
+    finetune.fit(task, finetune.views_of(train, held, cell, flags.seed), flags.steps, device)
+    return _Trained(start, task, "max_f")
+
+
+def _train_for_targets(
+    train: LabelledImages,
+    held: LabelledImages,
+    surveys: list[finetune.Survey],
+    flags: argparse.Namespace,
+    device: torch.device,
+) -> _Trained:
+    print(f"training on {len(train)} frames; {len(held)} are held out", flush=True)
+    start, task = (targets.new_task(flags.targets or "bright", flags.seed) for _ in range(2))
+    targets.fit(task, train, flags.steps, device, flags.seed)
+    return _Trained(start, task, "iou")
+
+
+def _check_flags(flags: argparse.Namespace) -> None:
+    others = ("cell", "untrained", "backbone") if flags.preset == "small-targets" else ("targets",)
+    for name in others:
+        if getattr(flags, name):
+            raise ValueError(f"--{name} has no meaning for --preset {flags.preset}: leave it out")
 
 
 def _start(flags: argparse.Namespace) -> tuple[SaliencyTask, bool]:

@@ -9,6 +9,7 @@ import torch
 
 from .._base.diagnostics import ConvergenceWarning, RankWarning
 from ..vision import Saliency
+from ..vision.features import PatchImage
 
 
 def choose_device(name: str | None) -> torch.device:
@@ -29,9 +30,17 @@ def load_model(options: argparse.Namespace, **detector: int) -> Saliency:
     warnings.simplefilter("ignore", ConvergenceWarning)
     warnings.simplefilter("ignore", RankWarning)
     warnings.filterwarnings("ignore", module="PIL")
-    if options.checkpoint is not None:
-        return Saliency.from_checkpoint(options.checkpoint, backbone=options.backbone)
-    return Saliency.from_preset(options.preset or "objects", backbone=options.backbone, **detector)
+    if options.checkpoint is None:
+        model = Saliency.from_preset(
+            options.preset or "objects", backbone=options.backbone, **detector
+        )
+    else:
+        model = Saliency.from_checkpoint(options.checkpoint, backbone=options.backbone)
+    if options.targets is not None:
+        if not isinstance(model.features, PatchImage):
+            raise ValueError("--targets is for small targets: add --preset small-targets")
+        model.features.targets = options.targets
+    return model
 
 
 def files_read(flags: argparse.Namespace) -> tuple[Path, ...]:

@@ -15,6 +15,7 @@ from torch import Tensor
 from .._operators.images import size_of
 from ..vision import Saliency
 from ..vision._metrics import Quality
+from ..vision._verdict import Verdict, known
 from ..vision.features import ColumnWeighting
 from ._batches import shuffled_split
 from ._image_data import LabelledImages
@@ -110,24 +111,28 @@ def new_task(cell: float | None, pretrained: bool, backbone: Any, seed: int) -> 
 
 def fit(task: SaliencyTask, data: ViewData, steps: int | None, device: torch.device) -> None:
     """The first epoch is the slow one, since it runs the backbone."""
-    batches = len(data.train_dataloader())
-    steps = steps or max(_STEPS, _FEWEST_EPOCHS * batches)
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
-        warnings.filterwarnings("ignore", module="lightning")
+    loader = data.train_dataloader()
+    with torch.random.fork_rng(devices=[]):
         torch.manual_seed(data.seed)
+        run_trainer(task, loader, steps or max(_STEPS, _FEWEST_EPOCHS * len(loader)), device)
+
+
+def run_trainer(task: SaliencyTask, loader: Any, steps: int, device: torch.device) -> None:
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
         Trainer(
             accelerator=device.type,
             devices=[device.index] if device.index and device.type == "cuda" else 1,
             max_steps=steps,
-            max_epochs=math.ceil(steps / batches),
+            max_epochs=math.ceil(steps / len(loader)),
             gradient_clip_val=1.0,
             limit_val_batches=0,
             logger=False,
             enable_checkpointing=False,
             enable_model_summary=False,
             callbacks=[TQDMProgressBar()],
-        ).fit(task, data)
+        ).fit(task.train(), loader)
 
 
 class Score(NamedTuple):
@@ -138,11 +143,13 @@ class Score(NamedTuple):
 @torch.no_grad()
 def score(model: Saliency, images: Iterable[tuple[Tensor, ...]], device: torch.device) -> Score:
     quality = Quality()
+    verdict = Verdict()
     shown: list[tuple[Tensor, Tensor, Tensor | None]] = []
     model.eval().to(device)
     for image, target in images:
         saliency = model(image).cpu()
         quality.add(saliency, target)
+        verdict.add(saliency, target)
         if len(shown) < _SHOWN:
             shown.append((image, saliency, target))
-    return Score(quality.summary(), shown)
+    return Score(quality.summary() | known(verdict.summary()), shown)

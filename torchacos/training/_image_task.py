@@ -13,21 +13,30 @@ from .._base.checkpoints import plain_values
 from .._base.checks import check_choice, check_learn
 from .._base.naming import public
 from .._base.numerics import ones_for_zeros, result_dtype, without_autocast
+from .._base.runtime import if_given
 from .._detectors.detector import Detector
 from .._media.reading.masks import resized_target
 from .._operators.images import size_of, to_float
 from ..vision import Saliency, SaliencyResult
 from ..vision._metrics import Quality
+from ..vision.features import PatchImage
 from ..vision.saliency._model import from_recipe
 from ..vision.saliency._presets import recipe_of_task
+from ..vision.saliency._targets import TARGET_PARTS
 from ._batches import ImageBatch, image_batches
-from ._losses import correlation_loss, log_distance_from_converged, overlap_loss, segmentation_loss
+from ._losses import (
+    correlation_loss,
+    log_distance_from_converged,
+    overlap_loss,
+    segmentation_loss,
+    target_loss,
+)
 from ._pictures import log_maps
 from ._task import Task, in_single_precision, train_only, warn_of_unused
 
-_PARTS = "steps", "sketch", "features", "weighting", "refinement"
+_PARTS = "steps", "sketch", "features", "weighting", "refinement", "shrinkage", "prox"
 _HEAD = "steps", "sketch", "weighting", "refinement"  # all of ``objects-hq`` but its backbone
-_LOSSES = "correlation", "overlap", "segmentation", "objective", "converged"
+_LOSSES = "correlation", "overlap", "segmentation", "targets", "objective", "converged"
 _NEED_NO_MASKS = "objective", "converged"
 _RATE = 0.01
 _HEAD_RATE = 0.004
@@ -65,11 +74,13 @@ class SaliencyTask(Task):
     Args:
         model: a preset's name, or a model of your own, to which only ``learn``, the loss and the
             optimiser's arguments apply.
-        learn: any of ``"steps"``, ``"sketch"``, ``"features"``, ``"weighting"`` and
-            ``"refinement"``. ``None`` takes the sketch, all of ``"objects-hq"`` but its backbone,
-            or whatever is not frozen in a model of your own.
+        learn: any of ``"steps"``, ``"sketch"``, ``"features"``, ``"weighting"``,
+            ``"refinement"``, ``"shrinkage"`` and ``"prox"``. ``None`` takes the sketch, all of
+            ``"objects-hq"`` but its backbone, all of ``"small-targets"``, or whatever is not frozen
+            in a model of your own.
         loss: ``"correlation"`` or ``"overlap"`` of the scores with the masks, ``"segmentation"`` of
-            the maps, or a function of maps and masks. ``"converged"`` needs no masks: the steps
+            the maps, ``"targets"`` for subjects of a few pixels, or a function of maps and masks.
+            ``"converged"`` needs no masks: the steps
             learn to give what the solve to tolerance gives. Nor does ``"objective"``, the solver's
             own, which is a poor guide to the maps. ``None`` chooses by what is learned.
         sketch_size: replaces the preset's.
@@ -85,6 +96,7 @@ class SaliencyTask(Task):
         backbone: the name or folder of the preset's DINOv2 network.
         cell: for ``"objects-hq"``, the pixels along a side of a patch, which keeps an image's shape
             and detail. ``None`` squeezes it to a square.
+        targets: for ``"small-targets"``: ``"bright"``, ``"dark"`` or ``"both"``.
 
     Example:
         >>> task = SaliencyTask("paper", learn=["sketch"], sketch_size=5, iterations=5)
@@ -112,6 +124,7 @@ class SaliencyTask(Task):
         seed: int = 0,
         backbone: str | PathLike[str] | None = None,
         cell: float | None = None,
+        targets: str | None = None,
     ) -> None:
         detector = {
             "sketch_size": sketch_size,
@@ -135,6 +148,7 @@ class SaliencyTask(Task):
                 "seed": seed,
                 "backbone": None if backbone is None else str(backbone),
                 "cell": cell,
+                **if_given(targets=targets),
             }
         )
         if isinstance(model, str):
@@ -192,6 +206,8 @@ class SaliencyTask(Task):
     def _loss(self, batch: ImageBatch, result: SaliencyResult | None = None) -> Tensor:
         """``result`` is the model's for this batch, if that is at hand."""
         images, masks, _ = batch
+        if self.loss in _NEED_NO_MASKS and isinstance(self.model.features, PatchImage):
+            raise ValueError(f"loss={self.loss!r} is for SACOS and ACOS: small targets need masks")
         if self.loss == "converged":
             pursuit = cast(Detector, self.model.detector).pursuit
             samples = self.model.sampled_sketches(images)
@@ -220,6 +236,8 @@ class SaliencyTask(Task):
             maps = result.maps.to(result_dtype(result.maps))
             if callable(self.loss):
                 return self.loss(maps, masks.to(maps))
+            if self.loss == "targets":
+                return target_loss(maps, masks.to(maps))
             loss = segmentation_loss(maps, masks.to(maps))
             if self.model.weighting is None:
                 return loss
@@ -229,7 +247,8 @@ class SaliencyTask(Task):
     def _analysed(self, batch: ImageBatch) -> SaliencyResult:
         """Frozen features of pictures that have keys are computed once, and kept on the host."""
         images, _, keys = batch
-        if keys is None or _learns_features(self.model):
+        has_grid = not isinstance(self.model.features, PatchImage)
+        if keys is None or not has_grid or _learns_features(self.model):
             return self.model.analyse(images)
         kept = self.kept_features
         names = keys.tolist()
@@ -250,6 +269,8 @@ class SaliencyTask(Task):
 def _default_parts(preset: str, loss: object) -> Sequence[str]:
     if loss in _NEED_NO_MASKS:
         return ["steps"]
+    if preset == "small-targets":
+        return TARGET_PARTS
     return _HEAD if preset == "objects-hq" else ["sketch"]
 
 
@@ -273,6 +294,8 @@ def _learns_features(model: Saliency) -> bool:
 
 
 def _default_loss(model: Saliency) -> str:
+    if isinstance(model.features, PatchImage):
+        return "targets"
     if model.weighting is not None:
         return "segmentation"
     return "overlap" if _learns_features(model) else "correlation"
@@ -281,4 +304,5 @@ def _default_loss(model: Saliency) -> str:
 def _default_rate(model: Saliency, pretrained: bool) -> float:
     if pretrained and _learns_features(model):
         return _FEATURE_RATE
-    return _RATE if model.weighting is None else _HEAD_RATE
+    has_head = model.weighting is not None or isinstance(model.features, PatchImage)
+    return _HEAD_RATE if has_head else _RATE

@@ -24,6 +24,9 @@ _RARE = 0.05  # the share of the pixels under which the subject's count for more
 _MOST_EMPHASIS = 100
 _JACCARD_SLACK = 1e-3  # of an image's pixels
 
+_MISS_COST = 0.3
+_LEAST_FOUND = 1e-3
+
 
 def log_error(estimate: Tensor, truth: Tensor) -> Tensor:
     """The logarithm of each sample's relative error."""
@@ -131,3 +134,15 @@ def correlation_loss(scores: Tensor, masks: Tensor) -> Tensor:
     count = known.sum(1, keepdim=True).clamp_min(1)
     own, wanted = ((each - (each * known).sum(1, True) / count) * known for each in (logs, coarse))
     return 1 - functional.cosine_similarity(own, wanted, eps=1e-3).mean()
+
+
+def target_loss(maps: Tensor, masks: Tensor) -> Tensor:
+    """For subjects of a few pixels: the pooled soft IoU, and a cost for each one that is missed."""
+    maps = maps * (masks >= 0)
+    masks = masks.clamp_min(0)
+    shared = (maps * masks).sum((1, 2, 3))
+    areas = masks.sum((1, 2, 3))
+    overlap = (shared.sum() + 1) / (maps.sum() + areas.sum() - shared.sum() + 1)
+    found = (maps * masks).amax((1, 2, 3)) / ones_for_zeros(masks.amax((1, 2, 3)))
+    missed = -(found + _LEAST_FOUND).log() * (areas > 0)
+    return 1 - overlap + _MISS_COST * missed.mean()

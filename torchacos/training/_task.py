@@ -22,6 +22,7 @@ from ._checkpoint_io import DurableCheckpointIO
 from ._loading import argument_names, device_of, load_state, read_arguments, stored_arguments
 
 T = TypeVar("T", bound="Task")
+_OF_A_SOLVER = "steps", "sketch", "shrinkage", "prox"
 _LAST_DROP = -1.5  # in the logarithm of τ
 
 
@@ -41,7 +42,7 @@ def train_only(model: nn.Module, learn: Sequence[str]) -> None:
 
     def is_of(part: str, name: str) -> bool:
         steps = name.split(".")
-        if part in ("steps", "sketch"):
+        if part in _OF_A_SOLVER:
             return part in steps and steps[0] != "features"
         return steps[0] == part
 
@@ -50,7 +51,7 @@ def train_only(model: nn.Module, learn: Sequence[str]) -> None:
         if not any(is_of(part, name) for name in weights):
             remedy = (
                 f"build its detector or pursuit with learn={(part,)} and a number of iterations"
-                if part in ("steps", "sketch")
+                if part in _OF_A_SOLVER and part != "prox"
                 else "leave it out"
             )
             raise ValueError(f"learn names {part!r}, but the model has no such weights: {remedy}")
@@ -122,6 +123,7 @@ class Task(LightningModule):
             leave_the_classic_schedule(self.model)
         for logger in self.loggers:
             logger.log_hyperparams(self._current_settings())
+            logger.save()
 
     def _rest_frozen_parts(self) -> None:
         for part in self.model.modules():

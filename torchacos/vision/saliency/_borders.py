@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._media.reading.pictures import Picture
+from ..features._patch_image import PatchImage
 from ..features._patches import GreyPatches
 from ._model import Saliency
 
@@ -29,6 +30,9 @@ def prepare(picture: Picture, model: Saliency) -> Prepared:
     """Leave out what is no data. What that is depends on what the model looks for."""
     if isinstance(model.features, GreyPatches):  # the paper's recipe
         return Prepared(picture.over(1), picture.valid, None)
+    if isinstance(model.features, PatchImage):  # a flat sky is no frame
+        opaque = None if picture.alpha is None else picture.alpha > 0
+        return Prepared(picture.pixels, opaque if picture.valid is None else picture.valid, None)
     finds_objects = _finds_objects(model)
     valid = picture.valid
     if picture.alpha is not None:

@@ -19,10 +19,12 @@ from ..._base.stored import Stored
 from ..._operators.images import as_images, resize, size_of, stretch, to_float
 from .._mixed import Mixed, can_take_mixed
 from .._parts import Evidence, Features, Refinement, as_extractor
+from ..features._patch_image import PatchImage
 from ._inputs import Picture, as_regions, is_one_image, places_by_size, stack
 from ._presets import Recipe, patches_for, recipe_of_task
 from ._regions import Region, SaliencyResult, Tiling, as_one_batch, as_valid, in_regions, tensors_of
 from ._scoring import Grids, GridScores, Scoring, merged
+from ._targets import analyse_errors
 
 
 @public("torchacos.vision")
@@ -37,7 +39,9 @@ class Saliency(Stored):
             columns. It may return a list of such grids, one a scale, whose scores are averaged.
             If it has ``sketched(images, phi)``, that gives the list of (B, m, h, w) sketches
             without forming the grids, and ``enlarged(unit, height, width)`` interpolates for it.
-        detector: a :class:`SACOS` or :class:`ACOS` with ``in_features=C``.
+        detector: a :class:`SACOS` or :class:`ACOS` with ``in_features=C``. If the features are a
+            :class:`~torchacos.vision.features.PatchImage`, it is a pursuit, and the refinement gets
+            its errors.
         refinement: a module from (scores in [0, 1], images, features) to (B, 1, H, W). ``None``
             interpolates.
         border: learn the subspace from this many outer cells of the grid. 0 leaves the choice of
@@ -106,8 +110,9 @@ class Saliency(Stored):
         """Build one of the ready-made models.
 
         The names are ``"objects"``, ``"objects-hq"``, ``"objects-deep"``, ``"defects"``,
-        ``"paper"`` and ``"paper-acos"``. ``backbone`` is the name or folder of a DINOv2 network.
-        Other keywords replace the arguments of the preset's detector, as in ``iterations=10``.
+        ``"small-targets"``, ``"paper"`` and ``"paper-acos"``. ``backbone`` is the name or folder of
+        a DINOv2 network. Other keywords replace the arguments of the preset's detector, as in
+        ``iterations=10``. ``"small-targets"`` also takes ``targets="dark"`` or ``"both"``.
         """
         return from_recipe(Recipe(name, detector, backbone))
 
@@ -179,7 +184,10 @@ class Saliency(Stored):
 
     def grid_scores(self, images: Tensor) -> GridScores:
         """The features and the detector alone, on each image as a whole, as losses need them."""
-        return self._scoring.run([Region(as_images(images, self._bands))])[1][0]
+        whole = [Region(as_images(images, self._bands))]
+        if isinstance(self.features, PatchImage):
+            return GridScores(self._analyse(whole)[0].scores, None, [])
+        return self._scoring.run(whole)[1][0]
 
     def sampled_sketches(self, images: Tensor) -> list[Tensor]:
         """What the detector's pursuit is given: ΦMS, (B, m, n), for each scale."""
@@ -220,6 +228,8 @@ class Saliency(Stored):
 
     def _analyse(self, regions: Sequence[Region]) -> list[SaliencyResult]:
         """The one way through: features, the detector, and a map of its scores."""
+        if isinstance(self.features, PatchImage):
+            return _doubted(analyse_errors(self.features, self.detector, self.refinement, regions))
         mixed = Mixed([region.images for region in regions]) if len(regions) > 1 else None
         features, detections = self._scoring.run(regions, mixed)
         shared = mixed if len(features) == 1 else None

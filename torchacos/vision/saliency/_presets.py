@@ -22,6 +22,7 @@ from ..features._patches import GreyPatches
 from ..features._surface import SurfaceFeatures
 from ..features._weighting import ColumnWeighting
 from ._refine import EdgeAware
+from ._targets import TARGET_PARTS, target_parts
 
 Backbone = str | PathLike[str] | None
 _PAPER_ENERGY = 0.95
@@ -51,6 +52,10 @@ class Recipe(NamedTuple):
                 "only the presets 'objects-deep' and 'objects-hq' have a backbone, got one for "
                 f"{self.name!r}"
             )
+        if self.name == "small-targets":
+            return target_parts(self.options)
+        if "targets" in self.options:
+            raise ValueError(f"only the preset 'small-targets' takes targets, not {self.name!r}")
         if self.name == "objects-hq":
             return self.learned_head()
         if self.name == "paper":
@@ -152,9 +157,10 @@ def _load_head(head: nn.ModuleDict) -> None:
 
 def recipe_of_task(settings: Mapping[str, Any], backbone: Backbone, *, pretrained: bool) -> Recipe:
     """The preset that the arguments of a ``SaliencyTask`` describe."""
-    names = ("sketch_size", "iterations", "ista_iterations", "lam", "ridge", "seed")
+    names = ("sketch_size", "iterations", "ista_iterations", "lam", "ridge", "seed", "targets")
     options = {name: settings[name] for name in names if settings.get(name) is not None}
-    options["learn"] = [name for name in settings["learn"] if name in ("steps", "sketch")]
+    built = TARGET_PARTS if settings["model"] == "small-targets" else ("steps", "sketch")
+    options["learn"] = [name for name in settings["learn"] if name in built]
     backbone = settings.get("backbone") if backbone is None else backbone
     return Recipe(settings["model"], options, backbone, pretrained, settings.get("cell"))
 

@@ -1,0 +1,88 @@
+"""How maps fare at one threshold: their levels count as they are, and are not stretched."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+_LEVELS = 256
+_NEIGHBOURS = np.ones((3, 3))
+
+
+class Judged(NamedTuple):
+    """One picture. A subject is found if any of it is marked, and a region is false if none is."""
+
+    iou: float  # 1 for a sound picture with nothing marked
+    subjects: int
+    found: int
+    false_regions: int
+
+
+class Verdict:
+    """Running totals over pictures. IoU and pixel AP are pooled over all their pixels."""
+
+    def __init__(self, threshold: float = 0.5) -> None:
+        self.threshold = threshold
+        self.counts = np.zeros((2, _LEVELS), np.int64)  # of background and subjects, by level
+        self.pictures: list[Judged] = []
+        self.shared = 0
+        self.either = 0
+
+    def add(self, saliency: Tensor, target: Tensor) -> Judged:
+        """A map and a target, each (1, H, W). The target is negative where it is void."""
+        from scipy import ndimage
+
+        values = saliency[0].detach().float().cpu().numpy()
+        labels = target[0].float().cpu().numpy()
+        known = labels >= 0
+        subject = labels > 0.5
+        marked = (values >= self.threshold) & known
+        levels = (values.clip(0, 1) * (_LEVELS - 1) + 0.5).astype(np.int64)
+        places = (levels + _LEVELS * subject)[known]
+        self.counts += np.bincount(places, minlength=2 * _LEVELS).reshape(2, _LEVELS)
+
+        both = marked & subject
+        subjects, subject_count = ndimage.label(subject, _NEIGHBOURS)
+        regions, region_count = ndimage.label(marked, _NEIGHBOURS)
+        shared = int(both.sum())
+        either = int((marked | subject).sum())
+        self.shared += shared
+        self.either += either
+        found = len(np.unique(subjects[both]))
+        false_regions = region_count - len(np.unique(regions[both]))
+        iou = shared / either if either else 1.0
+        self.pictures.append(Judged(iou, subject_count, found, false_regions))
+        return self.pictures[-1]
+
+    def _from_each_level_up(self) -> np.ndarray:
+        return self.counts[:, ::-1].cumsum(1)
+
+    def best_threshold(self) -> float:
+        """The middle of the levels with the highest IoU."""
+        alarms, hits = self._from_each_level_up()[:, :-1]
+        ious = hits / np.maximum(self.counts[1].sum() + alarms, 1)
+        level = _LEVELS - 1 - float(np.median(np.flatnonzero(ious == ious.max())))
+        return round((level - 0.5) / (_LEVELS - 1), 4)
+
+    def summary(self) -> dict[str, float]:
+        """False regions are for each picture. A figure that no picture has is NaN."""
+        alarms, hits = self._from_each_level_up()
+        precisions = hits / np.maximum(hits + alarms, 1)
+        _, subjects, found, false_regions = np.array(self.pictures).reshape(-1, 4).T
+        is_sound = subjects == 0
+        return {
+            "iou": _share(self.shared, self.either),
+            "pixel_ap": _share((np.diff(hits, prepend=0) * precisions).sum(), hits[-1]),
+            "found": _share(found.sum(), subjects.sum()),
+            "false_regions": _share(false_regions.sum(), len(subjects)),
+            "false_regions_on_sound": _share(false_regions[is_sound].sum(), is_sound.sum()),
+        }
+
+
+def _share(part: float, whole: float) -> float:
+    return float(part / whole) if whole else math.nan
+
+
+def known(figures: dict[str, float]) -> dict[str, float]:
+    return {name: value for name, value in figures.items() if not math.isnan(value)}
