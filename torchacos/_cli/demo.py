@@ -40,9 +40,34 @@ def woven_scene(height: int = 240, width: int = 320) -> tuple[Tensor, Tensor]:
     return torch.where(disc, patch * amber, cloth * teal), disc
 
 
-def _draw(image: Tensor, title: str, path: Path, destination: Destination) -> dict[str, Tensor]:
+def night_sky(height: int = 240, width: int = 320) -> tuple[Tensor, Tensor]:
+    """An infrared frame (3, H, W) of clouds over a horizon, and the mask of its three aircraft."""
+    generator = torch.Generator().manual_seed(0)
+    y, x = torch.meshgrid(torch.arange(height), torch.arange(width), indexing="ij")
+    clouds = torch.zeros(height, width)
+    for cells in (4, 8, 16):
+        noise = torch.randn(1, 1, 2 * cells, cells, generator=generator)
+        clouds += (
+            torch.nn.functional.interpolate(noise, (height, width), mode="bicubic")[0, 0] / cells
+        )
+    ground = (y - 0.82 * height - 6 * (x / 40).sin()).div(2).sigmoid()
+    places = torch.tensor([[0.22, 0.3], [0.55, 0.74], [0.68, 0.18]])[..., None, None]
+    distances = torch.hypot(y - places[:, 0] * height, x - places[:, 1] * width).amin(0)
+    aircraft = (-distances.square() / 4).exp()
+    grain = 0.006 * torch.randn(height, width, generator=generator)
+    frame = 0.25 + 0.3 * (8 * clouds).sigmoid() * (1 - ground) + 0.4 * ground + 0.3 * aircraft
+    return (frame + grain).clamp(0, 1).expand(3, -1, -1), aircraft > 0.4
+
+
+def _draw(
+    image: Tensor,
+    title: str,
+    path: Path,
+    destination: Destination,
+    presets: tuple[str, ...] = _PRESETS,
+) -> dict[str, Tensor]:
     with torch.inference_mode():
-        maps = {name: Saliency.from_preset(name)(image[None])[0, 0] for name in _PRESETS}
+        maps = {name: Saliency.from_preset(name)(image[None])[0, 0] for name in presets}
     figure = Figure((3.2 * (1 + len(maps)), 0.4 + 3.2 * image.shape[1] / image.shape[2]))
     figure.set_layout_engine("constrained")
     panels = {title: image.permute(1, 2, 0), **{f"preset {name}": maps[name] for name in maps}}
@@ -118,10 +143,11 @@ def _map_film(film: Path, destination: Destination) -> None:
 def run(flags: argparse.Namespace) -> int:
     portrait_path = flags.out / "photograph.png"
     scene_path = flags.out / "scene.png"
+    sky_path = flags.out / "small-targets.png"
     parts = [flags.out / "washers" / f"{index:02}.png" for index in range(30)]
     film = flags.out / "ball.mp4"
     has_video = find_spec("av") is not None
-    paths = [portrait_path, scene_path, *parts]
+    paths = [portrait_path, scene_path, sky_path, *parts]
     if has_video:
         paths += [film, *VideoOptions().paths(film.with_suffix(""))]
     with Destination(flags.out, overwrite=flags.overwrite) as destination:
@@ -134,6 +160,7 @@ def run(flags: argparse.Namespace) -> int:
         source = Path(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))
         portrait = to_float(read_picture(source).pixels)
         _draw(portrait, "Grace Hopper (US Navy)", portrait_path, destination)
+        _draw(night_sky()[0], "generated infrared frame", sky_path, destination, ("small-targets",))
         scene, disc = woven_scene()
         maps = _draw(scene, "generated scene", scene_path, destination)
     for name, saliency in maps.items():

@@ -43,6 +43,7 @@ class _SaveConfig(SaveConfigCallback):
 
 def run(command: str, arguments: Sequence[str]) -> int:
     warnings.filterwarnings("ignore", "LightningCLI's args parameter is intended")
+    warnings.filterwarnings("ignore", ".*configure_optimizers` will be overridden")
     # Without subcommands LightningCLI does not open the checkpoint, whose stored arguments could
     # name classes for it to import.
     cli = (_PredictCli if command == "predict" else _Cli)(
@@ -50,7 +51,6 @@ def run(command: str, arguments: Sequence[str]) -> int:
         LightningDataModule,
         subclass_mode_model=True,
         subclass_mode_data=True,
-        auto_configure_optimizers=False,
         seed_everything_default=0,
         save_config_callback=_SaveConfig if command == "fit" else None,
         save_config_kwargs={"overwrite": True},
@@ -58,6 +58,8 @@ def run(command: str, arguments: Sequence[str]) -> int:
         args=inline_configs(arguments),
         run=False,
     )
+    if cli.config.get("lr_scheduler") and not cli.config.get("optimizer"):
+        raise ValueError("--lr_scheduler needs an --optimizer, such as AdamW")
     path = cli.config.ckpt_path
     if path is not None:
         checkpoint = read_checkpoint(path, cli.model.stored_as, rebuild=False)

@@ -1,11 +1,13 @@
 """Training a solver's steps, or a detector's sketch, on matrices."""
 
 import copy
+import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, cast
+from dataclasses import is_dataclass
+from typing import Any, Literal, cast, get_args
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torchmetrics.classification import BinaryAUROC, BinaryF1Score
 
 from .._base.checkpoints import plain_values
@@ -14,12 +16,9 @@ from .._base.naming import public
 from .._base.numerics import ones_for_zeros, without_autocast
 from .._base.results import Decomposition, Detection
 from .._detectors.acos import ACOS
-from .._detectors.compressive import CompressivePCP
 from .._detectors.named import matrix_model
 from .._detectors.preparation import prepare, sampled_sketch, sketch_of
 from .._detectors.sacos import SACOS
-from .._pcp.pursuit import PrincipalComponentPursuit
-from .._solvers.outlier_pursuit import OutlierPursuit
 from .._solvers.pursuit import Pursuit
 from ._batches import matrix_batches
 from ._losses import (
@@ -32,8 +31,8 @@ from ._losses import (
 from ._task import Task, in_single_precision, train_only, warn_of_unused
 
 Batch = Mapping[str, Tensor]
-Result = Detection | Decomposition
-_LOSSES = "labels", "converged", "objective"
+LossName = Literal["labels", "converged", "objective"]
+_PARTS = "steps", "sketch", "shrinkage", "prox"
 
 
 @public("torchacos.training")
@@ -44,14 +43,16 @@ class MatrixTask(Task):
     any of ``mask``, ``low_rank`` and ``outliers``.
 
     Args:
-        model: ``"pursuit"``, ``"pcp"``, ``"sacos"`` or ``"acos"``, or a module of your own, to
-            which only ``learn``, ``loss`` and ``learning_rate`` apply.
-        learn: any of ``"steps"`` and ``"sketch"``. ``None`` takes the steps, or whatever is not
-            frozen in a module of your own.
+        model: ``"pursuit"``, ``"pcp"``, ``"sacos"`` or ``"acos"``, or any module, to which only
+            ``learn``, ``loss`` and ``learning_rate`` apply. It gets the matrices, and the mask if
+            there is one. A tensor that it returns is taken for L.
+        learn: any of ``"steps"``, ``"sketch"``, ``"shrinkage"`` and ``"prox"``. ``None`` takes the
+            steps, or whatever is not frozen in a module of your own.
         loss: ``"labels"`` compares with the batch's ``low_rank`` or ``outliers``. ``"converged"``
             needs no labels: the steps learn to give what the solve to tolerance gives. Nor does
-            ``"objective"``, the solver's own. A function gets the model's result and the batch, as
-            a dict.
+            ``"objective"``, the solver's own. A function or module gets the model's result and the
+            batch, as a dict. If its second argument is called ``target``, as in torch's losses, it
+            gets L and the batch's ``low_rank``.
         in_features: n1, for a detector.
         sketch_size: m, for a detector.
         measurements: p, for ACOS.
@@ -73,15 +74,10 @@ class MatrixTask(Task):
 
     def __init__(
         self,
-        model: str
-        | OutlierPursuit
-        | PrincipalComponentPursuit
-        | SACOS
-        | ACOS
-        | CompressivePCP = "sacos",
+        model: str | nn.Module = "sacos",
         *,
         learn: Sequence[str] | None = None,
-        loss: str | Callable[[Any, Any], Tensor] = "labels",
+        loss: LossName | nn.Module | Callable[..., Tensor] = "labels",
         in_features: int = 100,
         sketch_size: int = 20,
         measurements: int | float = 0.2,
@@ -93,7 +89,7 @@ class MatrixTask(Task):
         learning_rate: float = 0.05,
         seed: int = 0,
     ) -> None:
-        parts = list(check_learn(["steps"] if learn is None else learn, ("steps", "sketch")))
+        parts = list(check_learn(["steps"] if learn is None else learn, _PARTS))
         if not isinstance(model, str):
             warn_of_unused({"lam": lam, "ridge": ridge})
             if learn is not None:
@@ -115,7 +111,7 @@ class MatrixTask(Task):
         }
         settings = plain_values(settings)
         super().__init__(matrix_model(settings) if isinstance(model, str) else model, settings)
-        self.loss = loss if callable(loss) else check_choice("loss", loss, _LOSSES)
+        self.loss = loss if callable(loss) else check_choice("loss", loss, get_args(LossName))
         learns_sketch = getattr(getattr(self.model, "sketch", None), "requires_grad", False)
         if loss in ("objective", "converged") and learns_sketch:
             raise ValueError(f"loss={loss!r} would shrink a learned sketch to zero: use 'labels'")
@@ -131,56 +127,82 @@ class MatrixTask(Task):
         return self._checked(cast(Tensor, loss), count)
 
     def predict_step(self, batch: Any, index: int = 0, dataloader_idx: int = 0) -> Any:
-        """The fields of the model's result as a dict, or a list of those for several shapes."""
-        results = [dict(vars(self._result(part))) for part in matrix_batches(batch)]
+        """The model's result, ours as a dict, or a list of those for several shapes."""
+        results = [self._result(part) for part in matrix_batches(batch)]
+        results = [dict(vars(each)) if is_dataclass(each) else each for each in results]
         return results[0] if len(results) == 1 else results
 
     def _evaluate(self, batch: Any, stage: str, index: int, loader: int) -> None:
         for part in matrix_batches(batch):
-            result = self._result(part)
+            result: Any = self._result(part)
             count = len(part["matrix"])
             loss = self._loss(part, result)
             self.log(f"{stage}_loss", loss, prog_bar=True, batch_size=count, sync_dist=True)
-            if "outliers" in part:
+            if "outliers" in part and hasattr(result, "scores"):
                 relative = result.scores / ones_for_zeros(result.scores.amax(1, True))
                 self._measure(stage, loader, "auc", relative, part["outliers"])
                 if isinstance(result, Detection):
                     self._measure(stage, loader, "f1", result.outliers, part["outliers"])
 
-    def _result(self, batch: Batch) -> Result:
+    def _result(self, batch: Batch) -> Any:
         with in_single_precision(), without_autocast(self.device):
             return self.model(*(batch[name] for name in ("matrix", "mask") if name in batch))
 
-    def _loss(self, batch: Batch, result: Result | None) -> Tensor:
+    def _loss(self, batch: Batch, result: Any) -> Tensor:
         """In single precision at least. ``result`` is the model's, if that is at hand."""
         with in_single_precision(), without_autocast(self.device):
             if callable(self.loss):
-                return self.loss(result or self._result(batch), batch)
+                result = self._result(batch) if result is None else result
+                if _takes_target(self.loss):
+                    return self.loss(_low_rank_of(result), _label(batch, "low_rank"))
+                return self.loss(result, batch)
             if self.loss == "converged":
                 return _distance_from_converged(self.model, batch).mean()
             return self._named_loss(batch, result).mean()
 
-    def _named_loss(self, batch: Batch, result: Result | None) -> Tensor:
+    def _named_loss(self, batch: Batch, result: Any) -> Tensor:
         labelled = self.loss == "labels"
-        label = "low_rank" if isinstance(self.model, Pursuit) else "outliers"
-        if labelled and label not in batch:
-            raise ValueError(
-                f"loss='labels' needs a dict with {label!r} beside 'matrix': without labels, set "
-                "loss='converged'"
-            )
         if isinstance(self.model, ACOS):
             detection, truth = _detect_with_truth(self.model, batch)
             if labelled:
-                return log_error(detection.scores, truth * batch["outliers"])
+                return log_error(detection.scores, truth * _label(batch, "outliers"))
             return ones_for_zeros(detection.objective).log() + log_error(detection.scores, truth)
-        result = result or self._result(batch)
+        result = self._result(batch) if result is None else result
         if not labelled:
+            if not hasattr(result, "objective"):
+                raise ValueError("this model's result has no objective: give another loss")
             return ones_for_zeros(result.objective).log()
-        if not isinstance(result, Decomposition):
-            return log_leak(result.scores, batch["outliers"])
-        if isinstance(self.model, PrincipalComponentPursuit):
-            return log_error(result.low_rank, batch["low_rank"])
-        return log_low_rank_error(result.low_rank, batch["low_rank"])
+        if hasattr(result, "scores") and not hasattr(result, "low_rank"):
+            return log_leak(result.scores, _label(batch, "outliers"))
+        is_by_column = type(result) is Decomposition
+        compare = log_low_rank_error if is_by_column else log_error
+        return compare(_low_rank_of(result), _label(batch, "low_rank"))
+
+
+def _label(batch: Batch, name: str) -> Tensor:
+    if name not in batch:
+        raise ValueError(
+            f"this loss needs a dict with {name!r} beside 'matrix': without labels, set "
+            "loss='converged'"
+        )
+    return batch[name]
+
+
+def _low_rank_of(result: Any) -> Tensor:
+    if isinstance(result, Mapping):
+        result = result.get("low_rank", result)
+    low_rank = getattr(result, "low_rank", result)
+    if not isinstance(low_rank, Tensor):
+        raise ValueError(
+            f"the model returned a {type(result).__name__} with no low_rank: return L, or give a "
+            "loss that takes (result, batch)"
+        )
+    return low_rank
+
+
+def _takes_target(loss: Callable[..., Tensor]) -> bool:
+    function = loss.forward if isinstance(loss, nn.Module) else loss
+    return list(inspect.signature(function).parameters)[1:2] == ["target"]
 
 
 def _distance_from_converged(model: Any, batch: Batch) -> Tensor:

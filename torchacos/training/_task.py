@@ -81,6 +81,24 @@ def warn_of_unused(options: Mapping[str, Any]) -> None:
         )
 
 
+def _path_of(part: Any) -> str:
+    named = part if hasattr(part, "__qualname__") else type(part)
+    return f"{named.__module__}.{named.__qualname__}"
+
+
+class _Schedule(torch.optim.lr_scheduler.LambdaLR):
+    """It takes on the parameter groups that a callback adds later."""
+
+    def get_lr(self) -> Any:
+        groups = self.optimizer.param_groups
+        self.base_lrs = [group.setdefault("initial_lr", group["lr"]) for group in groups]
+        self.lr_lambdas = self.lr_lambdas[:1] * len(groups)
+        return super().get_lr()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict | {"lr_lambdas": []})
+
+
 class _on_the_class_only(classmethod):
     """On an instance, loading would return another task and leave this one as it is."""
 
@@ -109,6 +127,9 @@ class Task(LightningModule):
         self._is_rebuildable = isinstance(settings["model"], str)
         # A model or a loss that was made in code cannot be stored as data.
         self._settings = {name: value for name, value in settings.items() if not callable(value)}
+        self._named_parts = {
+            name: _path_of(value) for name, value in settings.items() if callable(value)
+        }
         self.train()
 
     def train(self: T, mode: bool = True) -> T:
@@ -117,13 +138,15 @@ class Task(LightningModule):
         self._rest_frozen_parts()
         return self
 
+    def on_fit_start(self) -> None:
+        # Before the trainer writes hparams.yaml, which some loggers do only once.
+        for logger in self.loggers:
+            logger.log_hyperparams(self._named_parts | self._current_settings())
+
     def on_train_start(self) -> None:
         self._rest_frozen_parts()
         if self._settings.get("loss") == "converged":
             leave_the_classic_schedule(self.model)
-        for logger in self.loggers:
-            logger.log_hyperparams(self._current_settings())
-            logger.save()
 
     def _rest_frozen_parts(self) -> None:
         for part in self.model.modules():
@@ -192,7 +215,7 @@ class Task(LightningModule):
                 return 1.0
             return min((step + 1) / (steps / 20), max(1 - step / steps, 0.01))
 
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+        schedule = _Schedule(optimizer, factor)
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
     def _checked(self, loss: torch.Tensor, batch_size: int) -> torch.Tensor:
@@ -229,14 +252,15 @@ class Task(LightningModule):
             checkpoint.get("lr_schedulers", ()),
             strict=False,
         )
-        for optimizer, schedule in (
-            pairs if type(self).configure_optimizers is Task.configure_optimizers else ()
-        ):
-            for group in optimizer["param_groups"]:
-                group["lr"] *= self.learning_rate / group["initial_lr"]
-                group.update(initial_lr=self.learning_rate, weight_decay=self.weight_decay)
-            schedule["base_lrs"] = [self.learning_rate] * len(schedule["base_lrs"])
-            schedule["_last_lr"] = [group["lr"] for group in optimizer["param_groups"]]
+        is_ours = getattr(self.configure_optimizers, "__func__", None) is Task.configure_optimizers
+        for optimizer, schedule in pairs if is_ours else ():
+            groups = optimizer["param_groups"]
+            change = self.learning_rate / groups[0]["initial_lr"]
+            for group in groups:
+                group["initial_lr"] = change * group.get("initial_lr", group["lr"])
+                group.update(lr=change * group["lr"], weight_decay=self.weight_decay)
+            schedule["base_lrs"] = [group["initial_lr"] for group in groups]
+            schedule["_last_lr"] = [group["lr"] for group in groups]
 
     @_on_the_class_only
     def load_from_checkpoint(  # type: ignore[override]

@@ -1,10 +1,11 @@
 """Image files as tensors, the way a viewer shows them."""
 
 import functools
+import math
 import re
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -25,6 +26,7 @@ _LONGEST_METADATA = 2**28
 # Values this many times the usual range beyond it are dead or hot pixels.
 _FAR_OUT = 2
 _NODATA_TAG = 42113
+_TURNED = 5, 6, 7, 8  # the EXIF orientations that swap the sides
 _DEEP_PNG = "LA;16B", "RGB;16B", "RGBA;16B"
 
 
@@ -34,6 +36,7 @@ class Picture(NamedTuple):
     valid: Tensor | None = None  # (1, H, W), where there is data, or None for everywhere
     alpha: Tensor | None = None  # (1, H, W) in [0, 1]
     note: str = ""
+    full_size: tuple[int, int] | None = None  # the height and width, if it was decoded smaller
 
     def over(self, level: float) -> Tensor:
         """The pixels laid over a grey ``level`` from 0 to 1."""
@@ -149,6 +152,23 @@ def read_picture(path: Path, max_pixels: int = MAX_PIXELS) -> Picture:
         return _as_picture(raster)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def read_reduced(path: Path, max_pixels: int, least_pixels: int) -> Picture:
+    """As :func:`read_picture`, but a large JPEG at a half, a quarter or an eighth of its sides."""
+    with naming(path) as is_tiff, ExitStack() as files:
+        image = None if is_tiff else files.enter_context(opened(path, max_pixels))
+        if image is not None and image.format == "JPEG":
+            width, height = image.size
+            share = (least_pixels / (width * height)) ** 0.5
+            image.draft(None, (math.ceil(share * width), math.ceil(share * height)))
+            if image.size != (width, height):
+                is_turned = image.getexif().get(ExifTags.Base.Orientation, 1) in _TURNED
+                image.load()
+                ImageOps.exif_transpose(image, in_place=True)
+                size = (width, height) if is_turned else (height, width)
+                return _as_picture(raster_of(image))._replace(full_size=size)
+    return read_picture(path, max_pixels)
 
 
 def _by_pillow(path: Path, max_pixels: int) -> Raster:

@@ -17,12 +17,13 @@ from torch import Tensor
 
 from ..._media.notices import report
 from ..._media.reading.masks import fitted_to
-from ..._media.reading.pictures import Picture, peek_size, read_picture
+from ..._media.reading.pictures import Picture, peek_size, read_picture, read_reduced
 from ..._media.writing.cutouts import encode_cutout
 from ..._media.writing.destination import Destination, Draft
 from ..._media.writing.naming import Job, Options
 from ..._media.writing.outputs import Mapped, encode, to_levels
 from ..._media.writing.provenance import file_digest
+from ..features._objects import ObjectFeatures
 from ._borders import Prepared, prepare
 from ._model import Saliency
 from ._regions import SaliencyResult
@@ -31,6 +32,7 @@ from ._spectra import as_picture, band_saliency
 _BATCH_PIXELS = {"cpu": 2**22, "cuda": 2**24}  # which bound the memory
 # Python's lock leaves more threads than this idle.
 _MOST_BUSY = 8
+_LEAST_DECODED = 700_000  # pixels of a JPEG that is decoded at a reduced size
 Finish = Callable[[SaliencyResult], Sequence[Tensor | None]]
 
 
@@ -139,6 +141,23 @@ def _for_files(result: SaliencyResult, options: Options) -> Mapped:
     return Mapped(to_levels(maps), mask, scores, result.image_scores, result.degenerate)
 
 
+def _read(source: Path, model: Saliency, options: Options) -> Picture:
+    """``objects`` sees a small copy. Only outputs that show the picture need all of its pixels."""
+    shows_picture = {"overlays", "cutouts"} & set(options.extras)
+    if isinstance(model.features, ObjectFeatures) and not shows_picture:
+        return read_reduced(source, options.max_pixels, _LEAST_DECODED)
+    return read_picture(source, options.max_pixels)
+
+
+def _at_full_size(mapped: Mapped, picture: Picture, options: Options) -> Mapped:
+    if picture.full_size is None:
+        return mapped
+    small = mapped.levels[None, None]
+    levels = torch.nn.functional.interpolate(small, picture.full_size, mode="bilinear")[0, 0]
+    mask = None if mapped.mask is None else levels >= math.ceil(255 * options.threshold)
+    return mapped._replace(levels=levels, mask=mask)
+
+
 class Encoded(NamedTuple):
     """One image's outputs, ready for the disk."""
 
@@ -159,7 +178,7 @@ def _encode_batch(
     for job in jobs:
         try:
             content = file_digest(job.source)
-            picture = read_picture(job.source, options.max_pixels)
+            picture = _read(job.source, model, options)
             pictures.append(prepared(picture, job.source, model, options.ignore))
         except (ValueError, OSError) as error:
             report(
@@ -172,7 +191,7 @@ def _encode_batch(
             model, pictures, device, functools.partial(_for_files, options=options)
         ):
             job, content, picture = read[place]
-            of_picture = Mapped(*parts)
+            of_picture = _at_full_size(Mapped(*parts), picture, options)
             if math.isfinite(of_picture.image_score):
                 files = _files(job, picture, pictures[place].pixels, of_picture, options)
                 encoded.append(Encoded(job, content, files, bool(of_picture.degenerate)))
