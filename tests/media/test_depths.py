@@ -7,10 +7,17 @@ from imagecodecs import png_encode
 from PIL import Image
 from scipy import ndimage
 
-from torchacos._media.reading.masks import read_target
+from torchacos._media.labels.labels import Choice
+from torchacos._media.labels.mask_files import MaskFiles
 from torchacos._media.reading.pictures import read_raster
 
 RGB = np.random.RandomState(0).randint(0, 1000, (9, 12, 3)).astype("u2")
+
+
+def read_target(path):
+    labels = MaskFiles([path], {path: [path]}, path.parent, Choice(None, None, 10**8))
+    with Image.open(path) as image:
+        return labels.target(path, image.size[::-1])
 
 
 def test_grey_with_alpha_keeps_16_bits(tmp_path):
@@ -46,7 +53,7 @@ def test_every_label_but_zero_is_an_object_and_a_soft_edge_is_cut_in_half(labels
     mask = np.zeros((60, 90), "u1" if max(labels) < 256 else "u2")
     mask[15:45, 15:75] = np.repeat(labels, 20)
     Image.fromarray(mask).save(tmp_path / "labels.png")
-    assert (read_target(tmp_path / "labels.png")[0].numpy() == (mask > 0)).all()
+    assert (read_target(tmp_path / "labels.png") == (mask > 0)).all()
     soft = ndimage.gaussian_filter(255 * (mask > 0).astype("u1"), 3)
     Image.fromarray(soft).save(tmp_path / "soft.png")
-    assert (read_target(tmp_path / "soft.png")[0].numpy() == (soft > soft.max() / 2)).all()
+    assert (read_target(tmp_path / "soft.png") == (soft > soft.max() / 2)).all()

@@ -12,6 +12,7 @@ from PIL import Image
 from torchacos import OutlierPursuit, planted_matrix, training
 from torchacos._cli import main
 from torchacos._media.reading.pictures import read_picture
+from torchacos.functional import singular_value_threshold
 from torchacos.vision import MaskFolder, Saliency
 from torchacos.vision._metrics import Quality
 
@@ -101,3 +102,37 @@ def test_training_with_masks_improves_the_maps(name, epochs, mask_folder, tmp_pa
         quality.add(model(image), mask)
         errors.append(quality.summary()["mae"])
     assert errors[1] < errors[0]
+
+
+class Shrinking(torch.nn.Module):
+    def __init__(self, level: float = 0.1):
+        super().__init__()
+        self.level = torch.nn.Parameter(torch.tensor(level))
+
+    def forward(self, matrix):
+        return singular_value_threshold(matrix, self.level.abs())
+
+
+def distance(result, batch) -> torch.Tensor:
+    return (result - batch["low_rank"]).abs().mean()
+
+
+@pytest.mark.parametrize(
+    "loss", ["labels", "{class_path: torch.nn.L1Loss}", f"{__name__}.distance"]
+)
+def test_fit_takes_any_module_loss_and_optimiser_by_class_path(loss, tmp_path, capsys):
+    (tmp_path / "own.yaml").write_text(f"""
+        model:
+          class_path: MatrixTask
+          init_args: {{model: {{class_path: {__name__}.Shrinking}}, loss: {loss}}}
+        data:
+          class_path: PlantedData
+          init_args: {{n1: 10, n2: 30, rank: 2, outliers: 1, noise: 0.1, batches: 3}}
+        trainer: {{max_epochs: 1, default_root_dir: {tmp_path}}}
+    """)
+    flags = "--optimizer=SGD", "--optimizer.lr=1e-4", "--lr_scheduler=ConstantLR"
+    assert main(["fit", f"--config={tmp_path / 'own.yaml'}", *flags]) == 0
+    stored = torch.load(capsys.readouterr().out.split("checkpoint: ")[1].strip())
+    assert "momentum" in stored["optimizer_states"][0]["param_groups"][0]
+    assert 0 < abs(stored["state_dict"]["model.level"] - 0.1) < 0.01
+    assert "Shrinking" in next(tmp_path.rglob("hparams.yaml")).read_text()

@@ -40,7 +40,10 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     model = parser.add_mutually_exclusive_group().add_argument
     model("--preset", choices=PRESETS, help="default: objects")
     model(
-        "--checkpoint", type=Path, metavar="FILE", help="a model from `torchacos finetune` or `fit`"
+        "--checkpoint",
+        type=Path,
+        metavar="FILE",
+        help="a model from `torchacos finetune` or `fit`, or a saved model's folder or hub name",
     )
     parser.add_argument(
         "--backbone",
@@ -135,9 +138,35 @@ def _add_inspect_options(parser: argparse.ArgumentParser) -> None:
     _add_overwrite(parser)
 
 
+def _add_label_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", type=Path, metavar="FOLDER", help="holds images/ and masks/, or a tool's export")
+    add("--classes", nargs="+", metavar="LABEL", help="those that count; default: all")
+    add("--void", nargs="*", metavar="LABEL", help="those to leave out; default: by convention")
+    text = "what a picture with no label is; default: %(default)s"
+    add("--unlabelled", choices=("error", "sound", "skip"), default="error", help=text)
+    layouts = "masks", "beside", "coco", "labelme", "voc", "yolo", "mvtec"
+    add("--layout", choices=layouts, help="which labels to read, if the folder has several kinds")
+
+
+def _add_threshold(parser: argparse.ArgumentParser) -> None:
+    text = "for masks and boxes; default: a trained model's own, or 0.5"
+    parser.add_argument("--threshold", type=_level, help=text)
+
+
+def _add_evaluate_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    _add_label_options(parser)
+    _add_batch_options(parser)
+    _add_threshold(parser)
+    add("--csv", type=Path, metavar="FILE", help="write a row for each picture")
+    add("--sheet", type=Path, metavar="FILE", help="draw the worst pictures, as PNG")
+    _add_overwrite(parser)
+
+
 def _add_finetune_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("folder", type=Path, metavar="FOLDER", help="holds images/ and masks/")
+    _add_label_options(parser)
     add("--out", type=Path, required=True, metavar="FILE", help="such as model.ckpt")
     trained = "objects-hq", "small-targets"
     add("--preset", choices=trained, default=trained[0], help="default: %(default)s")
@@ -185,7 +214,8 @@ def _add_saliency_options(parser: argparse.ArgumentParser) -> None:
         "--cutouts", action="store_true", help="write RGBA images, the map as alpha, to DIR/cutouts"
     )
     _add_ignore(parser)
-    add("--threshold", type=_level, default=0.5, help="for masks and boxes; default: %(default)s")
+    add("--background", metavar="COLOUR", help="fill behind the cut-outs, as in white or #336699")
+    _add_threshold(parser)
     add(
         "--skip-existing", action="store_true", help="leave out images whose outputs are up to date"
     )
@@ -211,9 +241,7 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--out", type=Path, default=Path("torchacos-demo"), metavar="DIR")
     _add_overwrite(demo)
     _add_saliency_options(command("saliency", "Write a saliency map of each image."))
-    evaluate = command("evaluate", "Print AUC, max F and MAE against masks.")
-    evaluate.add_argument("folder", type=Path, metavar="FOLDER", help="holds images/ and masks/")
-    _add_batch_options(evaluate)
+    _add_evaluate_options(command("evaluate", "Score a model's maps against labels."))
     _add_finetune_options(command("finetune", "Train a segmenter on a few labelled images."))
     for name, text in _LIGHTNING_COMMANDS.items():
         command(name, text)

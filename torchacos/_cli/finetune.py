@@ -8,26 +8,25 @@ import torch
 from tqdm import tqdm
 
 from .._media.notices import report
-from .._media.reading.listing import list_images
 from .._media.writing.destination import Destination
 from .._media.writing.naming import content_of
 from .._media.writing.outputs import encode_png
 from .._media.writing.provenance import Stamp, digest, path_digest
+from .._media.writing.sheets import contact_sheet
 from ..training import SaliencyTask
 from ..training import _finetune as finetune
 from ..training import _finetune_targets as targets
 from ..training._image_data import LabelledImages
-from ..training._pictures import contact_sheet
 from ..vision import MaskFolder
 from ..vision.saliency._presets import OtherBackbone
-from .model import choose_device, files_read
+from .model import choose_device, files_read, load_labels
 
 
 def run(flags: argparse.Namespace) -> int:
     _check_flags(flags)
     device = choose_device(flags.device)
-    folder = MaskFolder(flags.folder)
-    inputs = [*folder.images, *list_images(flags.folder / "masks")]
+    folder = load_labels(flags)
+    inputs = [*folder.images, *folder.label_files()]
     contents = digest("".join(map(content_of, inputs)).encode())
     stamp = Stamp(path_digest(flags.folder), contents, command="finetune")
     picture = flags.out.with_name(f"{flags.out.stem}-held-out.png")
@@ -35,6 +34,8 @@ def run(flags: argparse.Namespace) -> int:
     with Destination.of_file(flags.out, inputs, flags.overwrite, is_model=True) as out:
         out.check([(flags.out, stamp), (picture, stamp)])
         task, score = _finetuned(folder, flags, device)
+        task.model.threshold = score.threshold
+        print(f"threshold={score.threshold:g}, which has the best IoU on the held-out images")
         out.write(flags.out, _checkpoint(task), stamp)
         out.write(picture, encode_png(contact_sheet(score.shown)), stamp)
     print(f"wrote {flags.out}, and the held-out maps to {picture}")

@@ -1,4 +1,4 @@
-"""The model and device that the flags ask for."""
+"""The model, the device and the labels that the flags ask for."""
 
 import argparse
 import logging
@@ -8,7 +8,9 @@ from pathlib import Path
 import torch
 
 from .._base.diagnostics import ConvergenceWarning, RankWarning
-from ..vision import Saliency
+from .._base.limits import MAX_PIXELS
+from .._media.notices import report
+from ..vision import MaskFolder, Saliency
 from ..vision.features import PatchImage
 
 
@@ -34,6 +36,8 @@ def load_model(options: argparse.Namespace, **detector: int) -> Saliency:
         model = Saliency.from_preset(
             options.preset or "objects", backbone=options.backbone, **detector
         )
+    elif _is_shared(options.checkpoint):
+        model = Saliency.from_pretrained(options.checkpoint.as_posix(), backbone=options.backbone)
     else:
         model = Saliency.from_checkpoint(options.checkpoint, backbone=options.backbone)
     if options.targets is not None:
@@ -41,6 +45,19 @@ def load_model(options: argparse.Namespace, **detector: int) -> Saliency:
             raise ValueError("--targets is for small targets: add --preset small-targets")
         model.features.targets = options.targets
     return model
+
+
+def _is_shared(source: Path) -> bool:
+    """A folder, or OWNER/NAME where the owner is no folder here."""
+    is_name = len(source.parts) == 2 and not source.parent.exists() and source.suffix != ".ckpt"
+    return source.is_dir() or is_name
+
+
+def load_labels(flags: argparse.Namespace, max_pixels: int = MAX_PIXELS) -> MaskFolder:
+    options = {name: getattr(flags, name) for name in ("classes", "void", "unlabelled", "layout")}
+    folder = MaskFolder(flags.folder, max_pixels=max_pixels, **options)
+    report(folder.describe())
+    return folder
 
 
 def files_read(flags: argparse.Namespace) -> tuple[Path, ...]:

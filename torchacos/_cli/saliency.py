@@ -5,6 +5,7 @@ import argparse
 from tqdm import tqdm
 
 from .._media.reading.masks import read_ignored
+from .._media.writing.cutouts import colour_of
 from .._media.writing.naming import Options, plan_jobs
 from .._media.writing.outputs import EXTRAS
 from .._media.writing.provenance import model_digest
@@ -13,13 +14,17 @@ from .model import choose_device, files_read, load_model
 
 
 def run(flags: argparse.Namespace) -> int:
+    if flags.background is not None:
+        colour_of(flags.background)
+        flags.cutouts = True
     device = choose_device(flags.device)
     model = load_model(flags)
     options = Options(
         out=flags.out,
         model=model_digest(model),
         extras=tuple(name for name in EXTRAS if getattr(flags, name)),
-        threshold=flags.threshold,
+        threshold=flags.threshold or model.threshold,
+        background=flags.background,
         batch_size=flags.batch_size,
         max_pixels=flags.max_pixels,
         skip_existing=flags.skip_existing,

@@ -2,9 +2,10 @@
 
 from ._checkpoint_io import DurableCheckpointIO
 from ._image_data import ImageData
-from ._image_task import MaxF, SaliencyTask
+from ._image_task import SaliencyTask
 from ._matrix_data import MatrixData, PlantedData
 from ._matrix_task import MatrixTask
+from ._metrics import MaxF
 from ._predict import predict_files
 from ._view_data import ViewData
 

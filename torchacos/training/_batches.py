@@ -14,6 +14,7 @@ from .._operators.images import to_float
 
 IMAGE_FIELDS = "image", "images", "pixel_values"
 MASK_FIELDS = "mask", "masks", "target", "label", "labels"
+_HIGHEST_LABEL = 31.5 / 255
 MATRIX_FIELDS = "matrix", "matrices"
 
 
@@ -69,7 +70,16 @@ def _targets(masks: Tensor | None, valid: Tensor | None) -> Tensor | None:
     if masks is None:
         return None
     masks = masks[:, None] if masks.ndim == 3 else masks
-    if masks.dtype == torch.bool or (masks.is_floating_point() and not (masks > 1).any()):
+    if masks.shape[1] > 1 and (masks.sum(1) == 1).all() and masks.max() == 1:
+        raise ValueError(
+            f"expected masks (B, 1, H, W), got {masks.shape[1]} one-hot channels: pass the "
+            "subject's, as in masks[:, 1:2]"
+        )
+    is_unit = masks.is_floating_point() and not (masks > 1).any()
+    if is_unit and 0 < masks.max() <= _HIGHEST_LABEL:  # ToTensor has divided labels by 255
+        levels = 255 * masks.float()
+        is_unit = bool((levels - levels.round()).abs().max() > 1e-3)
+    if masks.dtype == torch.bool or is_unit:
         targets = to_float(masks).nan_to_num(IGNORED)
     else:
         targets = torch.stack([to_target(mask) for mask in masks])

@@ -137,6 +137,7 @@ def run_trainer(task: SaliencyTask, loader: Any, steps: int, device: torch.devic
 
 class Score(NamedTuple):
     figures: dict[str, float]
+    threshold: float
     shown: list[tuple[Tensor, Tensor, Tensor | None]]  # some images, with their maps and targets
 
 
@@ -152,4 +153,4 @@ def score(model: Saliency, images: Iterable[tuple[Tensor, ...]], device: torch.d
         verdict.add(saliency, target)
         if len(shown) < _SHOWN:
             shown.append((image, saliency, target))
-    return Score(quality.summary() | known(verdict.summary()), shown)
+    return Score(quality.summary() | known(verdict.summary()), verdict.best_threshold(), shown)

@@ -20,6 +20,7 @@ from ._batches import IMAGE_FIELDS, MASK_FIELDS, first_field, shuffled_split
 from ._split_data import SplitData
 
 Source = str | Path | Dataset
+_OVERSHOOT = 0.25  # beyond [0, 1], as bicubic resizing or added noise leaves it
 
 
 class LabelledImages(Subset[tuple[Tensor, ...]]):
@@ -67,12 +68,16 @@ def _image_and_mask(item: Any) -> tuple[Any, Any]:
 
 
 def split(
-    train: Source, validation: float | Source, test: Source | None, seed: int, *, labelled: bool
+    train: Source, validation: float | Source, test: Source | None, seed: int, **options: Any
 ) -> tuple[LabelledImages, LabelledImages, LabelledImages]:
     """The images to train, to validate and to test on. With no ``test``, the last two are one."""
 
+    labelled = options["labelled"]
+
     def whole(source: Any) -> LabelledImages:
-        items = MaskFolder(source, labelled=labelled) if isinstance(source, str | Path) else source
+        items = MaskFolder(source, **options) if isinstance(source, str | Path) else source
+        if isinstance(items, MaskFolder) and items.labelled:
+            items.describe()  # which reads the labels once, and not in each worker
         return LabelledImages(items, range(len(items)), labelled)
 
     training = whole(train)
@@ -82,6 +87,18 @@ def split(
         LabelledImages(training.dataset, held_out, labelled) if held_out else whole(validation)
     )
     return training, validating, validating if test is None else whole(test)
+
+
+def check_unit_range(images: Tensor, user: str) -> None:
+    """Augmentation changes colours, and so must know what black and white are."""
+    if (
+        images.is_floating_point()
+        and not -_OVERSHOOT <= images.min() <= images.max() <= 1 + _OVERSHOOT
+    ):
+        raise ValueError(
+            f"{user} needs float images in the range [0, 1], got {images.min():.3g} to "
+            f"{images.max():.3g}: leave out any normalisation, or divide by 255"
+        )
 
 
 class _Resized(LabelledImages):
@@ -109,7 +126,7 @@ class _Resized(LabelledImages):
 class ImageData(SplitData):
     """Batches of images (B, 3, H, W) and masks (B, 1, H, W), both float in [0, 1].
 
-    A mask is −1 where its label is void.
+    A mask is −1 where its label is void. A folder may have any layout that ``MaskFolder`` reads.
 
     Args:
         train: a folder with ``images/`` and ``masks/``, or any dataset of (image, mask) pairs, as
@@ -123,6 +140,7 @@ class ImageData(SplitData):
         workers: processes that load the data.
         seed: of the split.
         test: a folder or dataset for ``test`` and ``predict``, in place of the validation images.
+        classes: the labels of a folder that count, as in :class:`~torchacos.vision.MaskFolder`.
 
     Example:
         >>> data = ImageData(getfixture("mask_folder"), size=(32, 48), batch_size=2)
@@ -130,6 +148,8 @@ class ImageData(SplitData):
         >>> [tuple(part.shape) for part in next(iter(data.train_dataloader()))]
         [(2, 3, 32, 48), (2, 1, 32, 48)]
     """
+
+    classes: Sequence[str | int] | None = None
 
     def __init__(
         self,
@@ -144,6 +164,7 @@ class ImageData(SplitData):
         workers: int = 0,
         seed: int = 0,
         test: str | Path | Dataset | None = None,
+        classes: Sequence[str | int] | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(size, tuple | list) or len(size) != 2:
@@ -156,11 +177,12 @@ class ImageData(SplitData):
         self.labelled = labelled
         self.augment = augment
         self.cache = cache
+        self.classes = classes
         self.seed = seed
         self._sources = train, validation, test
 
     def setup(self, stage: str) -> None:
-        parts = split(*self._sources, self.seed, labelled=self.labelled)
+        parts = split(*self._sources, self.seed, labelled=self.labelled, classes=self.classes)
         self._train, self._validation, self._test = (
             _Resized(part, self.size, self.cache) for part in parts
         )
@@ -169,4 +191,5 @@ class ImageData(SplitData):
         training = self.trainer is not None and self.trainer.training
         if not (self.augment and training):
             return batch
+        check_unit_range(batch[0], "augment")
         return augment(*(each.to(result_dtype(each)) for each in batch))

@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import torch
 from torch import Tensor
-from torchmetrics import MeanAbsoluteError, Metric
+from torchmetrics import MeanAbsoluteError
 from torchmetrics.classification import BinaryAUROC
 
 from .._base.checkpoints import plain_values
@@ -18,10 +18,11 @@ from .._detectors.detector import Detector
 from .._media.reading.masks import resized_target
 from .._operators.images import size_of, to_float
 from ..vision import Saliency, SaliencyResult
-from ..vision._metrics import Quality
+from ..vision._verdict import Verdict, known
 from ..vision.features import PatchImage
 from ..vision.saliency._model import from_recipe
 from ..vision.saliency._presets import recipe_of_task
+from ..vision.saliency._sharing import backbone_record, check_backbone
 from ..vision.saliency._targets import TARGET_PARTS
 from ._batches import ImageBatch, image_batches
 from ._losses import (
@@ -31,6 +32,7 @@ from ._losses import (
     segmentation_loss,
     target_loss,
 )
+from ._metrics import MaxF, VerdictMetric
 from ._pictures import log_maps
 from ._task import Task, in_single_precision, train_only, warn_of_unused
 
@@ -42,26 +44,6 @@ _RATE = 0.01
 _HEAD_RATE = 0.004
 _FEATURE_RATE = 1e-4  # for features that are trained already, which a higher one would wreck
 _COARSE_SHARE = 0.5  # of the segmentation loss, for the scores before their refinement
-
-
-@public("torchacos.training")
-class MaxF(Metric):
-    """The max F of maps against masks, as ``torchacos evaluate`` has it."""
-
-    totals: Tensor
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.add_state("totals", Quality().totals, "sum")
-
-    def update(self, maps: Tensor, masks: Tensor) -> None:
-        quality = Quality()
-        for saliency, mask in zip(maps, masks, strict=True):
-            quality.add(saliency, mask)
-        self.totals += quality.totals.to(self.totals)
-
-    def compute(self) -> Tensor:
-        return self.totals.new_tensor(Quality(self.totals).summary()["max_f"])
 
 
 @public("torchacos.training")
@@ -165,6 +147,43 @@ class SaliencyTask(Task):
         self.max_f = MaxF()
         self.mae = MeanAbsoluteError()
         self.kept_features: dict[int, Tensor] = {}
+        self.verdict = VerdictMetric()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "verdict" not in self._modules:  # as earlier releases pickled it
+            self.verdict = VerdictMetric()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["torchacos"]["threshold"] = getattr(self.model, "threshold", None)
+        checkpoint["torchacos"]["backbone"] = backbone_record(self.model)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        header = checkpoint.get("torchacos", {})
+        check_backbone(self.model, header.get("backbone"), "the checkpoint")
+        self.model.threshold = header.get("threshold") or self.model.threshold
+
+    def on_validation_epoch_end(self) -> None:
+        """While it trains, the model takes the threshold that is best on the validation images."""
+        verdict = self._logged_verdict("val")
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            self.model.threshold = verdict.best_threshold()
+
+    def on_test_epoch_end(self) -> None:
+        self._logged_verdict("test")
+
+    def _logged_verdict(self, stage: str) -> Verdict:
+        """Of the first loader."""
+        verdict = Verdict(self.model.threshold)
+        if self.verdict.update_called:
+            verdict.totals = self.verdict.compute().cpu().numpy().copy()
+            self.verdict.reset()
+        with in_single_precision():
+            for name, value in known(verdict.summary()).items():
+                self.log(f"{stage}_{name}", value, sync_dist=True)
+        return verdict
 
     def training_step(self, batch: Any, index: int) -> Tensor:
         parts = image_batches(batch)
@@ -200,6 +219,8 @@ class SaliencyTask(Task):
                 labels = masks[masks >= 0] > 0.5
                 self._measure(stage, loader, "auc", values, labels)
                 self._measure(stage, loader, "max_f", maps, masks)
+                if loader == 0:
+                    self.verdict.update(maps, masks, self.model.threshold)
                 self._measure(stage, loader, "mae", values, labels.to(values))
 
     @in_single_precision()

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from os import PathLike
+from types import MappingProxyType
 from typing import IO, Any, TypeVar
 
 import torch
@@ -118,6 +119,7 @@ class _on_the_class_only(classmethod):
 class Task(LightningModule):
     # The name in checkpoints, which subclasses inherit.
     stored_as: str
+    _named_parts: Mapping[str, str] = MappingProxyType({})
 
     def __init__(self, model: nn.Module, settings: dict[str, Any]) -> None:
         super().__init__()
@@ -141,7 +143,7 @@ class Task(LightningModule):
     def on_fit_start(self) -> None:
         # Before the trainer writes hparams.yaml, which some loggers do only once.
         for logger in self.loggers:
-            logger.log_hyperparams(self._named_parts | self._current_settings())
+            logger.log_hyperparams({**self._named_parts, **self._current_settings()})
 
     def on_train_start(self) -> None:
         self._rest_frozen_parts()
@@ -184,7 +186,7 @@ class Task(LightningModule):
         attribute = f"_{stage}_{name}_{loader}"
         if not hasattr(self, attribute):
             # Lightning finds a logged metric by its attribute.
-            setattr(self, attribute, getattr(self, name).clone())
+            setattr(self, attribute, getattr(self, name).clone().set_dtype(torch.float32))
         metric = getattr(self, attribute)
         metric.update(*arguments)
         self.log(f"{stage}_{name}", metric, prog_bar=True, batch_size=1, metric_attribute=attribute)

@@ -1,6 +1,7 @@
 """A fixed set of augmented views of labelled images, whose frozen features can be kept."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,11 @@ from .._base.checks import check_count, check_positive
 from .._base.naming import public
 from .._media.reading.masks import resized_target
 from .._operators.images import resize, size_of, to_float, to_grey
-from ._image_data import LabelledImages, Source, split
+from ._image_data import LabelledImages, Source, check_unit_range, split
 
 _SQUARE_SIDE = 308  # pixels, as the features of ``objects-hq`` take them
 _WINDOW_CELLS = 20
+_LARGEST_KEPT = 560  # side of a window, which is twice what the backbone sees of it
 _ON_A_LABEL = 0.6  # the share of windows that are put over a labelled pixel
 # How often a photograph's view is of each kind. The rest are mild crops.
 _CUTTING = 0.27
@@ -137,8 +139,12 @@ def _recoloured(image: Tensor, random: Random) -> Tensor:
     return image ** math.exp(random.uniform(-0.35, 0.35))
 
 
+def _as_bytes(image: Tensor) -> Tensor:
+    return (255 * image.clamp(0, 1)).round().byte()
+
+
 class _Views(Dataset[dict[str, Any]]):
-    """Each view is made when it is first asked for, and then kept."""
+    """An image's views are all made when the first is asked for, and then kept."""
 
     def __init__(self, images: LabelledImages, views: int, cell: float | None, seed: int) -> None:
         self.images = images
@@ -153,22 +159,28 @@ class _Views(Dataset[dict[str, Any]]):
 
     def __getitem__(self, index: int) -> dict[str, Any]:
         if index not in self.kept:
-            image, target = self._view(index)
-            self.kept[index] = (255 * image.clamp(0, 1)).round().byte(), target.half()
+            pair = self._pair(place := index % len(self.images))
+            for own in range(place, len(self), len(self.images)):
+                image, target = self._view(own, pair)
+                self.kept[own] = _as_bytes(image), target.half()
         image, target = self.kept[index]
+        if self.cell is not None and (side := round(_WINDOW_CELLS * self.cell)) > _LARGEST_KEPT:
+            image, target = _square((image, target.float()), side)
+            image = _as_bytes(image)
         return {"image": image, "mask": target.float(), "feature_key": self.first_key + index}
 
     def _pair(self, index: int) -> Pair:
         image, target = self.images[index]
+        check_unit_range(image, "ViewData")
         return image.expand(3, -1, -1), target
 
-    def _view(self, index: int) -> Pair:
+    def _view(self, index: int, pair: Pair) -> Pair:
         random = np.random.default_rng([self.seed, index])
-        turn, place = divmod(index, len(self.images))
-        pair = self._pair(place)
         if self.cell is not None:
             image, target = _window(pair, round(_WINDOW_CELLS * self.cell), random)
-        elif turn == 0:
+            if image.shape[1] > _LARGEST_KEPT:
+                image, target = _square((image, target), _LARGEST_KEPT)
+        elif index < len(self.images):
             return _square(pair)
         else:
             bust = _bust_box(pair[1], random)
@@ -199,6 +211,7 @@ class ViewData(LightningDataModule):
         batch_size: views in a batch.
         seed: of the split and the views.
         test: a folder or dataset for ``test`` and ``predict``, in place of the validation images.
+        classes: the labels of a folder that count, as in :class:`~torchacos.vision.MaskFolder`.
 
     Example:
         >>> data = ViewData(getfixture("mask_folder"), views=2, batch_size=4)
@@ -206,6 +219,8 @@ class ViewData(LightningDataModule):
         >>> next(iter(data.train_dataloader()))["image"].shape
         torch.Size([4, 3, 308, 308])
     """
+
+    classes: Sequence[str | int] | None = None
 
     def __init__(
         self,
@@ -217,18 +232,22 @@ class ViewData(LightningDataModule):
         batch_size: int = 8,
         seed: int = 0,
         test: str | Path | Dataset | None = None,
+        classes: Sequence[str | int] | None = None,
     ) -> None:
         super().__init__()
         self.views = check_count("views", views)
         self.cell = None if cell is None else check_positive("cell", cell)
         self.batch_size = check_count("batch_size", batch_size)
         self.seed = seed
+        self.classes = classes
         self._sources: tuple[Source, float | Source, Source | None] = train, validation, test
         self._train: _Views | None = None
 
     def setup(self, stage: str) -> None:
         if self._train is None:
-            train, self._validation, self._test = split(*self._sources, self.seed, labelled=True)
+            train, self._validation, self._test = split(
+                *self._sources, self.seed, labelled=True, classes=self.classes
+            )
             self._train = _Views(train, self.views, self.cell, self.seed)
 
     def train_dataloader(self) -> DataLoader[Any]:

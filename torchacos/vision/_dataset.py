@@ -1,31 +1,41 @@
-"""A folder of images with masks."""
+"""A folder of images with labels."""
 
-from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.datasets import VisionDataset
 
+from .._base.checks import check_choice
 from .._base.limits import MAX_PIXELS
 from .._base.naming import public
-from .._media.reading.listing import list_images, without_outputs
-from .._media.reading.masks import read_target
+from .._media.labels.labels import Choice, listed
+from .._media.labels.layouts import LAYOUTS, find_labels, pictures_in
 from .._media.reading.pictures import read_picture
-from .._operators.images import mirrored_in
+from .._operators.images import mirrored_in, size_of
 
 
 @public("torchacos.vision")
 class MaskFolder(VisionDataset):
-    """Pairs from ``root/images/STEM.*`` and ``root/masks/STEM.*``, sub-folders included.
+    """Pictures and their labels, in any of the usual layouts, sub-folders included.
 
     An item is an image (1 or 3, H, W), uint8 or float in [0, 1], and a boolean mask (1, H, W),
-    which is true where the file is above half of its peak, or in a mask of labels, above 0. A void
-    label and a trimap's band are false. With ``labelled=False`` no masks are read, and the second
-    part of an item is ``None``.
+    which is false where the label is void. What a mask's values mean is decided once for the whole
+    set.
+
+    Args:
+        root: holds ``images/`` and ``masks/``; ``STEM_mask.png`` beside the pictures; or the labels
+            of COCO, LabelMe, PASCAL VOC, YOLO or MVTec AD.
+        labelled: if false, no labels are read, and the second part of an item is ``None``.
+        classes: the labels that count, by name, number or colour, as in ``"#ff0000"``. ``None``
+            takes all but the background.
+        void: the labels that count in no figure or loss. ``None`` follows the conventions.
+        unlabelled: a picture with no label is an ``"error"``, is ``"sound"``, or is to ``"skip"``.
+        layout: which labels to read, if the folder has several kinds.
 
     The transforms are torchvision's. Unless ``transform`` or ``target_transform`` is given, the two
     are a ``tv_tensors.Image`` and a ``tv_tensors.Mask``, which ``v2`` transforms change together.
@@ -46,21 +56,50 @@ class MaskFolder(VisionDataset):
         *,
         labelled: bool = True,
         max_pixels: int = MAX_PIXELS,
+        classes: Sequence[str | int] | None = None,
+        void: Sequence[str | int] | None = None,
+        unlabelled: str = "error",
+        layout: str | None = None,
     ) -> None:
         super().__init__(str(root), transforms, transform, target_transform)
         self.labelled = labelled
         self.max_pixels = max_pixels
-        self._folder = Path(self.root)
-        for name in ("images", "masks")[: 1 + labelled]:
-            if not (self._folder / name).is_dir():
-                raise ValueError(f"{root} has no folder {name}/: expected images/ beside masks/")
-        images = self._folder / "images"
-        self.images = without_outputs(list_images(images), images)
+        self.unlabelled = check_choice("unlabelled", unlabelled, ("error", "sound", "skip"))
+        self.layout = layout and check_choice("layout", layout, tuple(LAYOUTS))
+        folder = Path(self.root)
+        if not folder.is_dir():
+            raise ValueError(f"there is no folder {root}: expected images/ beside masks/")
+        if labelled:
+            choice = Choice(_as_names(classes), _as_names(void), max_pixels)
+            self.layout, self._labels = find_labels(folder, choice, layout)
+            has_label = self._labels.has_label
+            self.images = [
+                each for each in self._labels.images if unlabelled != "skip" or has_label(each)
+            ]
+        else:
+            self.images = pictures_in(folder / "images" if (folder / "images").is_dir() else folder)
         if not self.images:
-            raise ValueError(f"{self._folder / 'images'} holds no images")
-        self._masks = defaultdict(list)
-        for path in list_images(self._folder / "masks") if labelled else ():
-            self._masks[path.relative_to(self._folder / "masks").with_suffix("")].append(path)
+            raise ValueError(f"{root} holds no images")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"unlabelled": "error", "layout": None} | state)
+        if self.labelled and "_labels" not in state:  # as earlier releases pickled it
+            choice = Choice(None, None, self.max_pixels)
+            self.layout, self._labels = find_labels(Path(self.root), choice)
+
+    def describe(self) -> str:
+        """One line: the layout, the classes, and how many pictures have a subject."""
+        labelled = list(filter(self._labels.has_label, self.images))
+        marked = sum(map(self._labels.has_subject, labelled))
+        missing = len(self.images) - len(labelled)
+        return (
+            f"layout: {self.layout}; classes: {listed(self._labels.classes()) or 'none'}; "
+            f"{marked} of {len(self.images)} pictures have a subject"
+            + (f", and {missing} have no label" if missing else "")
+        )
+
+    def label_files(self) -> list[Path]:
+        return self._labels.files()
 
     def __len__(self) -> int:
         return len(self.images)
@@ -86,18 +125,17 @@ class MaskFolder(VisionDataset):
     def target_for(self, index: int, image: Tensor) -> Tensor:
         """The same as floats: 1 for the subject, 0 for the background, and −1 where it is void."""
         source = self.images[index]
-        name = source.relative_to(self._folder / "images")
-        paths = self._masks.get(name.with_suffix(""), [])
-        if not paths:
-            raise ValueError(
-                f"{source}: no mask {self._folder / 'masks' / name.with_suffix('.png')}"
-            )
-        if len(paths) > 1:
-            raise ValueError(f"{source}: several masks, {' and '.join(map(str, paths))}: keep one")
-        mask = read_target(paths[0], self.max_pixels)
-        if mask.shape[1:] != image.shape[1:]:
-            raise ValueError(
-                f"{paths[0]}: expected a mask of {image.shape[2]} × {image.shape[1]} like its "
-                f"image, got {mask.shape[2]} × {mask.shape[1]}"
-            )
-        return mask
+        if self._labels.has_label(source):
+            return torch.from_numpy(self._labels.target(source, size_of(image)))[None]
+        if self.unlabelled == "sound":
+            return torch.zeros(1, *size_of(image), dtype=torch.float32)
+        raise ValueError(
+            f"{source}: {self._labels.missing(source)}. Label it, or say what that means with "
+            "--unlabelled sound or skip (unlabelled= in Python)"
+        )
+
+
+def _as_names(names: Sequence[str | int] | None) -> list[str | int] | None:
+    if names is None:
+        return None
+    return [names] if isinstance(names, str | int) else list(names)

@@ -18,6 +18,9 @@ from .._detectors.sacos import SACOS
 from .._operators.images import resize
 from .._operators.linear import product
 
+_MOST_PADDING = 3  # the widest sketch of a solve over its narrowest
+_NARROW = 2048  # columns, up to which padding costs less than another solve
+
 
 class Features(Protocol):
     def __call__(self, images: Tensor) -> Tensor | Sequence[Tensor]:
@@ -125,7 +128,12 @@ class _OnSketches:
         is_sacos = isinstance(self.detector, SACOS) and type(self.detector).measure is SACOS.measure
         if len(problems) == 1 or not is_sacos:
             return [self.score(*problem) for problem in problems]
-        return self._padded(problems)
+        scores: dict[int, ColumnScores] = {}
+        for places in _of_like_widths(problems):
+            own = [problems[place] for place in places]
+            found = self._padded(own) if len(own) > 1 else [self.score(*own[0])]
+            scores.update(zip(places, found, strict=True))
+        return [scores[place] for place in range(len(problems))]
 
     def _padded(self, problems: Sequence[Columns]) -> list[ColumnScores]:
         """One solve. Columns of zeros fill up the sketches and samples, and count for nothing."""
@@ -149,6 +157,17 @@ class _OnSketches:
             ColumnScores(scores[:, : problem.sketch.shape[2]], *status)
             for problem, scores, *status in parts
         ]
+
+
+def _of_like_widths(problems: Sequence[Columns]) -> list[list[int]]:
+    """Groups of places, so that one large picture does not make all the others as large."""
+    widths = [problem.sketch.shape[2] for problem in problems]
+    groups: list[list[int]] = []
+    for place in sorted(range(len(widths)), key=widths.__getitem__):
+        if not groups or widths[place] > max(_MOST_PADDING * widths[groups[-1][0]], _NARROW):
+            groups.append([])
+        groups[-1].append(place)
+    return groups
 
 
 def padded_stack(parts: Sequence[Tensor], filler: int) -> Tensor:

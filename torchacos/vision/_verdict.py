@@ -19,15 +19,31 @@ class Judged(NamedTuple):
     false_regions: int
 
 
+class _Sums(NamedTuple):
+    pictures: int
+    shared: int
+    either: int
+    subjects: int
+    found: int
+    false_regions: int
+    sound_pictures: int
+    false_regions_on_sound: int
+
+
 class Verdict:
     """Running totals over pictures. IoU and pixel AP are pooled over all their pixels."""
 
-    def __init__(self, threshold: float = 0.5) -> None:
+    def __init__(self, threshold: float = 0.5, totals: np.ndarray | None = None) -> None:
         self.threshold = threshold
-        self.counts = np.zeros((2, _LEVELS), np.int64)  # of background and subjects, by level
-        self.pictures: list[Judged] = []
-        self.shared = 0
-        self.either = 0
+        # One array, so that processes can add theirs.
+        self.totals = (
+            np.zeros(2 * _LEVELS + len(_Sums._fields), np.int64) if totals is None else totals
+        )
+
+    @property
+    def counts(self) -> np.ndarray:
+        """Of the background's pixels and the subjects', by level."""
+        return self.totals[: 2 * _LEVELS].reshape(2, _LEVELS)
 
     def add(self, saliency: Tensor, target: Tensor) -> Judged:
         """A map and a target, each (1, H, W). The target is negative where it is void."""
@@ -40,28 +56,30 @@ class Verdict:
         marked = (values >= self.threshold) & known
         levels = (values.clip(0, 1) * (_LEVELS - 1) + 0.5).astype(np.int64)
         places = (levels + _LEVELS * subject)[known]
-        self.counts += np.bincount(places, minlength=2 * _LEVELS).reshape(2, _LEVELS)
+        self.totals[: 2 * _LEVELS] += np.bincount(places, minlength=2 * _LEVELS)
 
         both = marked & subject
         subjects, subject_count = ndimage.label(subject, _NEIGHBOURS)
         regions, region_count = ndimage.label(marked, _NEIGHBOURS)
         shared = int(both.sum())
         either = int((marked | subject).sum())
-        self.shared += shared
-        self.either += either
         found = len(np.unique(subjects[both]))
         false_regions = region_count - len(np.unique(regions[both]))
-        iou = shared / either if either else 1.0
-        self.pictures.append(Judged(iou, subject_count, found, false_regions))
-        return self.pictures[-1]
+        is_sound = subject_count == 0
+        of_regions = subject_count, found, false_regions
+        sums = _Sums(1, shared, either, *of_regions, is_sound, is_sound * false_regions)
+        self.totals[2 * _LEVELS :] += sums
+        return Judged(shared / either if either else 1.0, *of_regions)
 
     def _from_each_level_up(self) -> np.ndarray:
         return self.counts[:, ::-1].cumsum(1)
 
     def best_threshold(self) -> float:
-        """The middle of the levels with the highest IoU."""
+        """The middle of the levels with the highest IoU, or the present one if none has any."""
         alarms, hits = self._from_each_level_up()[:, :-1]
         ious = hits / np.maximum(self.counts[1].sum() + alarms, 1)
+        if not ious.any():
+            return self.threshold
         level = _LEVELS - 1 - float(np.median(np.flatnonzero(ious == ious.max())))
         return round((level - 0.5) / (_LEVELS - 1), 4)
 
@@ -69,14 +87,13 @@ class Verdict:
         """False regions are for each picture. A figure that no picture has is NaN."""
         alarms, hits = self._from_each_level_up()
         precisions = hits / np.maximum(hits + alarms, 1)
-        _, subjects, found, false_regions = np.array(self.pictures).reshape(-1, 4).T
-        is_sound = subjects == 0
+        sums = _Sums(*self.totals[2 * _LEVELS :])
         return {
-            "iou": _share(self.shared, self.either),
+            "iou": _share(sums.shared, sums.either),
             "pixel_ap": _share((np.diff(hits, prepend=0) * precisions).sum(), hits[-1]),
-            "found": _share(found.sum(), subjects.sum()),
-            "false_regions": _share(false_regions.sum(), len(subjects)),
-            "false_regions_on_sound": _share(false_regions[is_sound].sum(), is_sound.sum()),
+            "found": _share(sums.found, sums.subjects),
+            "false_regions": _share(sums.false_regions, sums.pictures),
+            "false_regions_on_sound": _share(sums.false_regions_on_sound, sums.sound_pictures),
         }
 
 

@@ -31,7 +31,7 @@ def _values_of(mask: Image.Image | Tensor | np.ndarray) -> Tensor:
         values = from_pillow(mask, "black")
         if mask.mode == "P" or mask.mode.startswith("I"):
             labels = torch.from_numpy(np.array(mask).astype(np.int32))
-            hides_labels = not values.any() or _has_void(labels) or _is_pet_trimap(labels)
+            hides_labels = not values.any() or _has_void(labels) or is_pet_trimap(labels)
             values = labels if mask.mode != "P" or hides_labels else values
     else:
         values = torch.as_tensor(mask)
@@ -51,13 +51,13 @@ def to_target(mask: Image.Image | Tensor | np.ndarray, name: object = "a mask") 
     if values.max() <= 1 and values.frac().any():  # as ToTensor leaves a file's levels
         levels = (255 * values).round()
         values = levels if (255 * values - levels).abs().max() < 1e-3 else values
-    if _is_pet_trimap(values):
+    if is_pet_trimap(values):
         subject = values == 1
         ignored = values == 3
     elif _has_void(values):
         subject = values > 0
         ignored = ignored | (values == _VOID)
-    elif _is_matting_trimap(values):
+    elif is_matting_trimap(values):
         subject = values == 255
         ignored = (values > 0) & (values < 255)
     elif values.min() >= 1 and 1 < values.max() <= _MOST_CLASSES and not values.frac().any():
@@ -96,12 +96,12 @@ def _parts(band: Tensor, first: Tensor, second: Tensor) -> bool:
     return along_band > 2 * _touching(first, second)
 
 
-def _is_pet_trimap(values: Tensor) -> bool:
+def is_pet_trimap(values: Tensor) -> bool:
     """The Oxford pets': 1 is the subject, 2 the background, and 3 the band between them."""
     return _parts(values == 3, values == 1, values == 2)
 
 
-def _is_matting_trimap(values: Tensor) -> bool:
+def is_matting_trimap(values: Tensor) -> bool:
     band = (values == 127) | (values == 128)
     return _parts(band, values == 255, values == 0) and _fills_regions(values, band)
 
@@ -135,10 +135,6 @@ def _read_values(path: Path, max_pixels: int) -> Tensor:
         with opened(path, max_pixels) as image:
             ImageOps.exif_transpose(image, in_place=True)
             return _values_of(image)
-
-
-def read_target(path: Path, max_pixels: int = MAX_PIXELS) -> Tensor:
-    return to_target(_read_values(path, max_pixels), path)
 
 
 def read_ignored(path: Path) -> Tensor:

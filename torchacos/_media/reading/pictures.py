@@ -149,7 +149,7 @@ def read_raster(path: Path, max_pixels: int = MAX_PIXELS) -> Raster:
 def read_picture(path: Path, max_pixels: int = MAX_PIXELS) -> Picture:
     raster = read_raster(path, max_pixels)
     try:
-        return _as_picture(raster)
+        return picture_of(raster)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -167,7 +167,7 @@ def read_reduced(path: Path, max_pixels: int, least_pixels: int) -> Picture:
                 image.load()
                 ImageOps.exif_transpose(image, in_place=True)
                 size = (width, height) if is_turned else (height, width)
-                return _as_picture(raster_of(image))._replace(full_size=size)
+                return picture_of(raster_of(image))._replace(full_size=size)
     return read_picture(path, max_pixels)
 
 
@@ -229,7 +229,7 @@ def _deep_png(image: Any, path: Path) -> Raster:
     return Raster(values, alpha=None if key is None else (values != key).any(2).astype(np.float32))
 
 
-def _as_picture(raster: Raster) -> Picture:
+def picture_of(raster: Raster) -> Picture:
     values = raster.values
     valid = None
     alpha = raster.alpha

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from PIL import ExifTags, Image, ImageCms, ImageOps
+from PIL import ExifTags, Image, ImageCms, ImageColor, ImageOps
 from torch import Tensor
 from torch.nn import functional
 
@@ -25,8 +25,10 @@ _SURE = 0.9  # of the highest opacity, from which a pixel shows the subject alon
 _EDGE_REACH = 3  # pixels of that copy
 
 
-def encode_cutout(source: Path, picture: Picture, levels: Tensor) -> bytes:
-    """An RGBA PNG whose alpha is the map, uint8 (H, W), times the picture's own."""
+def encode_cutout(
+    source: Path | None, picture: Picture, levels: Tensor, background: str | None = None
+) -> bytes:
+    """An RGBA PNG. With no background its alpha is the map, uint8 (H, W), times its own."""
     colours, chunks = _as_shown(source, picture)
     white = np.iinfo(colours.dtype).max
     own = picture.alpha
@@ -34,13 +36,28 @@ def encode_cutout(source: Path, picture: Picture, levels: Tensor) -> bytes:
     is_opaque = torch.ones_like(levels, dtype=torch.bool) if own is None else own[0] == 1
     _remove_fringe(colours, opacity, is_opaque)
     alpha = (white * (opacity if own is None else opacity * own[0])).round().numpy()
+    if background is not None:
+        fill = np.array(colour_of(background), np.float32) * (white / 255)
+        mixed = fill + (colours - fill) * (alpha / white)[..., None]
+        colours, alpha = mixed.round().astype(colours.dtype), np.full_like(alpha, white)
     colours[alpha == 0] = 0  # or any editor would bring the background back
     return encode_png(np.dstack([colours, alpha.astype(colours.dtype)]), chunks)
 
 
-def _as_shown(source: Path, picture: Picture) -> tuple[np.ndarray, bytes]:
+def colour_of(name: str) -> tuple[int, ...]:
+    try:
+        return ImageColor.getrgb(name)[:3]
+    except ValueError:
+        raise ValueError(
+            f"the background must be a colour such as white or #336699, got {name!r}"
+        ) from None
+
+
+def _as_shown(source: Path | None, picture: Picture) -> tuple[np.ndarray, bytes]:
     """RGB values (H, W, 3) of 8 or 16 bits, and the PNG chunks that say how to show them."""
     colours = viewable(picture.pixels).copy()
+    if source is None:
+        return colours, b""
     if picture.pixels.is_floating_point():  # which has been stretched, for the model
         values = read_raster(source, _ANY_SIZE).values
         if values.dtype == np.uint16 and values.shape[2] in (1, 3):

@@ -41,6 +41,7 @@ class Options:
     ignore: Tensor | None = None  # boolean, (1, H, W)
     command: str = "saliency"
     other_inputs: tuple[Path, ...] = ()  # files that the run reads beside its images
+    background: str | None = None  # of the cut-outs
 
     def destination(self, jobs: Iterable[Job]) -> Destination:
         inputs = [*self.other_inputs, *(job.source for job in jobs)]
@@ -57,7 +58,8 @@ class Options:
         """A digest of all but the input that an output of this kind depends on."""
         threshold = self.threshold if kind in ("masks", "json") else None
         ignored = b"" if self.ignore is None else np.packbits(self.ignore.numpy()).tobytes()
-        return digest(f"{__version__} {self.model} {threshold}".encode() + ignored)
+        fill = self.background if kind == "cutouts" and self.background else ""
+        return digest(f"{__version__} {self.model} {threshold}{fill}".encode() + ignored)
 
 
 def _key(path: Path) -> str:

@@ -1,6 +1,7 @@
 """Reading a DINOv2 network from its config.json and its safetensors."""
 
 import json
+import zlib
 from importlib.util import find_spec
 from os import PathLike
 from types import SimpleNamespace
@@ -9,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._base.hub import model_file
+from ..._base.hub import PINNED, model_file
 from ._dinov2 import DEFAULTS, dinov2
 
 BACKBONE = "facebook/dinov2-small"
@@ -46,6 +47,18 @@ def load_backbone(backbone: Backbone, otherwise: str) -> nn.Module:
     weights = {name: stored[name].to(device, torch.float32, copy=True) for name in wanted}
     network.load_state_dict(weights, assign=True)
     return network.eval()
+
+
+def origin_of(backbone: Backbone, network: nn.Module) -> dict[str, Any] | None:
+    """Its name, its revision if it is from the hub, and a checksum of its weights."""
+    checksum = 0
+    for _, weights in sorted(network.state_dict().items()):
+        if weights.is_meta:
+            return None
+        checksum = zlib.crc32(weights.cpu().contiguous().numpy().data, checksum)
+    folder = model_file(backbone, "config.json").parent
+    revision = folder.name if folder.parent.name == "snapshots" else PINNED.get(str(backbone))
+    return {"name": str(backbone), "revision": revision, "checksum": f"{checksum:08x}"}
 
 
 def _read_json(backbone: Backbone, name: str) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from ..._base.runtime import is_recorded, is_remote
 from ..._operators.images import resize, size_of, size_over, stretch
 from ..._operators.linear import product
 from .._mixed import Mixed, rgb_at, stretched_rgb, takes_mixed
-from ._backbone_files import BACKBONE, load_backbone
+from ._backbone_files import BACKBONE, load_backbone, origin_of
 from ._dinov2 import projections, through_layer
 
 _PATCHES = 24 * 24
@@ -40,11 +40,13 @@ class FrozenBackbone(nn.Module):
     """A DINOv2 network, with the statistics of its input."""
 
     statistics: Tensor
+    _origin: dict[str, Any] | None = None
 
     def __init__(self, backbone: str | PathLike[str], otherwise: str) -> None:
         super().__init__()
         network: Any = load_backbone(backbone, otherwise)
         self.network: Any = network.requires_grad_(False)
+        self._origin = origin_of(backbone, network)
         self.channels = network.config.hidden_size
         self.patch = network.config.patch_size
         statistics = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])  # ImageNet's
@@ -54,6 +56,11 @@ class FrozenBackbone(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         migration.migrate_pickle(self)
+
+    @property
+    def origin(self) -> dict[str, Any] | None:
+        """The name, revision and checksum of the network as it was loaded."""
+        return self._origin
 
     @property
     def heads(self) -> int:

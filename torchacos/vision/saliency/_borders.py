@@ -1,6 +1,6 @@
 """Telling a picture from what surrounds it: a frame, a letterbox, a flat fill or transparency."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -9,7 +9,9 @@ from torch import Tensor
 from ..._media.reading.pictures import Picture
 from ..features._patch_image import PatchImage
 from ..features._patches import GreyPatches
-from ._model import Saliency
+
+if TYPE_CHECKING:
+    from ._model import Saliency
 
 _FLAT = 2.5  # a flat fill's own noise, in levels of 255
 _DIFFERENT = 10  # the least that differs from a fill despite JPEG
@@ -26,7 +28,7 @@ class Prepared(NamedTuple):
     shown: Tensor | None  # what may have a score, though the rest is seen as background
 
 
-def prepare(picture: Picture, model: Saliency) -> Prepared:
+def prepare(picture: Picture, model: "Saliency") -> Prepared:
     """Leave out what is no data. What that is depends on what the model looks for."""
     if isinstance(model.features, GreyPatches):  # the paper's recipe
         return Prepared(picture.over(1), picture.valid, None)
@@ -41,13 +43,13 @@ def prepare(picture: Picture, model: Saliency) -> Prepared:
             light = picture.pixels[:, opaque[0]].float().mean() > 0.6 * _white(picture.pixels)
             return Prepared(picture.over(0 if light else 1), valid, picture.alpha > 0)
         valid = opaque if valid is None else valid & opaque
-    if valid is None or _is_box(valid[0].numpy()):
+    if model.trims_frames and (valid is None or _is_box(valid[0].numpy())):
         inside = _inside_border(picture.pixels, valid, finds_objects)
         valid = valid if inside is None else torch.from_numpy(inside)[None]
     return Prepared(picture.pixels, None if valid is None or valid.all() else valid, None)
 
 
-def _finds_objects(model: Saliency) -> bool:
+def _finds_objects(model: "Saliency") -> bool:
     """A model that works at the scale of the pixels is one for defects."""
     return model.border > 0 or (model.weighting is not None and model.tile is None)
 

@@ -33,6 +33,7 @@ _BATCH_PIXELS = {"cpu": 2**22, "cuda": 2**24}  # which bound the memory
 # Python's lock leaves more threads than this idle.
 _MOST_BUSY = 8
 _LEAST_DECODED = 700_000  # pixels of a JPEG that is decoded at a reduced size
+_EMPTY = "its map is empty. If it has a small subject, crop the picture round that"
 Finish = Callable[[SaliencyResult], Sequence[Tensor | None]]
 
 
@@ -172,6 +173,7 @@ def _encode_batch(
     model: Saliency, jobs: Iterable[Job], options: Options, device: torch.device
 ) -> list[Encoded]:
     """An image that fails is named on stderr, and left out."""
+    finds_one_subject = model.weighting is not None and model.tile is None
     read = {}
     pictures = []
     encoded = []
@@ -194,6 +196,8 @@ def _encode_batch(
             of_picture = _at_full_size(Mapped(*parts), picture, options)
             if math.isfinite(of_picture.image_score):
                 files = _files(job, picture, pictures[place].pixels, of_picture, options)
+                if finds_one_subject and of_picture.levels.max() < 255 * options.threshold:
+                    report(f"{job.source}: {_EMPTY}")
                 encoded.append(Encoded(job, content, files, bool(of_picture.degenerate)))
             else:
                 report(f"{job.source}: the model gave NaN, so its weights are probably damaged")
@@ -209,7 +213,7 @@ def _files(
 ) -> dict[str, bytes]:
     """``seen`` is the picture as the model saw it."""
     return {
-        kind: encode_cutout(job.source, picture, of_picture.levels)
+        kind: encode_cutout(job.source, picture, of_picture.levels, options.background)
         if kind == "cutouts"
         else encode(kind, job.source, seen, of_picture)
         for kind, _ in options.paths(job)

@@ -1,32 +1,53 @@
 """Single images, and lists of them, as a saliency model takes them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
+from PIL import Image, ImageOps
 from torch import Tensor
 
 from ..._base.checks import as_tensor
 from ..._base.numerics import largest_sizes
 from ..._base.runtime import can_look
-from ..._operators.images import as_images, from_pillow, size_of
+from ..._media.reading import pictures
+from ..._operators.images import as_images, from_pillow, size_of, to_float
+from ._borders import Prepared
 from ._regions import Region, as_valid
 
-Picture = Tensor | np.ndarray | Image.Image
+Picture = Tensor | np.ndarray | Image.Image | str | PathLike[str]
 
 
 def is_one_image(value: Any, bands: int | None) -> bool:
-    if isinstance(value, Image.Image):
+    if isinstance(value, Image.Image | str | PathLike):
         return True
     return getattr(value, "ndim", 0) == 3 and value.shape[0] in (1, 3, bands)
 
 
+def as_file_picture(image: Picture) -> pictures.Picture:
+    """As the command would read it from a file."""
+    if isinstance(image, str | PathLike):
+        return pictures.read_picture(Path(image).expanduser())
+    if isinstance(image, Image.Image):
+        return pictures.picture_of(pictures.raster_of(ImageOps.exif_transpose(image)))
+    pixels = as_images(as_tensor("image", image)[None])[0].cpu()
+    return pictures.Picture(pixels if pixels.dtype == torch.uint8 else to_float(pixels).float())
+
+
 def as_regions(
-    images: Sequence[Picture], valid: Any, bands: int | None, device: torch.device | None
+    images: Sequence[Picture],
+    valid: Any,
+    bands: int | None,
+    device: torch.device | None,
+    files: Mapping[int, Prepared],
 ) -> list[Region]:
-    """Each image as a batch of one on the model's device, with its entry of ``valid``."""
+    """Each image as a batch of one on the model's device, with its entry of ``valid``.
+
+    ``files`` has the images that were given as paths, by their places.
+    """
     masks = [None] * len(images) if valid is None else valid
     if not isinstance(masks, list | tuple) or len(masks) != len(images):
         raise ValueError(
@@ -36,7 +57,15 @@ def as_regions(
     regions = []
     for place, (image, mask) in enumerate(zip(images, masks, strict=True)):
         name = f"images[{place}]"
-        pixels = from_pillow(image) if isinstance(image, Image.Image) else as_tensor(name, image)
+        if place in files:
+            pixels, in_file, _ = files[place]
+            if in_file is not None:
+                own = as_valid(mask, pixels[None])
+                mask = in_file if own is None else own & in_file
+        elif isinstance(image, Image.Image):
+            pixels = from_pillow(ImageOps.exif_transpose(image))
+        else:
+            pixels = as_tensor(name, image)
         if not is_one_image(pixels, bands):
             raise ValueError(
                 f"expected {name} of shape (1 or 3, H, W), got {tuple(pixels.shape)}: "

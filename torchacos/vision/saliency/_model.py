@@ -1,29 +1,36 @@
 """Saliency maps: features, a detector over their positions, a scaling and a refinement."""
 
+import io
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
+from pathlib import Path
 from typing import Any, cast
 
 import torch
+from PIL import Image
 from torch import Tensor, nn
 
-from ..._base.checkpoints import load_weights, read_checkpoint
+from ..._base.checkpoints import load_weights, read_checkpoint, refusing_misfits
 from ..._base.checks import check_count, check_positive
 from ..._base.naming import public
 from ..._base.numerics import without_autocast
 from ..._base.results import ColumnScores
 from ..._base.runtime import as_fx_leaf, is_fx_proxy
 from ..._base.stored import Stored
+from ..._media.writing.cutouts import encode_cutout
+from ..._media.writing.outputs import to_levels
 from ..._operators.images import as_images, resize, size_of, stretch, to_float
 from .._mixed import Mixed, can_take_mixed
 from .._parts import Evidence, Features, Refinement, as_extractor
 from ..features._patch_image import PatchImage
-from ._inputs import Picture, as_regions, is_one_image, places_by_size, stack
+from ._borders import prepare
+from ._inputs import Picture, as_file_picture, as_regions, is_one_image, places_by_size, stack
 from ._presets import Recipe, patches_for, recipe_of_task
 from ._regions import Region, SaliencyResult, Tiling, as_one_batch, as_valid, in_regions, tensors_of
 from ._scoring import Grids, GridScores, Scoring, merged
+from ._sharing import check_backbone, read_folder, recipe_of, write_folder
 from ._targets import analyse_errors
 
 
@@ -31,8 +38,9 @@ from ._targets import analyse_errors
 class Saliency(Stored):
     """Map images (B, 1 or 3, H, W), uint8 or float, to saliency (B, 1, H, W) in [0, 1].
 
-    It also takes one image (1 or 3, H, W) or PIL image, and gives its map (1, H, W). For a list of
-    those, of any sizes, it gives a list of maps, from one run of the network and the detector.
+    It also takes one image (1 or 3, H, W), PIL image or path, and gives its map (1, H, W). For a
+    list of those, of any sizes, it gives a list of maps, from one run of the network and the
+    detector. A path is read as the command reads it. ``threshold`` is the level for a mask.
 
     Args:
         features: any module from float images in [0, 1] to (B, C, h, w), whose positions are the
@@ -72,6 +80,8 @@ class Saliency(Stored):
     """
 
     _recipe: tuple[str, dict[str, Any]] | None = None  # the preset that it is, and its options
+    threshold = 0.5  # for a mask; training chooses its own
+    trims_frames = True  # whether a file's frame or letterbox is left out
 
     def __init__(
         self,
@@ -128,11 +138,55 @@ class Saliency(Stored):
         header = checkpoint["torchacos"]
         if header["task"] == "SaliencyTask":
             model = from_recipe(recipe_of_task(header["settings"], backbone, pretrained=False))
+            check_backbone(model, header.get("backbone"), path)
             load_weights(model, checkpoint, path)
+            model.threshold = header.get("threshold") or model.threshold
+            model.trims_frames = model.weighting is None  # a segmenter has learned from all pixels
         else:
             model = Saliency(*patches_for(header["settings"], path)).eval()
             load_weights(model.detector, checkpoint, path)
         return model.requires_grad_(False)
+
+    def save_pretrained(self, folder: str | PathLike[str]) -> None:
+        """Write a preset, trained or not, as ``config.json`` and ``model.safetensors``."""
+        recipe = recipe_of(self)
+        with torch.device("meta"):
+            rebuilt = from_recipe(recipe)
+        for name in ("features", "detector", "refinement", "weighting", "evidence"):
+            if type(getattr(self, name)) is not type(getattr(rebuilt, name)):
+                raise ValueError(f"its {name} is not the preset's: store the model's state_dict")
+        write_folder(self, recipe, folder)
+
+    @staticmethod
+    def from_pretrained(
+        source: str | PathLike[str],
+        *,
+        revision: str | None = None,
+        backbone: str | PathLike[str] | None = None,
+    ) -> "Saliency":
+        """Load what :meth:`save_pretrained` wrote, from a folder or by its name on the hub."""
+        recipe, config, weights = read_folder(source, revision, backbone)
+        model = from_recipe(recipe)
+        check_backbone(model, config.get("backbone"), source)
+        with refusing_misfits(source):
+            model.load_state_dict(weights)
+        model.threshold = config["threshold"]
+        model.trims_frames = config["trims_frames"]
+        return model.requires_grad_(False)
+
+    @torch.no_grad()
+    def cutout(self, image: Picture, background: str | None = None) -> Image.Image:
+        """The image in RGBA with its map as alpha, as ``--cutouts`` writes it.
+
+        ``background`` is a colour to fill in behind it, such as ``"white"`` or ``"#336699"``.
+        """
+        picture = as_file_picture(image)
+        pixels, valid, shown = prepare(picture, self)
+        maps = self(pixels, valid)[0].cpu()
+        levels = to_levels(maps if shown is None else maps * shown[0])
+        source = Path(image).expanduser() if isinstance(image, str | PathLike) else None
+        with Image.open(io.BytesIO(encode_cutout(source, picture, levels, background))) as cutout:
+            return cutout.copy()
 
     def forward(
         self,
@@ -215,7 +269,14 @@ class Saliency(Stored):
 
     def _analyse_each(self, images: Sequence[Any], valid: Any) -> list[SaliencyResult]:
         held = next(itertools.chain(self.parameters(), self.buffers()), None)
-        regions = as_regions(images, valid, self._bands, None if held is None else held.device)
+        files = {
+            place: prepare(as_file_picture(image), self)
+            for place, image in enumerate(images)
+            if isinstance(image, str | PathLike)
+        }
+        regions = as_regions(
+            images, valid, self._bands, None if held is None else held.device, files
+        )
         groups = places_by_size(regions)
         stacked = [stack([regions[place] for place in places]) for places in groups]
         results: dict[int, SaliencyResult] = {}
@@ -224,6 +285,10 @@ class Saliency(Stored):
         ):
             by_image = map(SaliencyResult, *(field.unbind() for field in tensors_of(result)))
             results.update(zip(places, by_image, strict=True))
+        for place, file in files.items():
+            if file.shown is not None:
+                maps = results[place].maps
+                results[place] = replace(results[place], maps=maps * file.shown.to(maps))
         return [results[place] for place in range(len(regions))]
 
     def _analyse(self, regions: Sequence[Region]) -> list[SaliencyResult]:

@@ -1,6 +1,7 @@
 """The parts of the ready-made saliency models. Checkpoints name them: see ``_compat``."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from importlib import resources
 from os import PathLike
@@ -10,6 +11,7 @@ import torch
 from torch import nn
 
 from ..._base.checks import check_choice
+from ..._base.diagnostics import DataWarning
 from ..._base.limits import PRESETS
 from ..._detectors.acos import ACOS
 from ..._detectors.named import matrix_model
@@ -31,6 +33,11 @@ _PAPER = {"sketch_size": 20, "energy": _PAPER_ENERGY, "tolerance": 2e-3}
 # A Gaussian A grows with the square of the patch count, so that is capped.
 _ACOS_PATCHES = 4096
 _TILE_CELLS = 36  # patches along the side of a tile, where they follow the image's pixels
+_BACKBONE_CHECKSUM = "d7528718"  # of the network that the head of ``objects-hq`` was fitted on
+_OTHER_BACKBONE = (
+    f"the weights of 'objects-hq' are for {BACKBONE}, and mean little on this backbone: train a "
+    "head for it with `torchacos finetune --untrained`"
+)
 
 
 class OtherBackbone(ValueError):
@@ -110,6 +117,8 @@ class Recipe(NamedTuple):
         head = nn.ModuleDict(parts).requires_grad_(False)
         if self.pretrained and torch.get_default_device().type != "meta":
             _load_head(head)
+            if features.origin and features.origin["checksum"] != _BACKBONE_CHECKSUM:
+                warnings.warn(_OTHER_BACKBONE, DataWarning, stacklevel=2)
         for name, weights in detector.named_parameters():
             weights.requires_grad_(any(part in name for part in self.options.get("learn", ())))
         tile = None if self.cell is None else round(_TILE_CELLS * self.cell)
