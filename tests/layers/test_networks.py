@@ -224,3 +224,61 @@ def test_from_pretrained_gives_a_new_layer_or_the_saved_one(tmp_path):
     again = WithLayer.from_pretrained(tmp_path / "tuned")
     torch.testing.assert_close(layer_of(again).state_dict(), layer_of(network).state_dict())
     torch.testing.assert_close(answer(again), answer(network))
+
+
+def acting(channels):
+    layer = OutlierAttention(channels)
+    layer.gain.data.fill_(0.5)
+    return layer
+
+
+@pytest.mark.filterwarnings("ignore:.*nested.?tensor")
+@pytest.mark.parametrize("batch_first", [False, True])
+@pytest.mark.parametrize("place", ["layers.0", "layers.0.linear2"])
+@pytest.mark.parametrize("kind", ["Encoder", "Decoder"])
+def test_in_torchs_transformer_samples_do_not_mix_and_padding_is_unseen(kind, place, batch_first):
+    block = getattr(nn, f"Transformer{kind}Layer")(16, 2, 32, 0.0, batch_first=batch_first)
+    network = getattr(nn, f"Transformer{kind}")(block, 2).eval()
+    tokens, memory = torch.randn(3, 40, 16), torch.randn(3, 5, 16)
+
+    def run(samples, length, padding=None):
+        given = [tokens[samples, :length], memory[samples]][: 1 + (kind == "Decoder")]
+        name = "src_key_padding_mask" if kind == "Encoder" else "tgt_key_padding_mask"
+        turned = [each if batch_first else each.transpose(0, 1) for each in given]
+        output = network(*turned, **{name: padding})
+        return output if batch_first else output.transpose(0, 1)
+
+    before = run(slice(1), 40)
+    attach(network, place, acting(16))
+    alone = run(slice(1), 40)
+    assert not alone.allclose(before, atol=1e-2)
+    torch.testing.assert_close(run(slice(3), 40)[:1], alone, atol=1e-3, rtol=0)
+    for with_gradients in (True, False) if place == "layers.0" else ():
+        with torch.set_grad_enabled(with_gradients):
+            padded = run(slice(3), 40, torch.arange(40) >= torch.tensor([[30], [40], [35]]))
+        torch.testing.assert_close(padded[:1, :30], run(slice(1), 30), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(("place", "channels"), [("s2", 56), ("s1.b1.conv1.bn", 24)])
+def test_the_layer_runs_once_in_a_looping_stage_and_after_a_converted_norm(place, channels):
+    network, calls = timm.create_model("regnety_002").eval(), []
+    attach(network, place, acting(channels)).register_forward_hook(lambda *_: calls.append(1))
+    images = torch.rand(1, 3, 64, 64)
+    before = network(images)
+    converted = timm.layers.convert_sync_batchnorm(network).eval()
+    torch.testing.assert_close(converted(images), before)
+    assert len(calls) == 2
+
+
+def test_a_mask_that_marks_padding_is_asked_about():
+    class Block(nn.Module):
+        def forward(self, tokens, attention_mask):
+            return tokens
+
+    tokens, padding = torch.randn(2, 30, 8), torch.arange(30) >= torch.tensor([[30], [20]])
+    guessed, told = Block(), Block()
+    attach(guessed, "", acting(8))
+    with pytest.raises(ValueError, match="mask_marks"):
+        guessed(tokens, padding)
+    layer = attach(told, "", acting(8), mask_marks="padding")
+    torch.testing.assert_close(told(tokens, padding), layer(tokens, valid=~padding))

@@ -65,3 +65,7 @@ def runs_only(module: nn.Module, forward: Callable[..., Any]) -> bool:
     """Whether a call would run this ``forward`` and nothing else, so that a shortcut is unseen."""
     is_replaced = type(module).forward is not forward or "forward" in module.__dict__
     return not (is_replaced or has_hooks(module))
+
+
+def forward_hooks(module: torch.nn.Module) -> list[Any]:
+    return list(module._forward_hooks.values())

@@ -184,3 +184,8 @@ def as_count(count: int) -> Any:
 def if_given(**options: Any) -> dict[str, Any]:
     """Keywords that a subclass's method from before their time can do without."""
     return {name: value for name, value in options.items() if value is not None}
+
+
+def sent_to(values: Tensor, device: torch.device) -> Tensor:
+    """Without a wait on CUDA, which alone keeps a copy of the source until it has arrived."""
+    return values.to(device, non_blocking=device.type == "cuda")

@@ -169,7 +169,7 @@ class PursuitLearner(Part):
         rows, columns = sample.data.shape[-2:]
         count = columns if sample.kept is None else sample.kept.sum(-1)
         needs = _columns_needed(span.rank.device, torch.int64, rows)
-        if_exact, if_noisy = (each.take(span.rank) for each in needs)
+        if_exact, if_noisy = (each[span.rank] for each in needs)
         enough = if_exact.where(span.exact, if_noisy)
         few = (count < enough) & ~span.degenerate
         warn_where(few, RankWarning, _FEW)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._base.numerics import without_autocast
-from .._base.runtime import is_remote
+from .._base.runtime import is_remote, needs_gradient, sent_to
 from .._operators.images import resize, size_of, stretch, to_float
 
 Size = tuple[int, int]
@@ -29,7 +29,7 @@ class Canvas(NamedTuple):
 
     @staticmethod
     def holding(values: Tensor, sizes: Sequence[Size]) -> "Canvas":
-        return Canvas(values, sizes, torch.tensor(sizes).to(values.device, non_blocking=True))
+        return Canvas(values, sizes, sent_to(torch.tensor(sizes), values.device))
 
     @staticmethod
     def filled_by(values: Tensor) -> "Canvas":
@@ -72,8 +72,10 @@ class Mixed:
 
     @cached_property
     def canvas(self) -> Canvas | None:
-        """As float RGB, where a canvas pays."""
-        if not (is_remote(self.batches[0]) and fits_canvas(self.sizes)):
+        """As float RGB, where a canvas pays. It carries no gradient."""
+        if not (is_remote(self.batches[0]) and fits_canvas(self.sizes)) or needs_gradient(
+            *self.batches
+        ):
             return None
         is_uniform = len({batch.dtype for batch in self.batches}) == 1
         batches = self.batches if is_uniform else self.floats

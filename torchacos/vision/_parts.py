@@ -10,7 +10,7 @@ from torch.nn import functional
 from torch.nn.utils.rnn import pad_sequence
 
 from .._base.results import ColumnScores
-from .._base.runtime import if_given, is_remote
+from .._base.runtime import if_given, is_remote, sent_to
 from .._detectors.acos import ACOS
 from .._detectors.detector import Detector
 from .._detectors.part import takes_keyword
@@ -176,7 +176,7 @@ def padded_stack(parts: Sequence[Tensor], filler: int) -> Tensor:
         return pad_sequence(list(parts), batch_first=True, padding_value=filler)
     joined = torch.cat([*parts, torch.full_like(parts[0][:1], filler)])
     lengths = [len(part) for part in parts]
-    counts = torch.tensor(lengths).to(joined.device, non_blocking=True)[:, None]
+    counts = sent_to(torch.tensor(lengths), joined.device)[:, None]
     steps = torch.arange(max(lengths), device=joined.device)
     return joined[(counts.cumsum(0) - counts + steps).where(steps < counts, len(joined) - 1)]
 

@@ -16,7 +16,7 @@ from ..._base.checks import check_positive
 from ..._base.draws import device_constants
 from ..._base.naming import public
 from ..._base.numerics import in_half_if_faster, ones_for_zeros
-from ..._base.runtime import is_recorded, is_remote
+from ..._base.runtime import is_recorded, is_remote, sent_to
 from ..._operators.images import resize, size_of, size_over, stretch
 from ..._operators.linear import product
 from .._mixed import Mixed, rgb_at, stretched_rgb, takes_mixed
@@ -140,7 +140,7 @@ class DeepFeatures(FrozenBackbone):
         grids, smalls = zip(*map(self._small, images.floats), strict=True)
         rows = [row for small in smalls for row in self._embedded(small)]
         tokens = nn.utils.rnn.pad_sequence(rows, batch_first=True)
-        lengths = torch.tensor(list(map(len, rows))).to(tokens.device, non_blocking=True)
+        lengths = sent_to(torch.tensor(list(map(len, rows))), tokens.device)
         real = torch.arange(tokens.shape[1], device=tokens.device) < lengths[:, None]
         keys = torch.cat(list(map(self._keys, _in_blocks(tokens), _in_blocks(real))))
         by_batch = keys.to(images.dtype).split(images.counts)

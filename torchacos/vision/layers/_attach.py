@@ -1,60 +1,107 @@
 """Running a layer on the output of a network's submodule, with no change to the network's code."""
 
 import difflib
+import functools
 import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from torch import Tensor, nn
-from torch.nn import functional
 
+from ..._base.internals import forward_hooks
 from ..._base.naming import public
 from ..._base.runtime import is_fx_proxy
-from ._places import MASK_ARGUMENTS, PlaceLayer, valid_tokens
+from ._hosts import Reading, on_nested, reading_of, suited_mask
+from ._places import MASK_ARGUMENTS, PlaceLayer
 
 Layer = TypeVar("Layer", bound=nn.Module)
+_KEY = "attached"
 _CONTAINERS = nn.Sequential, nn.ModuleList, nn.ModuleDict
 
 
 @public("torchacos.vision")
 class Attached(nn.Module):
-    """The layers that run after one submodule, in order. Its place is within that submodule."""
+    """The layers that run after one submodule, in order. Its place is within that submodule.
+
+    A hook runs them. Called itself, as by a stage that loops over its children, it changes nothing.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.names: dict[str, str] = {}  # what each was attached to
         self.outputs: dict[str, int | str | None] = {}
-        self.valid: Tensor | None = None
+        self.readings: dict[str, dict[str, Any]] = {}  # the fields of each one's `Reading`
+        self.valid: tuple[Tensor, ...] = ()
         self.hook: Any = None
+        _follow_replacements()
 
-    def changed(self, output: Any, arguments: Mapping[str, Any]) -> Any:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"readings": {}} | state | {"valid": ()})
+        _follow_replacements()
+
+    def forward(self, features: Any, *context: Any, **options: Any) -> Any:
+        return features
+
+    def changed(
+        self, output: Any, arguments: Mapping[str, Any], host: nn.Module | None = None
+    ) -> Any:
         for key, layer in self.named_children():
             choice = self.outputs[key]
-            path = _path_to_features(output if choice is None else output[choice], layer)
+            stated = self.readings.get(key)
+            reading = reading_of(host, self.names[key]) if stated is None else Reading(**stated)
+            path = _path_to_features(output if choice is None else output[choice], layer, reading)
             if path is None:
                 raise ValueError(
                     f"{self.names[key]!r} returns no tensor for the attached layer: attach it to "
                     "a module that does"
                 )
             path = path if choice is None else (choice, *path)
-            output = self._with_layer_at(path, output, layer, arguments)
+            output = self._with_layer_at(path, output, layer, arguments, reading)
         return output
 
     def _with_layer_at(
-        self, path: tuple[Any, ...], output: Any, layer: nn.Module, arguments: Mapping[str, Any]
+        self,
+        path: tuple[Any, ...],
+        output: Any,
+        layer: nn.Module,
+        arguments: Mapping[str, Any],
+        reading: Reading,
     ) -> Any:
         if path:
-            changed = self._with_layer_at(path[1:], output[path[0]], layer, arguments)
+            changed = self._with_layer_at(path[1:], output[path[0]], layer, arguments, reading)
             return _with_item(output, path[0], changed)
         if not isinstance(layer, PlaceLayer):
             return layer(output)
         if is_fx_proxy(output):
-            return layer(output, **arguments)
-        valid = valid_tokens(output, arguments)
-        if valid is None and self.valid is not None:
-            valid = _resized(self.valid, layer.place_shape(output))
-        return layer(output, valid=valid)
+            return reading.turned(layer(reading.turned(output), **arguments))
+        if output.is_nested:
+            return on_nested(layer, output)
+        features = reading.turned(output)
+        valid = reading.valid(features, arguments)
+        if valid is None:
+            valid = suited_mask(self.valid, layer.place_shape(features))
+        return reading.turned(layer(features, valid=valid))
+
+
+@functools.cache
+def _follow_replacements() -> None:
+    """``convert_sync_batchnorm`` and its like move a module's children to a new one, but no hook."""
+
+    def hook_again(parent: nn.Module, key: str, child: nn.Module | None) -> None:
+        if not (isinstance(child, Attached) and child.hook is not None and key == _KEY):
+            return
+        hooks = forward_hooks(parent)
+        if not any(isinstance(each, AttachedHook) and each.path == key for each in hooks):
+            _hook_up(child, parent, key)
+
+    nn.modules.module.register_module_module_registration_hook(hook_again)
+
+
+def _hook_up(attached: Attached, module: nn.Module, path: str) -> None:
+    hook = AttachedHook(path, module)
+    # First, so that the hooks which collect hidden states see the layer's output.
+    attached.hook = module.register_forward_hook(hook, with_kwargs=True, prepend=True)
 
 
 @public("torchacos.vision")
@@ -64,24 +111,30 @@ class AttachedHook:
     def __init__(self, path: str, module: nn.Module) -> None:
         self.path = path
         names = list(inspect.signature(module.forward).parameters)
-        # Not torch's own attn_mask, in which true hides a token.
-        is_torchs = isinstance(module, nn.MultiheadAttention)
-        wanted = [name for name in MASK_ARGUMENTS if not (is_torchs and name == "attn_mask")]
-        self.positions = {name: names.index(name) if name in names else None for name in wanted}
+        self.positions: dict[str, int | None] = {name: at for at, name in enumerate(names)}
 
     def __call__(self, module: nn.Module, args: Any, kwargs: Any, output: Any) -> Any:
+        attached: Any = module.get_submodule(self.path)
+        wanted = [*MASK_ARGUMENTS, *(each["mask"] for each in attached.readings.values())]
         masks = {}
-        for name, position in self.positions.items():
+        for name in filter(None, wanted):
+            position = self.positions.get(name)
             is_positional = position is not None and position < len(args)
             mask = args[position] if is_positional else kwargs.get(name)
             if mask is not None:
                 masks[name] = mask
-        attached: Any = module.get_submodule(self.path)
-        return attached.changed(output, masks)
+        return attached.changed(output, masks, module)
 
 
 def attach(
-    network: nn.Module, name: str, layer: Layer, *, output: int | str | None = None
+    network: nn.Module,
+    name: str,
+    layer: Layer,
+    *,
+    output: int | str | None = None,
+    batch_first: bool | None = None,
+    mask: str | None = None,
+    mask_marks: str | None = None,
 ) -> Layer:
     """Run ``layer`` on the output of ``network``'s submodule ``name``, and return the layer.
 
@@ -93,6 +146,11 @@ def attach(
         name: as in ``network.named_modules()``.
         output: if the submodule returns a tuple, list or dict, the item to change. ``None`` takes
             the first tensor that suits the layer.
+        batch_first: whether tokens are (B, N, C), and not (N, B, C). ``None`` reads it from the
+            submodule or what holds it, and takes (B, N, C) if none of them says.
+        mask: the submodule's argument that tells of padding, if it has none of the usual names.
+        mask_marks: ``"padding"`` or ``"tokens"``: what is true in that mask. It is needed where
+            the name does not say, as for Mask2Former's ``attention_mask``.
 
     Example:
         >>> import torch
@@ -107,12 +165,12 @@ def attach(
     module = _last_to_run(network, _submodule(network, name), name)
     host, path = _host_within(module, name)
     # Each container around the host may have layers of its own there.
-    key = "attached" + "_above" * len(path)
+    key = _KEY + "_above" * len(path)
+    stated = {"batch_first": batch_first, "mask": mask, "mask_marks": mask_marks}
+    reading = reading_of(module, name, _holders(network, name), **stated)
     if not hasattr(host, key):
         host.add_module(key, attached := Attached().train(network.training))
-        # First, so that the hooks which collect hidden states see the layer's output.
-        hook = AttachedHook(".".join([*path, key]), module)
-        attached.hook = module.register_forward_hook(hook, with_kwargs=True, prepend=True)
+        _hook_up(attached, module, ".".join([*path, key]))
     attached = getattr(host, key)
     weights = next(module.parameters(), next(network.parameters(), None))
     if weights is not None and not weights.is_meta:
@@ -121,6 +179,7 @@ def attach(
     attached.add_module(number, layer.train(network.training))
     attached.names[number] = name
     attached.outputs[number] = output
+    attached.readings[number] = reading._asdict()
     return layer
 
 
@@ -141,6 +200,7 @@ def detach(network: nn.Module, layer: nn.Module | str) -> nn.Module:
             if each is layer or attached.names[number] == layer:
                 delattr(attached, number)
                 del attached.names[number], attached.outputs[number]
+                attached.readings.pop(number, None)
                 if not attached.names:
                     attached.hook.remove()
                     host, _, key = path.rpartition(".")
@@ -151,11 +211,12 @@ def detach(network: nn.Module, layer: nn.Module | str) -> nn.Module:
 
 
 @contextmanager
-def valid_places(network: nn.Module, valid: Tensor) -> Iterator[None]:
+def valid_places(network: nn.Module, valid: Tensor, *more: Tensor) -> Iterator[None]:
     """Tell the attached layers of a batch's padding, where their submodules are not told.
 
     ``valid`` is true for what is no padding: pixels (B, H, W), which are resized to each map, or
-    tokens (B, N). With gradient checkpointing, call ``backward`` inside too.
+    tokens (B, N). Give both if there are layers on both: each takes the one that suits it. With
+    gradient checkpointing, call ``backward`` inside too.
 
     Example:
         >>> import torch
@@ -169,7 +230,7 @@ def valid_places(network: nn.Module, valid: Tensor) -> Iterator[None]:
     before = [holder.valid for holder in holders]
     try:
         for holder in holders:
-            holder.valid = valid
+            holder.valid = valid, *more
         yield
     finally:
         for holder, earlier in zip(holders, before, strict=True):
@@ -184,6 +245,12 @@ def _submodule(network: nn.Module, name: str) -> nn.Module:
         raise ValueError(
             f"the network has no submodule {name!r}: the nearest names are {', '.join(near)}"
         ) from None
+
+
+def _holders(network: nn.Module, name: str) -> list[nn.Module]:
+    """The modules that hold this one, from the nearest to the network itself."""
+    steps = name.split(".")
+    return [network.get_submodule(".".join(steps[:end])) for end in reversed(range(len(steps)))]
 
 
 def _last_to_run(network: nn.Module, module: nn.Module, name: str) -> nn.Module:
@@ -218,13 +285,17 @@ def _tensors_in(output: Any) -> list[tuple[tuple[Any, ...], Tensor]]:
     return [((key, *path), each) for key, item in items for path, each in _tensors_in(item)]
 
 
-def _path_to_features(output: Any, layer: nn.Module) -> tuple[Any, ...] | None:
+def _path_to_features(output: Any, layer: nn.Module, reading: Reading) -> tuple[Any, ...] | None:
     """If no tensor suits the layer, it is given the first, and says what is wrong with that."""
     if is_fx_proxy(output):
         return ()
     tensors = _tensors_in(output)
     for path, tensor in tensors:
-        if not isinstance(layer, PlaceLayer) or layer.accepts(tensor):
+        if (
+            not isinstance(layer, PlaceLayer)
+            or tensor.is_nested
+            or layer.accepts(reading.turned(tensor))
+        ):
             return path
     return tensors[0][0] if tensors else None
 
@@ -239,11 +310,3 @@ def _with_item(container: Any, key: Any, item: Any) -> Any:
     values = list(container)
     values[key] = item
     return type(container)(*values) if hasattr(container, "_fields") else type(container)(values)
-
-
-def _resized(valid: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """By the pixel at the middle of each place."""
-    valid = valid[:, 0] if valid.ndim == len(shape) + 1 else valid
-    if len(shape) == 2 or valid.ndim != len(shape):
-        return valid
-    return functional.interpolate(valid[:, None].float(), shape[1:], mode="nearest-exact")[:, 0] > 0

@@ -17,6 +17,7 @@ MASK_ARGUMENTS = {
     "attn_mask": False,
     "key_padding_mask": True,
     "src_key_padding_mask": True,
+    "tgt_key_padding_mask": True,
 }
 _HIDING = -1e3  # in a mask that is added to attention's logits
 
@@ -175,13 +176,20 @@ class PlaceLayer(Resettable):
 def valid_tokens(tokens: Tensor, arguments: Mapping[str, Any]) -> Tensor | None:
     """The tokens (B, N) that an attention mask among a block's arguments lets some token see."""
     for name, marks_padding in MASK_ARGUMENTS.items():
-        mask = arguments.get(name)
-        if tokens.ndim != 3 or not isinstance(mask, Tensor) or mask.ndim < 2:
-            continue
-        batch, count = tokens.shape[:2]
-        if mask.shape[-1] != count or (mask.shape[0] != batch and mask.shape[0] != 1):
-            continue
-        is_added = mask.is_floating_point() and (marks_padding or mask.ndim > 2)
-        seen = mask > _HIDING if is_added else mask.bool() ^ marks_padding
-        return seen if seen.ndim == 2 else seen.flatten(1, -2).any(1)
+        if (valid := valid_by_mask(tokens, arguments.get(name), marks_padding)) is not None:
+            return valid
     return None
+
+
+def valid_by_mask(tokens: Tensor, mask: Any, marks_padding: bool) -> Tensor | None:
+    """The same for one mask. It is ``None`` if that is not of these tokens."""
+    if tokens.ndim != 3 or not isinstance(mask, Tensor) or mask.ndim < 2:
+        return None
+    batch, count = tokens.shape[:2]
+    if mask.shape[-1] != count or (mask.shape[0] != batch and mask.shape[0] != 1):
+        return None
+    if not mask.is_floating_point() or not (marks_padding or mask.ndim > 2):
+        seen = mask.bool() ^ marks_padding
+    else:
+        seen = mask > _HIDING
+    return seen if seen.ndim == 2 else seen.flatten(1, -2).any(1)

@@ -116,7 +116,7 @@ def _analyse(
     on_gpu = device.type == "cuda"
     model = model if bands in (1, 3) else band_saliency(bands).to(device)
     images = [picture.pixels.pin_memory() if on_gpu else picture.pixels for picture in pictures]
-    images = [image.to(device, non_blocking=True) for image in images]
+    images = [image.to(device, non_blocking=on_gpu) for image in images]
     valid = [picture.valid for picture in pictures]
     is_whole = all(each is None for each in valid)
     results = model.analyse(images) if is_whole else model.analyse(images, valid)

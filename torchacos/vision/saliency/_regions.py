@@ -78,8 +78,9 @@ def as_valid(valid: Tensor | None, images: Tensor) -> Tensor | None:
 
 def valid_cells(valid: Tensor, size: tuple[int, int]) -> Tensor:
     """The cells of a grid that are mostly valid, (1, h, w). There is always one."""
-    shares = functional.adaptive_avg_pool2d(valid.float(), size)[:, 0]
-    return shares >= shares.max() / 2
+    # On the host, since Apple's GPUs pool only by whole factors.
+    shares = functional.adaptive_avg_pool2d(valid.cpu().float(), size)[:, 0]
+    return (shares >= shares.max() / 2).to(valid.device)
 
 
 def rim_cells(cells: Tensor, width: int) -> Tensor:
