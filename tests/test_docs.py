@@ -8,8 +8,9 @@ from importlib import import_module
 from pathlib import Path
 
 import pytest
+import torch
 
-from torchacos._cli import _LIGHTNING_COMMANDS, _parser
+from torchacos._cli import _LIGHTNING_COMMANDS, _parser, main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "experiments/README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -75,3 +76,15 @@ def test_docstring_examples(path, request):
         names = vars(module) | {"getfixture": request.getfixturevalue}
         test = doctest.DocTestParser().get_doctest(text, names, path.stem, str(path), 0)
         assert doctest.DocTestRunner(verbose=False).run(test).failed == 0
+
+
+def test_the_config_in_unrolling_trains_its_network(mask_folder, monkeypatch):
+    page = ROOT / "docs/unrolling.md"
+    monkeypatch.chdir(mask_folder.parent)
+    monkeypatch.syspath_prepend(mask_folder.parent)
+    Path("targets.py").write_text("\n".join(blocks(page, "python")[:2]), encoding="utf-8")
+    Path("targets.yaml").write_text(blocks(page, "yaml")[0], encoding="utf-8")
+    small = "--data.train=data", "--data.size=[32, 48]", "--trainer.max_epochs=1"
+    assert main(["fit", "--config=targets.yaml", *small]) == 0
+    state = torch.load(next(Path().rglob("*.ckpt")))["state_dict"]
+    assert state["model.pursuit.prox.blur.weight"].any()

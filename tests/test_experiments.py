@@ -218,3 +218,9 @@ def test_growth(experiment):
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the memory from /proc")
 def test_scale(experiment):
     assert experiment("speed.scale", only="SACOS, 64 of")["SACOS, 64 of 100 × 1000"][3] == "yes"
+
+
+def test_gradients(experiment):
+    rows = experiment("speed.gradients", count=1, columns=60)
+    assert rows["SACOS"][1] < 0.05
+    assert rows["OutlierPursuit"][-1] < 100

@@ -119,7 +119,7 @@ class UNet(nn.Module):
 
 
 def train(network: nn.Module, levels: Callable, pairs: list[Pair], steps: int) -> None:
-    """On windows of (inputs, mask): half over a target, and half where the frame has most detail."""
+    """On windows of (inputs, mask): half over a target, and half over any detail."""
     stacks = [torch.cat([inputs, mask.float()]) for inputs, mask in pairs]
     odds = [
         [
@@ -201,7 +201,7 @@ def large_frames(pairs: list[Pair]) -> list[list[Any]]:
 def main(
     folder: Path, checkpoints: tuple[Path, ...] = (), train: Path | None = None, steps: int = 2500
 ) -> None:
-    """``checkpoints`` are from `torchacos finetune`. With ``train``, two rivals are trained on it."""
+    """``checkpoints`` are from finetune. With ``train``, two rivals are trained on it."""
     pairs = read(folder)
     images, masks = zip(*pairs, strict=True)
     empty = [strip for pair in pairs if min((strip := without_targets(*pair)).shape[1:]) >= 64]

@@ -72,7 +72,8 @@ _BY_NAME: dict[str, Callable[..., Any]] = {}
 _LIBRARY = torch.library.Library("torchacos", "FRAGMENT")
 _LIBRARY.define(
     "constant(str call, int index, SymInt[] sizes, SymInt[] shape, ScalarType dtype, Device device)"
-    " -> Tensor"
+    " -> Tensor",
+    tags=torch.Tag.cudagraph_unsafe,  # it keeps what it draws, which a CUDA graph must not own
 )
 
 

@@ -13,7 +13,7 @@ from .._base.checks import check_count
 from .._base.naming import public
 from .._base.numerics import result_dtype
 from .._media.reading.masks import resized_target, to_target
-from .._operators.images import as_images, from_pillow, resize, size_of, to_float
+from .._operators.images import as_images, from_pillow, resize, size_of, to_float, to_grey
 from ..vision import MaskFolder
 from ._augment import augment
 from ._batches import IMAGE_FIELDS, MASK_FIELDS, first_field, shuffled_split
@@ -141,6 +141,7 @@ class ImageData(SplitData):
         seed: of the split.
         test: a folder or dataset for ``test`` and ``predict``, in place of the validation images.
         classes: the labels of a folder that count, as in :class:`~torchacos.vision.MaskFolder`.
+        grey: give images (B, 1, H, W).
 
     Example:
         >>> data = ImageData(getfixture("mask_folder"), size=(32, 48), batch_size=2)
@@ -150,6 +151,7 @@ class ImageData(SplitData):
     """
 
     classes: Sequence[str | int] | None = None
+    grey = False
 
     def __init__(
         self,
@@ -165,6 +167,7 @@ class ImageData(SplitData):
         seed: int = 0,
         test: str | Path | Dataset | None = None,
         classes: Sequence[str | int] | None = None,
+        grey: bool = False,
     ) -> None:
         super().__init__()
         if not isinstance(size, tuple | list) or len(size) != 2:
@@ -178,6 +181,7 @@ class ImageData(SplitData):
         self.augment = augment
         self.cache = cache
         self.classes = classes
+        self.grey = grey
         self.seed = seed
         self._sources = train, validation, test
 
@@ -189,7 +193,7 @@ class ImageData(SplitData):
 
     def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         training = self.trainer is not None and self.trainer.training
-        if not (self.augment and training):
-            return batch
-        check_unit_range(batch[0], "augment")
-        return augment(*(each.to(result_dtype(each)) for each in batch))
+        if self.augment and training:
+            check_unit_range(batch[0], "augment")
+            batch = augment(*(each.to(result_dtype(each)) for each in batch))
+        return [to_grey(batch[0]), *batch[1:]] if self.grey else batch

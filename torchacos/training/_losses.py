@@ -24,8 +24,10 @@ _RARE = 0.05  # the share of the pixels under which the subject's count for more
 _MOST_EMPHASIS = 100
 _JACCARD_SLACK = 1e-3  # of an image's pixels
 
-_MISS_COST = 0.3
-_LEAST_FOUND = 1e-3
+_ENTROPY_COST = 0.5
+_MISS_COST = 0.05
+_UNLIKELY = 1e-4
+_USUAL_AREA = 30  # pixels of a target
 
 
 def log_error(estimate: Tensor, truth: Tensor) -> Tensor:
@@ -137,12 +139,18 @@ def correlation_loss(scores: Tensor, masks: Tensor) -> Tensor:
 
 
 def target_loss(maps: Tensor, masks: Tensor) -> Tensor:
-    """For subjects of a few pixels: the pooled soft IoU, and a cost for each one that is missed."""
+    """For subjects of a few pixels: pooled soft IoU, cross-entropy, and a cost for misses."""
     maps = maps * (masks >= 0)
     masks = masks.clamp_min(0)
-    shared = (maps * masks).sum((1, 2, 3))
-    areas = masks.sum((1, 2, 3))
-    overlap = (shared.sum() + 1) / (maps.sum() + areas.sum() - shared.sum() + 1)
-    found = (maps * masks).amax((1, 2, 3)) / ones_for_zeros(masks.amax((1, 2, 3)))
-    missed = -(found + _LEAST_FOUND).log() * (areas > 0)
-    return 1 - overlap + _MISS_COST * missed.mean()
+    shared = (maps * masks).sum()
+    area = masks.sum() + 1
+    overlap = (shared + 1) / (maps.sum() + area - shared)
+    right = masks * (maps + _UNLIKELY).log() + (1 - masks) * (1 - maps + _UNLIKELY).log()
+    found = (maps * masks).amax((1, 2, 3))
+    missed = -(found + _UNLIKELY).log() * (masks.amax((1, 2, 3)) > 0)
+    return (
+        1
+        - overlap
+        - _ENTROPY_COST * right.sum() / (area + _USUAL_AREA)
+        + _MISS_COST * missed.mean()
+    )

@@ -19,6 +19,7 @@ _PEAK = (3, 3)
 _TARGET = (3, 5)
 _SURROUND = (3, 3, 5)
 _SCENE = (3, 3, 3)  # in cells
+_WIDE_SCENE = (3, 5, 5)
 _CELL = 8  # pixels
 _FINE_TAPS = 0.21, 0.58, 0.21
 _DETAIL = (3, 3)
@@ -27,7 +28,9 @@ _CONTRAST_AT_HALF = 3.33  # as a logarithm
 _CONTRAST_SLOPE = 8.8
 _SHARE_AT_HALF = 0.32  # of the peak
 _SHARE_SLOPE = 18.0
-_CLUES = 8
+_CLUES = 12
+_MOST_CORRECTION = 10.0  # of the log odds, so that what training never saw stays dark
+_ODDS_UNIT = 15.0
 _HEAD_CHANNELS = 16
 _DILATIONS = 1, 2, 4, 1
 
@@ -84,6 +87,11 @@ def _scene_mean(values: Tensor) -> Tensor:
     return resize(cells, size_of(values))
 
 
+def _scene_highest(values: Tensor) -> Tensor:
+    cells = _highest(functional.max_pool2d(values, _CELL, ceil_mode=True), _WIDE_SCENE)
+    return resize(cells, size_of(values))
+
+
 def _head() -> nn.Module:
     layers: list[nn.Module] = []
     for place, dilation in enumerate(_DILATIONS):
@@ -136,13 +144,20 @@ class TargetContrast(nn.Module):
             relative = errors / neighbour, top_hat / height, detail / height, peak / neighbour
             clues += [each.clamp(-2, 2) for each in relative]
             clues += [(top_hat / clutter).log1p() / 2, (smooth / scene).log1p() / 4]
+            # Clutter is weak beside a target, if the scene has one.
+            clues += [contrast - _scene_highest(contrast), (peak / _scene_highest(peak)).log() / 2]
+            raised = frames - _mean(frames, _SURROUND)
+            clues += [
+                (raised / (_highest(raised, _TARGET).relu() + _FLOOR)).clamp_min(-2),
+                peak.log() / 2,
+            ]
         return torch.cat(clues, 1)
 
     def levels(self, clues: Tensor) -> Tensor:
         odds = clues[:, :2]
         if self.head is not None:
-            seen = torch.cat([(odds / _CONTRAST_SLOPE).tanh(), clues[:, 2:]], 1)
+            seen = torch.cat([(odds / _ODDS_UNIT).tanh(), clues[:, 2:]], 1)
             seen = seen.to(next(self.head.parameters()), memory_format=torch.channels_last)
-            odds = odds + _CONTRAST_SLOPE * self.head(seen)
+            odds = odds + _MOST_CORRECTION * self.head(seen).tanh()
         is_target, is_within = odds.sigmoid().split(1, 1)
         return is_target * is_within

@@ -86,7 +86,7 @@ class Attached(nn.Module):
 
 @functools.cache
 def _follow_replacements() -> None:
-    """``convert_sync_batchnorm`` and its like move a module's children to a new one, but no hook."""
+    """``convert_sync_batchnorm`` and its like move the children to a new module, but no hook."""
 
     def hook_again(parent: nn.Module, key: str, child: nn.Module | None) -> None:
         if not (isinstance(child, Attached) and child.hook is not None and key == _KEY):
