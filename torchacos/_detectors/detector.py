@@ -229,7 +229,7 @@ class Detector(HasParts):
         weights: Tensor | None = None,
     ) -> ColumnScores:
         """Short for a call with ``sketched=True`` and ``scores_only=True``."""
-        options = {"columns": columns, "valid": valid, "weights": weights}
+        options: dict[str, Any] = {"columns": columns, "valid": valid, "weights": weights}
         # A subclass's forward may be from before those options.
         call = self if type(self).forward.__module__.startswith("torchacos.") else self._call
         return call(sketch, **options, sketched=True, scores_only=True)
@@ -260,7 +260,12 @@ class Detector(HasParts):
         Step 1 holds all the sampled columns, so set ``max_columns`` when n2 is in the millions.
         """
         sketched = not (self.center or self.scale or hasattr(source, "shape"))
-        options = {"columns": columns, "groups": groups, "weights": weights, "valid": valid}
+        options: dict[str, Any] = {
+            "columns": columns,
+            "groups": groups,
+            "weights": weights,
+            "valid": valid,
+        }
         with self._reading(source, mask, valid, chunk_columns, progress, sketched) as chunks:
             return self._call(chunks, **options, sketched=sketched)
 

@@ -22,7 +22,7 @@ from .scores import RobustThreshold, tolerance_floor
 from .subspace import CLUSTERED, FULL, PursuitLearner
 
 
-def applies(detector: Any, kind: type, prepared: Prepared, scores_only: bool) -> bool:
+def applies(detector: Any, kind: Any, prepared: Prepared, scores_only: bool) -> bool:
     """Whether no part is replaced or watched. It takes M with all safeguards, or ΦM with none."""
     data = prepared.data
     if torch.compiler.is_compiling() or (prepared.phi is None) != scores_only:

@@ -45,7 +45,7 @@ class HasParts(Stored):
         super().__setattr__(name, value)
 
 
-def is_as_built(part: Any, kind: type) -> bool:
+def is_as_built(part: Any, kind: Any) -> bool:
     """Whether it is of exactly this class, with no hook and no method replaced on itself."""
     return type(part) is kind and not (has_own_methods(part) or has_hooks(part))
 
@@ -77,7 +77,7 @@ class SolverSettings(NamedTuple):
 
 def settings_of(pursuit: nn.Module) -> SolverSettings:
     defaults = SolverSettings._field_defaults.items()
-    return SolverSettings(*[getattr(pursuit, name, default) for name, default in defaults])
+    return SolverSettings._make(getattr(pursuit, name, default) for name, default in defaults)
 
 
 def solve_sample(

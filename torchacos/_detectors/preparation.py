@@ -127,7 +127,8 @@ def choose_columns(
         weights = drawn if weights is None else weights * drawn
     if sketched:
         return None, sampled_columns(detector, n2, columns), weights
-    return *detector.first_operators(n2, columns), weights
+    phi, sampled = detector.first_operators(n2, columns)
+    return phi, sampled, weights
 
 
 def sampled_columns(detector: Detector, n2: int, columns: Indices | None) -> Tensor:

@@ -285,7 +285,8 @@ def _reaches_far_entries(posed: Posed, low_rank: Tensor) -> Tensor:
 
 @diagnostic
 def _warn_of_offset(data: Tensor, mask: Tensor | None) -> None:
-    grid = ..., *(slice(None, None, max(side // 64, 1)) for side in data.shape[-2:])
+    rows, columns = (slice(None, None, max(side // 64, 1)) for side in data.shape[-2:])
+    grid = ..., rows, columns
     some = data.detach()[grid]
     offset, varied, _ = dominance(
         some if mask is None else some.where(mask[grid], torch.nan)

@@ -231,7 +231,7 @@ class _OneAtATime(torch.autograd.Function):
     """Under ``vmap`` it runs for each item, since its iterations depend on the values."""
 
     @classmethod
-    def vmap(cls, info: Any, dimensions: Sequence[Any], *arguments: Any) -> Any:  # type: ignore[override]
+    def vmap(cls, info: Any, dimensions: Sequence[Any], *arguments: Any) -> Any:
         leaves, structure = flattened(arguments)
         axes, _ = flattened(tuple(dimensions))
 
@@ -336,7 +336,7 @@ class _Optimum(_OneAtATime):
         return None, *gradients, None, None
 
     @staticmethod
-    def jvp(ctx: Any, _: None, in_data: Tensor, in_lam: Tensor, *__: Any) -> Any:  # type: ignore[override]
+    def jvp(ctx: Any, _: None, in_data: Tensor, in_lam: Tensor, *__: Any) -> Any:
         return *_Derivative.apply(ctx.method, False, in_data, in_lam, *_saved(ctx)), *[None] * 5
 
 

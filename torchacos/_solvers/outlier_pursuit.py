@@ -86,7 +86,7 @@ class OutlierPursuit(Pursuit):
         if (valid := as_valid(valid, matrix.shape, matrix.device)) is not None:
             matrix = matrix.where(valid.unsqueeze(-2), 0)
             mask = None if mask is None else mask | ~valid.unsqueeze(-2)
-            call = call._replace(count=valid.sum(-1))
+            call = call._replace(real_columns=valid.sum(-1))
         with diagnostics(self.adaptive), without_autocast(matrix.device):
             posed = self._pose(matrix, mask, call, guard=not screened)
             if self._needs_call(posed.data, call):
@@ -94,7 +94,7 @@ class OutlierPursuit(Pursuit):
             elif valid is None:
                 solution = self.split(posed.data, mask)
             else:
-                solution = self.solve(posed.data, mask, call.count)
+                solution = self.solve(posed.data, mask, call.real_columns)
             if not screened:  # a detector says so in its own words
                 warn_if_empty(solution.low_rank, solution.objective)
             return self._finish(posed, solution)

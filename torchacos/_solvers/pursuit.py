@@ -47,7 +47,7 @@ from .steps import AdmmSteps, Shrinkage, table_of, threshold_factors
 class Call(NamedTuple):
     """What one call adds to a pursuit's settings. Each has the matrix's batch dimensions."""
 
-    count: Tensor | None = None  # of the columns that are no padding
+    real_columns: Tensor | None = None  # how many are no padding
     lam: Tensor | None = None
     thresholds: Tensor | None = None  # (..., iterations), in the matrix's units
     peak: Tensor | None = None  # by which the matrix has been divided
@@ -251,10 +251,10 @@ class Pursuit(Stored):
             return call.lam.reshape(shape)
         if self.lam is not None:
             return data.new_full(shape, self.lam, dtype=dtype)
-        if call.count is None:
+        if call.real_columns is None:
             lam = self.default_lam(rows, data.new_full(shape, columns, dtype=dtype))
         else:
-            lam = self.default_lam(rows, call.count.reshape(shape).to(dtype).clamp_min(1))
+            lam = self.default_lam(rows, call.real_columns.reshape(shape).to(dtype).clamp_min(1))
         if mask is None or not self.penalty.by_entry:
             return lam
         share = flatten_batch(mask).mean((1, 2), True, dtype=dtype)
@@ -323,8 +323,9 @@ class Pursuit(Stored):
             return low_rank.to(posed.given.dtype).reshape(posed.given.shape)
 
         found = once(centred)
+        centre = posed.centre
         return {
-            "low_rank": found if posed.centre is None else once(lambda: found() + posed.centre),
+            "low_rank": found if centre is None else once(lambda: found() + centre),
             "sparse": once(lambda: masked(posed.given - found(), posed.mask)),
         }
 

@@ -5,7 +5,7 @@ from ._image_data import ImageData
 from ._image_task import SaliencyTask
 from ._matrix_data import MatrixData, PlantedData
 from ._matrix_task import MatrixTask
-from ._metrics import MaxF
+from ._metrics import MaxF, VerdictMetric
 from ._predict import predict_files
 from ._view_data import ViewData
 
@@ -17,6 +17,7 @@ __all__ = [
     "MaxF",
     "PlantedData",
     "SaliencyTask",
+    "VerdictMetric",
     "ViewData",
     "predict_files",
 ]

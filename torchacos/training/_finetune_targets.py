@@ -80,7 +80,7 @@ def _windows(
     both = torch.nn.functional.pad(both, [0, _WINDOW, 0, _WINDOW], value=-1.0)
 
     def round_peaks(strength: Tensor, most: int) -> list[Tensor]:
-        found = []
+        found: list[Tensor] = []
         while len(found) < most and strength.max() > -torch.inf:
             centre = divmod(int(strength.argmax()), strength.shape[1])
             strength[_box(size_of(strength), centre, _WINDOW // 2)] = -torch.inf

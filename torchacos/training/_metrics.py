@@ -45,8 +45,9 @@ class MaxF(_Summed):
         return torch.tensor(max_f, dtype=torch.float32, device=self.totals.device)
 
 
+@public("torchacos.training")
 class VerdictMetric(_Summed):
-    """A :class:`Verdict` over all processes."""
+    """The counts behind the other figures of ``torchacos evaluate``, over all processes."""
 
     def __init__(self) -> None:
         super().__init__(len(Verdict().totals))

@@ -265,7 +265,7 @@ class Task(LightningModule):
             schedule["_last_lr"] = [group["lr"] for group in groups]
 
     @_on_the_class_only
-    def load_from_checkpoint(  # type: ignore[override]
+    def load_from_checkpoint(
         cls: type[T],
         checkpoint_path: str | PathLike[str] | IO[bytes],
         map_location: Any = None,

@@ -82,7 +82,7 @@ class MaskFolder(VisionDataset):
             raise ValueError(f"{root} holds no images")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"unlabelled": "error", "layout": None} | state)
+        self.__dict__.update({"unlabelled": "error", "layout": None} | state)
         if self.labelled and "_labels" not in state:  # as earlier releases pickled it
             choice = Choice(None, None, self.max_pixels)
             self.layout, self._labels = find_labels(Path(self.root), choice)

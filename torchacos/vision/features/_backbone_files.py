@@ -94,7 +94,7 @@ def _read_weights(backbone: Backbone) -> dict[str, Tensor]:
         except OSError:
             raise missing from None
         paths = [model_file(backbone, name) for name in sorted(set(shards.values()))]
-    weights = {}
+    weights: dict[str, Tensor] = {}
     for path in paths:
         try:
             weights |= load_file(path)

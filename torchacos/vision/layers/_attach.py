@@ -166,7 +166,7 @@ def attach(
     host, path = _host_within(module, name)
     # Each container around the host may have layers of its own there.
     key = _KEY + "_above" * len(path)
-    stated = {"batch_first": batch_first, "mask": mask, "mask_marks": mask_marks}
+    stated: dict[str, Any] = {"batch_first": batch_first, "mask": mask, "mask_marks": mask_marks}
     reading = reading_of(module, name, _holders(network, name), **stated)
     if not hasattr(host, key):
         host.add_module(key, attached := Attached().train(network.training))

@@ -1,6 +1,6 @@
 """Telling a picture from what surrounds it: a frame, a letterbox, a flat fill or transparency."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,9 +9,6 @@ from torch import Tensor
 from ..._media.reading.pictures import Picture
 from ..features._patch_image import PatchImage
 from ..features._patches import GreyPatches
-
-if TYPE_CHECKING:
-    from ._model import Saliency
 
 _FLAT = 2.5  # a flat fill's own noise, in levels of 255
 _DIFFERENT = 10  # the least that differs from a fill despite JPEG
@@ -28,8 +25,8 @@ class Prepared(NamedTuple):
     shown: Tensor | None  # what may have a score, though the rest is seen as background
 
 
-def prepare(picture: Picture, model: "Saliency") -> Prepared:
-    """Leave out what is no data. What that is depends on what the model looks for."""
+def prepare(picture: Picture, model: Any) -> Prepared:
+    """Leave out what is no data. What that is depends on what the ``Saliency`` looks for."""
     if isinstance(model.features, GreyPatches):  # the paper's recipe
         return Prepared(picture.over(1), picture.valid, None)
     if isinstance(model.features, PatchImage):  # a flat sky is no frame
@@ -49,7 +46,7 @@ def prepare(picture: Picture, model: "Saliency") -> Prepared:
     return Prepared(picture.pixels, None if valid is None or valid.all() else valid, None)
 
 
-def _finds_objects(model: "Saliency") -> bool:
+def _finds_objects(model: Any) -> bool:
     """A model that works at the scale of the pixels is one for defects."""
     return model.border > 0 or (model.weighting is not None and model.tile is None)
 

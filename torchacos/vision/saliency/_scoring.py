@@ -73,7 +73,10 @@ class Scoring:
         (features,) = self._extract([Region(images)])
         samples = []
         for grid in features.scales:
-            options = {"columns": self._border(grid, None), "sketched": features.are_sketched}
+            options: dict[str, Any] = {
+                "columns": self._border(grid, None),
+                "sketched": features.are_sketched,
+            }
             prepared = prepare(self.detector, grid.flatten(2), **options)
             samples.append(
                 sampled_sketch(self.detector, prepared, None, screens=False).sample.matrix

@@ -26,7 +26,7 @@ def target_parts(options: Mapping[str, Any]) -> dict[str, nn.Module]:
     learn = check_learn(options.pop("learn", ()), TARGET_PARTS)
     own = {name: options.pop(name) for name in ("patch", "stride", "targets") if name in options}
     features = PatchImage(**own)
-    settings = {"iterations": _ITERATIONS, "lam": _LAM / features.patch} | options
+    settings: dict[str, Any] = {"iterations": _ITERATIONS, "lam": _LAM / features.patch} | options
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(options.get("seed", 0))
         refinement = TargetContrast("refinement" in learn)
