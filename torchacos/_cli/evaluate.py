@@ -66,7 +66,7 @@ def _scored(
     if len(rows) == empty:
         raise ValueError(f"nothing to score: no image in {flags.folder} has a non-empty mask")
     if empty:
-        report(f"empty masks count in no AUC or max F, and there are {empty}")
+        report(f"of AUC, max F and MAE, empty masks count in MAE alone, and there are {empty}")
     figures = quality.summary() | known(verdict.summary()) | {"threshold": verdict.threshold}
     print(f"images={len(rows)}", *(f"{name}={value:.4f}" for name, value in figures.items()))
     return sorted(rows), [shown for _, shown in worst]

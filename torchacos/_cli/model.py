@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import sys
 import warnings
 from pathlib import Path
 
@@ -9,7 +10,6 @@ import torch
 
 from .._base.diagnostics import ConvergenceWarning, RankWarning
 from .._base.limits import MAX_PIXELS
-from .._media.notices import report
 from ..vision import MaskFolder, Saliency
 from ..vision.features import PatchImage
 
@@ -56,7 +56,7 @@ def _is_shared(source: Path) -> bool:
 def load_labels(flags: argparse.Namespace, max_pixels: int = MAX_PIXELS) -> MaskFolder:
     options = {name: getattr(flags, name) for name in ("classes", "void", "unlabelled", "layout")}
     folder = MaskFolder(flags.folder, max_pixels=max_pixels, **options)
-    report(folder.describe())
+    print(folder.describe(), file=sys.stderr)
     return folder
 
 

@@ -166,7 +166,7 @@ def meaning_of(
     trimaps = {each.trimap for each in surveys}
     between = sum(each.between for each in surveys if not each.trimap)
     has_soft_edges = between > _SOFT * sum(each.middle for each in surveys)
-    if has_soft_edges or any(each.is_soft for each in surveys):
+    if has_soft_edges or _has_lifted_black(surveys) or any(each.is_soft for each in surveys):
         return _of_soft_masks(surveys, choice, where)
     present = sorted({int(label) for each in surveys for label in each.labels})
     names = {label: _name_of(label) for label in present} | names
@@ -182,6 +182,16 @@ def meaning_of(
         rest = [label for label in present if label not in void]
         subjects = set(rest) - {_background(surveys, rest, names, where)}
     return Meaning({label: names[label] for label in sorted(subjects)}, void - subjects)
+
+
+def _has_lifted_black(surveys: Sequence[Survey]) -> bool:
+    """Whether some mask is of a dark and a light grey, as a video's range of levels leaves it."""
+    classes = {label for each in surveys if 0 in each.labels for label in each.labels}
+    pairs = (sorted(each.labels) for each in surveys if len(each.labels) == 2)
+    return any(
+        dark not in classes and max(2 * dark, _HIGHEST_BESIDE_VOID) < light < _COLOUR
+        for dark, light in pairs
+    )
 
 
 def _name_of(label: int) -> str:

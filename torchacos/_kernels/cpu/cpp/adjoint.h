@@ -50,7 +50,8 @@ class Adjoint {
     for (Index i = 0; i < entries; i += width)
       for (Index j = 0; j < width; j += Simd<T>::lanes) {
         const Vector<T> value = load(&solution[i + j]);
-        const Vector<T> kept = load(&gains[i + j]) * (value - load(&outward[i + j]) * load(&dots[j]));
+        const Vector<T> kept =
+            load(&gains[i + j]) * (value - load(&outward[i + j]) * load(&dots[j]));
         store(&clipped[i + j], kept);
         store(&change[i + j], value - 2 * kept);
       }
@@ -59,20 +60,22 @@ class Adjoint {
   // (I − A) times `change`, in its place.
   void cut(Index b) {
     const T* const u = &vectors(b);
-    multiply(u, vectors.stride[2], vectors.stride[1], change.data(), width, along.data(), width, rows,
-             rows, width);
+    multiply(u, vectors.stride[2], vectors.stride[1], change.data(), width, along.data(), width,
+             rows, rows, width);
     std::fill_n(of_gram.data(), rows * rows, 0);
     add_long_row_products<T>({along.data(), width, rows}, {turned.data(), width, rows}, width,
                              of_gram.data(), rows);
     for (Index i = 0; i < rows; ++i) {
       for (Index j = 0; j < rows; ++j)
-        turns[i * rows + j] = slopes[i * rows + j] * (of_gram[i * rows + j] + of_gram[j * rows + i]);
+        turns[i * rows + j] =
+            slopes[i * rows + j] * (of_gram[i * rows + j] + of_gram[j * rows + i]);
       for (Index j = 0; j < width; j += Simd<T>::lanes)
         store(&along[i * width + j], cuts[i] * load(&along[i * width + j]));
     }
-    multiply(turns.data(), rows, 1, turned.data(), width, along.data(), width, rows, rows, width, true);
-    multiply(u, vectors.stride[1], vectors.stride[2], along.data(), width, change.data(), width, rows,
-             rows, width);
+    multiply(turns.data(), rows, 1, turned.data(), width, along.data(), width, rows, rows, width,
+             true);
+    multiply(u, vectors.stride[1], vectors.stride[2], along.data(), width, change.data(), width,
+             rows, rows, width);
   }
 
  public:
@@ -112,7 +115,8 @@ class Adjoint {
       cut(b);
       for (Index at = 0; at < entries; at += Simd<T>::lanes) {
         const Vector<T> value = load(&solution[at]);
-        const Vector<T> residual = load(&change[at]) + load(&clipped[at]) + load(&target[at]) - value;
+        const Vector<T> residual =
+            load(&change[at]) + load(&clipped[at]) + load(&target[at]) - value;
         store(&change[at], residual);
         store(&solution[at], value + relaxation * residual);
       }

@@ -6,7 +6,8 @@ void to_unit_columns(T* values, Index rows, Index width, T* scratch) {
   const auto divide = [&] {
     for (Index j = 0; j < width; j += Simd<T>::lanes) {
       const Vector<T> divisor = load(scratch + j) > 0 ? load(scratch + j) : filled<T>(1);
-      for (Index at = j; at < rows * width; at += width) store(values + at, load(values + at) / divisor);
+      for (Index at = j; at < rows * width; at += width)
+        store(values + at, load(values + at) / divisor);
     }
   };
   column_peaks(values, rows, width, width, scratch);
@@ -215,8 +216,8 @@ void clustered(const Call& call) {
       const bool is_finite = leading.find(inside.data(), width);
       const Index count =
           is_finite ? smaller(ranks(b), leading.count_above(squared(call.number("ROUNDING")))) : 0;
-      multiply(leading.vectors.data(), rows, 1, inside.data(), width, coordinates.data(), width, count,
-               rows, width);
+      multiply(leading.vectors.data(), rows, 1, inside.data(), width, coordinates.data(), width,
+               count, rows, width);
       search.search(units.data(), coordinates.data(), count, ranks(b), &clusters(b));
     }
   });

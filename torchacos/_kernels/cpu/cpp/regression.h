@@ -62,7 +62,9 @@ class Regression {
 
   // By L D Lᵀ, from the right-hand side in `weights`.
   void solve(Index b, Index j, Lanes scale) {
-    const auto entry = [&](Index p, Index q) { return &systems[(p * (p + 1) / 2 + q) * WIDTH + j]; };
+    const auto entry = [&](Index p, Index q) {
+      return &systems[(p * (p + 1) / 2 + q) * WIDTH + j];
+    };
     const auto weight = [&](Index p) { return &weights[p * WIDTH + j]; };
     Lanes trace = {};
     for (Index p = 0; p < rank; ++p) trace += load(entry(p, p));
@@ -148,21 +150,23 @@ class Regression {
     }
     for (Index i = 0; is_live && i < rows; ++i)
       if (!is_live(b, i))
-        for (Array<float>* each : {&telling, &sizes}) std::fill_n(&(*each)[i * WIDTH], WIDTH, INFINITY);
+        for (Array<float>* each : {&telling, &sizes})
+          std::fill_n(&(*each)[i * WIDTH], WIDTH, INFINITY);
 
     const float* const columns = &basis(b);
     for (Index round = 0; round < rounds; ++round) {
       if (round > 0) {
-        multiply(columns, basis.stride[1], basis.stride[2], weights.data(), WIDTH, sizes.data(), WIDTH,
-                 rows, rank, WIDTH);
+        multiply(columns, basis.stride[1], basis.stride[2], weights.data(), WIDTH, sizes.data(),
+                 WIDTH, rows, rank, WIDTH);
         measure_residuals();
       }
       Lanes scales[WIDTH / lanes];
-      for (Index j = 0; j < WIDTH; j += lanes) scales[j / lanes] = weigh_entries(j, least[j / lanes]);
-      multiply(pairs.data(), rows, 1, entry_weights.data(), WIDTH, systems.data(), WIDTH, pair_count,
-               rows, WIDTH);
-      multiply(columns, basis.stride[2], basis.stride[1], sizes.data(), WIDTH, weights.data(), WIDTH,
-               rank, rows, WIDTH);
+      for (Index j = 0; j < WIDTH; j += lanes)
+        scales[j / lanes] = weigh_entries(j, least[j / lanes]);
+      multiply(pairs.data(), rows, 1, entry_weights.data(), WIDTH, systems.data(), WIDTH,
+               pair_count, rows, WIDTH);
+      multiply(columns, basis.stride[2], basis.stride[1], sizes.data(), WIDTH, weights.data(),
+               WIDTH, rank, rows, WIDTH);
       for (Index j = 0; j < WIDTH; j += lanes) solve(b, j, scales[j / lanes]);
     }
     out.write(b, weights.data(), WIDTH, first, taken);

@@ -42,16 +42,17 @@ void each_piece(const Call& call, double* sums, const Visit& visit) {
       const Index first = task / bands % strips * width;
       const Index taken = smaller(width, columns - first);
       if (taken <= 0) continue;
-      if (std::exchange(held, task / bands) != task / bands) right.read(b, strip.data(), width, first, taken);
+      if (std::exchange(held, task / bands) != task / bands)
+        right.read(b, strip.data(), width, first, taken);
       const Index end = smaller((task % bands + 1) * height, rows);
       for (Index top = task % bands * height; top < end; top += TILE_ROWS) {
         const Index tall = smaller(TILE_ROWS, end - top);
-        multiply(&left(b, top), left.stride[1], left.stride[2], strip.data(), width, tile.data(), width,
-                 tall, rank, taken);
+        multiply(&left(b, top), left.stride[1], left.stride[2], strip.data(), width, tile.data(),
+                 width, tall, rank, taken);
         for (Index i = top; i < top + tall; ++i) {
           const T* const seen = observed ? &observed(b, i, first) : ones.data();
-          of_tasks[task] +=
-              visit(Piece<T>{b, i, first, taken, &data(b, i, first), seen, &tile[(i - top) * width]});
+          of_tasks[task] += visit(
+              Piece<T>{b, i, first, taken, &data(b, i, first), seen, &tile[(i - top) * width]});
         }
       }
     }

@@ -1,5 +1,6 @@
 // All of SACOS, as `_detectors/` has it, a cohort of samples at a time. It reports the usual
-// warnings. A sample that calls for another, or for more than this, is marked and left to that code.
+// warnings. A sample that calls for another, or for more than this, is marked and left to that
+// code.
 
 template <class T>
 class Sacos {
@@ -138,9 +139,11 @@ class Sacos {
     for (Index i = 0; i < rows; ++i)
       for (Index j = 0; j < sample_size; ++j)
         scratch[j] += data[i * cohort.width + j] * data[i * cohort.width + j];
-    for (Index j = 0; j < sample_size; ++j) scratch[j] = scratch[j] > 0 ? std::sqrt(scratch[j]) : NAN;
+    for (Index j = 0; j < sample_size; ++j)
+      scratch[j] = scratch[j] > 0 ? std::sqrt(scratch[j]) : NAN;
     const T longest = call.number("LONGEST_COLUMN") * select(scratch.data(), sample_size);
-    for (Index j = 0; j < sample_size; ++j) scratch[j] = scratch[j] > longest ? longest / scratch[j] : 1;
+    for (Index j = 0; j < sample_size; ++j)
+      scratch[j] = scratch[j] > longest ? longest / scratch[j] : 1;
     scale_columns(data, scratch.data());
   }
 
@@ -256,8 +259,8 @@ class Sacos {
     if (warns && keeps_whole_span && !is_degenerate) {
       const bool may_be_too_few = screened[member].kept < 4 * span.rank + 4;
       if (may_be_too_few) return false;
-      status(b, HAS_CLUSTER) = clusters.search(span.units.data(), span.unit_coordinates(), span.rank,
-                                               span.rank, is_distinct.data());
+      status(b, HAS_CLUSTER) = clusters.search(span.units.data(), span.unit_coordinates(),
+                                               span.rank, span.rank, is_distinct.data());
     }
     if (screened[member].is_padded) span.absorb(constant.data(), ridge != 0);
     if (!score(b, member)) return false;

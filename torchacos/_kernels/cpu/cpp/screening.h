@@ -80,7 +80,8 @@ class Dominance {
         start(call.number("INSPECTION_START")),
         stride(call.number("INSPECTION_STRIDE")),
         to_deviation(call.number("MAD_TO_DEVIATION")),
-        min_share_of_offset(call.number(by_energy ? "MIN_VARIED_SHARE_BY_ENERGY" : "MIN_VARIED_SHARE")),
+        min_share_of_offset(
+            call.number(by_energy ? "MIN_VARIED_SHARE_BY_ENERGY" : "MIN_VARIED_SHARE")),
         min_share_of_largest(call.number("MIN_VARIED_SHARE")),
         matrix(input),
         features(input.size[1]),

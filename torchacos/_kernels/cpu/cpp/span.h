@@ -27,7 +27,8 @@ class Span {
   // Of the unit columns from the span of these rows.
   void measure_sines(const T* directions, Index count, T* out) {
     T* const outside = near_units.data();
-    multiply(directions, rows, 1, units.data(), width, coordinates.data(), width, count, rows, width);
+    multiply(directions, rows, 1, units.data(), width, coordinates.data(), width, count, rows,
+             width);
     multiply(directions, 1, rows, coordinates.data(), width, outside, width, rows, count, width);
     for (Index at = 0; at < rows * width; ++at) outside[at] -= units[at];
     column_dots(outside, outside, rows, width, out);
@@ -44,8 +45,8 @@ class Span {
   // Returns whether there was a column that holds a direction all alone.
   bool drop_lone_columns() {
     const Index count = refit.count_above(squared(rounding));
-    multiply(refit.vectors.data(), rows, 1, units.data(), width, coordinates.data(), width, count, rows,
-             width);
+    multiply(refit.vectors.data(), rows, 1, units.data(), width, coordinates.data(), width, count,
+             rows, width);
     std::fill_n(by_column.data(), width, 0);
     for (Index k = 0; k < count; ++k) {
       const T gain = 1 / refit.values[k];
@@ -89,7 +90,8 @@ class Span {
   void take_spectrum(const Cohort<T>& cohort, Index member) {
     cohort.copy_spectrum(member, values.data(), vectors.data(), rows);
     std::iota(order.data(), order.data() + rows, 0);
-    std::sort(order.data(), order.data() + rows, [&](Index x, Index y) { return values[x] > values[y]; });
+    std::sort(order.data(), order.data() + rows,
+              [&](Index x, Index y) { return values[x] > values[y]; });
     double squares = 0;
     for (Index k = 0; k < rows; ++k) {
       singular[k] = std::sqrt(larger(values[order[k]], 1.0)) - 1;
@@ -104,7 +106,8 @@ class Span {
     const Index most = numerical_rank();
     const double nuclear_norm = std::accumulate(singular.data(), singular.data() + most, 0.0);
     rank = 0;
-    for (double taken = 0; rank < most && taken < energy * nuclear_norm; ++rank) taken += singular[rank];
+    for (double taken = 0; rank < most && taken < energy * nuclear_norm; ++rank)
+      taken += singular[rank];
     directions = rank;
   }
 
@@ -150,7 +153,8 @@ class Span {
     refit_to_near_columns();
     if (drop_lone_columns()) refit_to_near_columns();
     const Index found = refit.count_above(squared(rounding));
-    if (found == rows || found != refit.count_above(call.number("CLEAR_EIGENVALUE") * squared(rounding)))
+    if (found == rows ||
+        found != refit.count_above(call.number("CLEAR_EIGENVALUE") * squared(rounding)))
       return false;
     measure_sines(refit.vectors.data(), found, by_column.data());
     Index inside = 0;
@@ -168,7 +172,8 @@ class Span {
 
   // The unit columns' coordinates in the span.
   const T* unit_coordinates() {
-    multiply(basis.data(), rows, 1, units.data(), width, coordinates.data(), width, rank, rows, width);
+    multiply(basis.data(), rows, 1, units.data(), width, coordinates.data(), width, rank, rows,
+             width);
     return coordinates.data();
   }
 
@@ -182,7 +187,8 @@ class Span {
         const T along = std::inner_product(outside, outside + rows, &basis[k * rows], 0.0);
         for (Index i = 0; i < rows; ++i) outside[i] -= along * basis[k * rows + i];
       }
-    const double square = std::inner_product(outside, outside + rows, is_soft ? constant : outside, 0.0);
+    const double square =
+        std::inner_product(outside, outside + rows, is_soft ? constant : outside, 0.0);
     if (!(square > call.number("MIN_PADDING_RESIDUAL"))) return;
     for (Index i = 0; i < rows; ++i) outside[i] /= std::sqrt(square);
     ++directions;
