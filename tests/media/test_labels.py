@@ -200,3 +200,13 @@ def test_evaluate_says_what_it_read_and_gives_a_row_for_each_picture(tmp_path, c
     assert header == "image,iou,subjects,found,false_regions"
     assert (marked.split(",")[-3], sound.split(",")[-3]) == ("2", "0")
     assert (tmp_path / "worst.png").is_file()
+
+
+def test_damaged_annotations_are_named(tmp_path):
+    coco(tmp_path, lambda _: [[1, 1, 9, 1, float("nan"), 9]])
+    with pytest.raises(ValueError, match=r"instances\.json.*no number"):
+        masks_of(tmp_path)
+    path = tmp_path / "annotations/instances.json"
+    path.write_bytes(path.read_bytes().replace(b'"image_id": "marked"', b'"image_id": 5', 1))
+    with pytest.raises(ValueError, match="does not list"):
+        masks_of(tmp_path)

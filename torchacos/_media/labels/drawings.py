@@ -20,6 +20,7 @@ _BACKGROUND = "_background_"  # LabelMe's names
 _IGNORE = "__ignore__"
 _LINE_WIDTH = 10  # pixels, as LabelMe exports lines and points
 _POINT_RADIUS = 5
+_FARTHEST = 10  # times a picture's side
 _NO_OUTLINE = "a box does not say which pixels are the subject, so export outlines or masks"
 
 
@@ -101,6 +102,11 @@ def coco(files: Mapping[Path, Any], images: list[Path], choice: Choice) -> Drawi
             names.setdefault(each["category_id"], str(each["category_id"]))
             draw = partial(_coco_mask, each.get("segmentation"))
             shapes[each["image_id"]].append(Shape(each["category_id"], draw))
+        listed = [each["id"] for each in content["images"]]
+        if strays := shapes.keys() - set(listed):
+            raise ValueError(f"{source} annotates the image {strays.pop()!r}, and does not list it")
+        if len(set(listed)) < len(listed):
+            raise ValueError(f"{source} gives two images one id: export it again")
         for each in content["images"]:
             stated = Path(each["file_name"].replace("\\", "/"))
             image = _picture_named(stated, by_name[stated.name], source)
@@ -123,6 +129,14 @@ def _picture_named(stated: Path, candidates: list[Path], source: Path) -> Path:
     raise ValueError(f"{source} lists {stated}, and the folder has {how_many} of that name")
 
 
+def _points(numbers: Any, size: Size) -> np.ndarray:
+    """(n, 2). Drawing to a wild one would take all of the memory."""
+    points = np.array(numbers, float).reshape(-1, 2)
+    if not (np.abs(points) <= _FARTHEST * max(size)).all():
+        raise ValueError("a point is no number, or lies far outside the picture")
+    return points
+
+
 def _coco_mask(segmentation: Any, size: Size) -> np.ndarray:
     try:
         from pycocotools import mask as codec
@@ -134,7 +148,8 @@ def _coco_mask(segmentation: Any, size: Size) -> np.ndarray:
     if not segmentation:
         raise ValueError(_NO_OUTLINE)
     if isinstance(segmentation, list):
-        polygons = [each for each in segmentation if len(each) >= 6]  # four numbers would be a box
+        # Four numbers would be taken for a box.
+        polygons = [_points(each, size).ravel().tolist() for each in segmentation if len(each) >= 6]
         if not polygons:
             return np.zeros(size, bool)
         runs = codec.merge(codec.frPyObjects(polygons, *size))
@@ -172,7 +187,7 @@ def labelme(files: Mapping[Path, Any], images: list[Path], choice: Choice) -> Dr
 def _labelme_mask(shape: Mapping[str, Any], size: Size) -> np.ndarray:
     canvas = Image.new("L", size[::-1])
     pen = ImageDraw.Draw(canvas)
-    points = [(float(x), float(y)) for x, y in shape["points"]]
+    points = [(x, y) for x, y in _points(shape["points"], size).tolist()]
     corners = [*np.min(points, 0), *np.max(points, 0)]
     kind = shape.get("shape_type") or "polygon"
     if kind in ("polygon", "oriented_rectangle"):
