@@ -141,6 +141,11 @@ class Bench:
             Contender(name, task, self.count, base, self._accuracy(sacos))
             for name, task in tasks.items()
         )
+        default = SACOS(100, 20).to(self.images.device)
+        name = "`SACOS(100, 20)`, the defaults, from the patch matrices"
+        yield Contender(name, lambda: default(matrices), self.count, base)
+        name = "the defaults, one matrix at a time"
+        yield Contender(name, lambda: list(map(default, matrices.split(1))), self.count, base)
         models = {
             "`paper` at the loop's λ": paper(),
             "the same, on `torch.linalg.svd`": paper(spectral="svd"),

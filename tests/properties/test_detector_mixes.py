@@ -102,6 +102,7 @@ def build(kind, mix):
     }
     options = {name: mix[name] for name in BUILT | OF_ACOS if name in mix}
     options |= {name: own[name] for name in own if mix[name] in ("own", "indices")}
+    options = {name: each for name, each in options.items() if each is not None or name not in own}
     if options.get("sampler") and options["column_rate"] == BUILT["column_rate"][0]:
         del options["column_rate"]
     sizes = SHAPES[mix["shape"]][0], SKETCH_SIZE, *[0.7] * (kind is ACOS)

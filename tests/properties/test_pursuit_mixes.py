@@ -118,7 +118,8 @@ class Scene:
         options = {name: self.mix[name] for name in BUILT | OF_PCP if name in self.mix}
         options["lam"] = self.lam if options["lam"] == "built" else None
         proxes = {"one": Classic(self.kind), "each": [Classic(self.kind)] * DEPTH}
-        return self.kind(**options | {"prox": proxes.get(options["prox"])})
+        prox = options.pop("prox")
+        return self.kind(**options | ({"prox": proxes[prox]} if prox else {}))
 
     def call(self, pursuit, matrix, samples=slice(None)):
         arguments = {name: each[samples] for name, each in self.arguments.items()}

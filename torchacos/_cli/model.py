@@ -8,9 +8,10 @@ from pathlib import Path
 
 import torch
 
+from .. import vision
 from .._base.diagnostics import ConvergenceWarning, RankWarning
 from .._base.limits import MAX_PIXELS
-from ..vision import MaskFolder, Saliency
+from ..vision import Saliency
 from ..vision.features import PatchImage
 
 
@@ -53,9 +54,10 @@ def _is_shared(source: Path) -> bool:
     return source.is_dir() or is_name
 
 
-def load_labels(flags: argparse.Namespace, max_pixels: int = MAX_PIXELS) -> MaskFolder:
+def load_labels(flags: argparse.Namespace, max_pixels: int = MAX_PIXELS) -> "vision.MaskFolder":
     options = {name: getattr(flags, name) for name in ("classes", "void", "unlabelled", "layout")}
-    folder = MaskFolder(flags.folder, max_pixels=max_pixels, **options)
+    # Named only here, since it imports torchvision, which takes seconds.
+    folder = vision.MaskFolder(flags.folder, max_pixels=max_pixels, **options)
     print(folder.describe(), file=sys.stderr)
     return folder
 
