@@ -65,22 +65,34 @@ const Entry* find(const Entry* table, const char* name) {
 
 }  // namespace
 
-#pragma GCC visibility push(default)
-extern "C" {
+#ifdef _WIN32
+#define EXPORTED extern "C" __declspec(dllexport)
+#else
+#define EXPORTED extern "C" __attribute__((visibility("default")))
+#endif
 
-int torchacos_vector_bits() {
+// It asks the CPU itself, since `__builtin_cpu_supports` needs a library that clang does not link
+// on Windows.
+EXPORTED int torchacos_vector_bits() {
 #ifdef __x86_64__
-  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-      __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw"))
-    return 512;
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 256;
+  constexpr unsigned AVX_REGISTERS = 0x06;  // as the system says which it saves
+  constexpr unsigned AVX512_REGISTERS = 0xe6;
+  const auto has = [](unsigned flags, unsigned wanted) { return (flags & wanted) == wanted; };
+  unsigned a, b, c, d, saved;
+  if (!__get_cpuid(1, &a, &b, &c, &d) || !has(c, bit_OSXSAVE | bit_FMA)) return 128;
+  asm volatile("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));
+  if (!__get_cpuid_count(7, 0, &a, &b, &c, &d)) return 128;
+  const unsigned avx512 = bit_AVX512F | bit_AVX512DQ | bit_AVX512VL | bit_AVX512BW;
+  if (has(saved, AVX512_REGISTERS) && has(b, avx512)) return 512;
+  if (has(saved, AVX_REGISTERS) && has(b, bit_AVX2)) return 256;
 #endif
   return 128;
 }
 
 // Returns 0, or 1 if memory ran out, 2 if there is no such kernel, or 3 if Python has an error.
-int torchacos_run(const char* name, int bits, const Argument* tensors, const NamedNumber* arguments,
-                  const NamedNumber* constants, int threads, const Host* host) {
+EXPORTED int torchacos_run(const char* name, int bits, const Argument* tensors,
+                           const NamedNumber* arguments, const NamedNumber* constants, int threads,
+                           const Host* host) {
   Watch watch(*host);
   const Entry* entry = bits == 512 ? find(widest::table, name) : nullptr;
   if (!entry) entry = find(bits >= 256 ? wide::table : narrow::table, name);
@@ -94,5 +106,3 @@ int torchacos_run(const char* name, int bits, const Argument* tensors, const Nam
   }
   return 0;
 }
-}
-#pragma GCC visibility pop
