@@ -28,10 +28,21 @@ class AdmmTuning(NamedTuple):
 BY_COLUMN = AdmmTuning(
     first_threshold=0.045, relaxation=1.6, jump=1.5, fade=30.0, low=1 / 3, high=2 / 3
 )
+# Missing entries move by about τ in an iteration, so τ starts higher, and steps are longer.
+BY_MASKED_COLUMN = AdmmTuning(
+    first_threshold=0.1, relaxation=1.8, jump=1.5, fade=30.0, low=0.2, high=0.5
+)
 BY_ENTRY = AdmmTuning(first_threshold=0.03, relaxation=1.6, jump=1.5, fade=30.0, low=0.06, high=0.2)
 ADMM_REVIEW_PERIOD = 2  # iterations between two looks at the duality gap
 ABSENT_LOW_RANK = 1e-10  # ‖L/τ‖², under which L is only the rounding of X − Z
 MAX_DEFAULT_LAM = 0.75  # from λ = 1 on, no column is an outlier
+
+
+def admm_tuning(by_entry: bool, is_masked: bool) -> AdmmTuning:
+    if by_entry:
+        return BY_ENTRY
+    return BY_MASKED_COLUMN if is_masked else BY_COLUMN
+
 
 # ISTA. The last move bounds how far the optimality conditions are from holding, as a share of t.
 
@@ -73,6 +84,10 @@ NEAREST_MULTIPLE = 4.0  # and the multiple of it up to which columns are refitte
 CLEAR_EIGENVALUE = 100.0  # times rounding, from which a direction is surely there
 SOLVED_SINE = 5  # times the tolerance: what the solver may leave of an exact inlier
 LONE_LEVERAGE = 0.9999  # from which a column holds a direction alone
+
+# Missing entries
+
+MISSING_RIDGE = 1e-10  # in float64: it settles the entries that too few observations leave free
 
 # Robust regression
 

@@ -13,7 +13,7 @@ from .._base.internals import runs_only
 from .._base.naming import public
 from .._base.numerics import column_norms, column_peaks, ones_for_zeros, widen, without_autocast
 from .._base.runtime import needs_gradient, readable, surely_none
-from .._base.tuning import MAD_TO_DEVIATION, ROUNDING
+from .._base.tuning import MAD_TO_DEVIATION, MISSING_RIDGE, ROUNDING
 from .._kernels import accelerated, cpu, cuda
 from .._operators.chunks import Chunks
 from .._operators.linear import MaskedMatrix, product, sample_peak
@@ -60,6 +60,7 @@ def residuals(projector: Tensor, sketch: Tensor, observed: Tensor | None) -> Ten
     return (widen(projector) @ filled_in(projector, sketch, observed)).to(sketch.dtype)
 
 
+@accelerated(cpu=cpu.matrices.filled_in)
 def filled_in(projector: Tensor, sketch: Tensor, observed: Tensor) -> Tensor:
     """The columns with the missing entries that bring them nearest to the subspace."""
     projector = widen(projector)
@@ -69,8 +70,7 @@ def filled_in(projector: Tensor, sketch: Tensor, observed: Tensor) -> Tensor:
     if readable(sketch):
         width = max(_MASKED_ENTRIES // max(sketch[..., 0].numel() * sketch.shape[-2], 1), 1)
         blocks = list(zip(sketch.split(width, -1), observed.split(width, -1), strict=True))
-    # A small ridge settles the entries that too few observations leave free.
-    ridge = 1e-10 if sketch.dtype == torch.float64 else 1e-5
+    ridge = MISSING_RIDGE if sketch.dtype == torch.float64 else ROUNDING
     filled = []
     for block, seen in blocks:
         missing = (~seen).to(block.dtype).mT[..., None]

@@ -127,7 +127,7 @@ class LeanExact(_LeanSolver):
             gap = state.gap()
             gaps = _with_gap(gaps, gap, ~is_descending)
             drop = drop.where(
-                is_descending[:, None, None], rebalancing(gap, ByEntry, count).minimum(room)
+                is_descending[:, None, None], rebalancing(gap, ByEntry.tuning, count).minimum(room)
             )
             done = done | (~is_descending & state.proves(gap, self.tolerance)) if looks else done
         progress = _ExactProgress(entries, seen, least, is_descending, objectives, gaps)

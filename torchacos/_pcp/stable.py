@@ -99,8 +99,7 @@ class StableAdmm(Admm):
         settings = [getattr(admm, field.name) for field in fields(Admm)]
         return StableAdmm(*settings, estimates_noise=estimates_noise)  # type: ignore[misc]
 
-    @property
-    def first_threshold(self) -> float:
+    def first_threshold(self, problem: Problem) -> float:
         return FIRST_THRESHOLD
 
     def init(self, problem: Problem) -> State:

@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from .._base.numerics import ones_for_zeros, root
-from .._base.tuning import ABSENT_LOW_RANK, ADMM_REVIEW_PERIOD
+from .._base.tuning import ABSENT_LOW_RANK, ADMM_REVIEW_PERIOD, AdmmTuning, admm_tuning
 from .._operators.prox import clip_singular_values
 from .penalties import ByEntry, Gap, Penalty, huber
 
@@ -128,7 +128,7 @@ class Admm:
     def init(self, problem: Problem) -> State:
         """By column, L = Y converges twice as fast as L = 0. By entry, L = 0 keeps the rank low."""
         if self.steps is None:
-            tau = self.first_threshold * norm_of(problem.data)
+            tau = self.first_threshold(problem) * norm_of(problem.data)
         else:
             tau = self.thresholds(problem)[0]
         data = problem.data / tau
@@ -136,10 +136,12 @@ class Admm:
         low_rank = zeros if self.penalty.by_entry else data
         return State(data, problem.observed, problem.lam, low_rank, zeros, tau, None, problem.unit)
 
-    @property
-    def first_threshold(self) -> float:
+    def tuning(self, observed: Tensor | None) -> AdmmTuning:
+        return admm_tuning(self.penalty.by_entry, observed is not None)
+
+    def first_threshold(self, problem: Problem) -> float:
         """τ/‖Y‖ at the start of a solve to tolerance."""
-        return self.penalty.tuning.first_threshold
+        return self.tuning(problem.observed).first_threshold
 
     def thresholds(self, problem: Problem) -> Tensor:
         """τ, (iterations, B, 1, 1)."""
@@ -157,7 +159,7 @@ class Admm:
 
     def step(self, state: State, count: int, *settings: Tensor) -> State:
         lam = state.lam
-        relaxation: Tensor | float = self.penalty.tuning.relaxation
+        relaxation: Tensor | float = self.tuning(state.observed).relaxation
         if settings:
             tau, lam, relaxation = settings[:3]
             state = self.paced(state, tau)
@@ -182,7 +184,7 @@ class Admm:
 
     def terminate(self, state: State, count: int, looks: bool) -> tuple[State, Tensor]:
         gap = state.gap(self.penalty)
-        drop = rebalancing(gap, self.penalty, count)
+        drop = rebalancing(gap, self.tuning(state.observed), count)
         return state.lower_threshold(drop), gap.is_within(self.tolerance)
 
     def solution(self, state: State, converged: Tensor | None = None) -> Solution:
@@ -212,9 +214,8 @@ def threshold_drops(thresholds: Tensor) -> Tensor:
     return torch.cat([torch.ones_like(thresholds[:1]), thresholds[:-1] / thresholds[1:]])
 
 
-def rebalancing(gap: Gap, penalty: Penalty, count: int) -> Tensor:
+def rebalancing(gap: Gap, tuning: AdmmTuning, count: int) -> Tensor:
     """τ's next drop. It is fixed, so that τ has no gradient, and it fades, as convergence needs."""
-    tuning = penalty.tuning
     jump = tuning.jump ** (1 / (1 + count / tuning.fade))
     factor = torch.ones_like(gap.gap).masked_fill_(gap.closable > tuning.high, jump)
     factor.masked_fill_(gap.closable < tuning.low, 1 / jump)

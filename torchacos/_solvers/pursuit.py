@@ -356,7 +356,7 @@ def _needs_depth(option: str) -> str:
 def _by_sample(name: str, value: object, matrix: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Positive numbers that broadcast to this shape, which may be followed by the matrix's two."""
     dtype = result_dtype(matrix)
-    if isinstance(value, int | float):
+    if isinstance(value, (int, float)):
         return matrix.new_full(shape, check_positive(name, value), dtype=dtype)
     values = as_tensor(name, value).to(matrix.device, dtype)
     given = tuple(values.shape)
@@ -371,7 +371,7 @@ def _by_sample(name: str, value: object, matrix: Tensor, shape: tuple[int, ...])
 
 
 def _as_prox(prox: Any, depth: int) -> nn.Module:
-    is_list = isinstance(prox, list | tuple | nn.ModuleList)
+    is_list = isinstance(prox, (list, tuple, nn.ModuleList))
     if not all(isinstance(each, nn.Module) for each in (prox if is_list else [prox])):
         raise ValueError(
             "prox must be an nn.Module whose forward takes (values, threshold), or a list of them"

@@ -135,6 +135,23 @@ def column_distances(
     return unflattened(batch, lengths, peaks.detach())
 
 
+@operator("fill_in")
+def _fill_in(sketch: Tensor, metric: Tensor, observed: Tensor) -> Tensor:
+    filled = fresh(sketch)
+    run("fill_in", "b,m,n b,m,m b,m,n:bool -> b,m,n", [sketch, metric, observed], [filled])
+    return filled
+
+
+def filled_in(projector: Tensor, sketch: Tensor, observed: Tensor) -> Tensor | None:
+    *batch, rows, _ = sketch.shape
+    shapes_fit = projector.shape in ((rows, rows), (*batch, rows, rows)) and rows <= MOST_ROWS
+    if not (supports(sketch, projector) and shapes_fit and observed.shape == sketch.shape):
+        return None
+    metric = (projector.double().mT @ projector.double()).expand(*batch, rows, rows)
+    parts = map(flatten_batch, (sketch.double(), metric, observed))
+    return unflattened(batch, _fill_in(*parts))[0]
+
+
 @operator("clustered")
 def _clustered(sample: Tensor, projector: Tensor, rank: Tensor) -> Tensor:
     cluster = new_flags(sample, sample.shape[0], sample.shape[2])

@@ -71,7 +71,7 @@ def _packed(numbers: Mapping[str, float]) -> bytes:
 @functools.cache
 def tuned_constants() -> bytes:
     numbers = vars(tuning).items()
-    return _packed({name: value for name, value in numbers if isinstance(value, int | float)})
+    return _packed({name: value for name, value in numbers if isinstance(value, (int, float))})
 
 
 def vector_bits() -> int:

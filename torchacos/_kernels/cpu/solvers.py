@@ -27,8 +27,10 @@ def _fits(data: Tensor) -> bool:
     return rows <= min(MOST_ROWS, max(2 * columns, _ALWAYS_FEW_ROWS))
 
 
-def _admm_numbers(by_entry: bool, tolerance: float, limit: int) -> dict[str, float]:
-    own = tuning.BY_ENTRY if by_entry else tuning.BY_COLUMN
+def _admm_numbers(
+    by_entry: bool, observed: Tensor | None, tolerance: float, limit: int
+) -> dict[str, float]:
+    own = tuning.admm_tuning(by_entry, observed is not None)
     return {"by_entry": by_entry, "tolerance": tolerance, "limit": limit, **own._asdict()}
 
 
@@ -42,7 +44,7 @@ def _pursue(
     tolerance: float,
     limit: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    numbers = _admm_numbers(by_entry, tolerance, limit)
+    numbers = _admm_numbers(by_entry, observed, tolerance, limit)
     solution = new_solution(data)
     run("pursue", _PURSUIT_FORMS, [data, observed, lam, steps], [*solution, None, None], **numbers)
     return solution
@@ -125,7 +127,8 @@ def pursue_state(
     multiplier, tau = fresh(data), fresh(objective)
     inputs = data, observed, lam[:, 0, 0], None
     outputs = low_rank, objective, converged, multiplier, tau
-    run("pursue", _PURSUIT_FORMS, inputs, outputs, **_admm_numbers(by_entry, tolerance, limit))
+    numbers = _admm_numbers(by_entry, observed, tolerance, limit)
+    run("pursue", _PURSUIT_FORMS, inputs, outputs, **numbers)
     return low_rank, multiplier, tau[:, None, None], converged
 
 
@@ -188,7 +191,7 @@ def sacos(
         key_weights,
         steps,
     )
-    run("sacos", forms, inputs, outputs, **numbers, **_admm_numbers(False, tolerance, limit))
+    run("sacos", forms, inputs, outputs, **numbers, **_admm_numbers(False, None, tolerance, limit))
     return outputs
 
 

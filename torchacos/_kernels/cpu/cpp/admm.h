@@ -235,7 +235,7 @@ class Admm {
     for (Index at = 0; at < entries; ++at) part[at] = smaller(larger(z[at], -limit), limit);
     hide(part);
     for (Index at = 0; at < entries; ++at) part[at] = z[at] - part[at];
-    products(part, part, width, eigen.matrix.data(), eigen.row);
+    products(part, part, width, eigen.matrix.data(), eigen.row, true);  // it is only a bound
     double squares = 0;
     for (Index at = 0; at < rows * eigen.row; ++at) squares += eigen.matrix[at] * eigen.matrix[at];
     growth = 1 + std::sqrt(std::sqrt(squares));

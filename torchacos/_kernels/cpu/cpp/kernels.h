@@ -11,6 +11,7 @@
 #include "pursue.h"
 #include "unrolled.h"
 #include "columns.h"
+#include "missing.h"
 #include "screening.h"
 #include "clustered.h"
 #include "span.h"
@@ -50,6 +51,7 @@ const Entry table[] = {
     IN_BOTH_PRECISIONS(cleaned),
     IN_BOTH_PRECISIONS(errors),
     IN_BOTH_PRECISIONS(large_pages),
+    {"fill_in.float64", fill_in},
     {"regress.float32", regress},
 #if BYTES < 64
     IN_BOTH_PRECISIONS(radius),

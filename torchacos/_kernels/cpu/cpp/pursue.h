@@ -17,8 +17,8 @@ bool solve(Solver& solver, T lam, const View<T>& schedule, const Settings& setti
   for (Index count = 1; !schedule && count <= settings.limit; ++count) {
     solver.lower_threshold(std::exchange(drop, 1));
     // The bounds under a mask or by entry feel every iteration's error.
-    const bool is_exact = solver.masked || solver.by_entry;
-    double negligible = is_exact ? 0 : settings.rough_coupling(count);
+    double negligible = solver.masked ? settings.masked_coupling() : settings.rough_coupling(count);
+    if (solver.by_entry) negligible = 0;
     if (settings.is_reviewed(count))
       negligible = smaller(negligible, settings.certified_coupling());
     solver.iterate(lam, settings.relaxation, false, larger(negligible, Admm<T>::EXACT));

@@ -18,6 +18,7 @@
 #include <utility>
 #include <vector>
 #ifdef __x86_64__
+#include <cpuid.h>
 #include <immintrin.h>
 #endif
 #ifdef __SANITIZE_ADDRESS__

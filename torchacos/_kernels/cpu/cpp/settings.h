@@ -14,6 +14,7 @@ class Settings {
   // certified needs Z's norm to be 1 well within the tolerance.
   static constexpr double CERTIFIED_COUPLING = 0.05;
   static constexpr double ROUGH_COUPLING = 0.5;
+  static constexpr double MASKED_COUPLING = 0.02;
   static constexpr Index SLOW = 30;  // iterations, after which a problem feels every one's error
 
   const double tolerance;
@@ -62,6 +63,7 @@ class Settings {
   }
 
   double certified_coupling() const { return CERTIFIED_COUPLING * tolerance; }
+  double masked_coupling() const { return MASKED_COUPLING * tolerance; }
   double rough_coupling(Index iteration) const {
     return iteration > SLOW ? 0 : ROUGH_COUPLING * tolerance;
   }
