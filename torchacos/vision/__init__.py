@@ -4,11 +4,13 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from .features._patches import GreyPatches, ToPatchMatrix, border_columns, tile_groups
 from .inspection._inspector import Inspector
-from .layers._attach import Attached as Attached  # for pickles alone
-from .layers._attach import AttachedHook as AttachedHook
 from .layers._attach import attach, detach, valid_places
+from .layers._attached import Attached as Attached  # for pickles alone
+from .layers._attached import AttachedHook as AttachedHook
 from .layers._attention import OutlierAttention
 from .layers._filter import FeatureSplit, LowRankFilter
+from .layers._hosts import BatchWitness as BatchWitness  # for pickles alone
+from .layers._pretrained import load_attached
 from .saliency._model import Saliency
 from .saliency._refine import EdgeAware
 from .saliency._regions import SaliencyResult
@@ -31,6 +33,7 @@ __all__ = [
     "attach",
     "border_columns",
     "detach",
+    "load_attached",
     "tile_groups",
     "valid_places",
 ]

@@ -10,7 +10,7 @@ from ..._base.naming import public
 from ..._base.numerics import ones_for_zeros, without_autocast
 from ..._detectors.sacos import SACOS
 from ..._operators.linear import product
-from ._places import PlaceLayer, Places
+from ._places import PlaceLayer, Places, keeps_arguments
 
 
 @public("torchacos.vision")
@@ -32,6 +32,8 @@ class OutlierAttention(PlaceLayer):
         channels_last: take (B, H, W, C) and (B, T, H, W, C), as Swin has them.
 
     Example:
+        >>> import torch
+        >>> from torchacos.vision import OutlierAttention
         >>> features = torch.randn(2, 64, 14, 14)
         >>> torch.equal(OutlierAttention(64)(features), features)
         True
@@ -39,6 +41,7 @@ class OutlierAttention(PlaceLayer):
         torch.Size([2, 197, 64])
     """
 
+    @keeps_arguments
     def __init__(
         self,
         channels: int,

@@ -16,7 +16,7 @@ from ..._operators.linear import product, rescale, take_columns
 from ..._operators.polynomials import identity_like
 from ..._operators.spectral import leading_projector, resolvent, resolvent_root
 from ..._operators.statistics import median
-from ._places import PlaceLayer, Places
+from ._places import PlaceLayer, Places, keeps_arguments
 
 _OVERSAMPLING = 8  # rows of the sketch beyond the rank
 _LEAST_SKETCH_SIZE = 16
@@ -58,6 +58,8 @@ class LowRankFilter(PlaceLayer):
             :class:`OutlierAttention`, whose inputs it takes.
 
     Example:
+        >>> import torch
+        >>> from torchacos.vision import LowRankFilter
         >>> clean = (torch.randn(2, 64, 3) @ torch.randn(2, 3, 400)).view(2, 64, 20, 20)
         >>> features = clean.clone()
         >>> features[:, :, 5, 7] += 10 * torch.randn(2, 64)
@@ -68,6 +70,7 @@ class LowRankFilter(PlaceLayer):
 
     whole_cut: Tensor | None
 
+    @keeps_arguments
     def __init__(
         self,
         channels: int,

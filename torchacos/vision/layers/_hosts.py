@@ -11,14 +11,16 @@ from torch.nn import functional
 
 from ..._base.checks import check_choice, check_flag
 from ..._base.diagnostics import DataWarning
-from ..._base.runtime import can_look, is_fx_proxy
+from ..._base.naming import public
+from ..._base.runtime import can_look, is_fx_proxy, readable
 from ._places import MASK_ARGUMENTS, PlaceLayer, valid_by_mask
 
 _SAY = "pass attach mask_marks='padding' or 'tokens', for what is true in it"
+_SAY_ORDER = "pass attach batch_first=True or False to say which they are"
 
 
 class Reading(NamedTuple):
-    batch_first: bool
+    batch_first: bool | None  # None if nothing states it
     mask: str | None  # the argument, if not any of the usual ones
     mask_marks: str | None
     ignored: tuple[str, ...]  # usual names that mean something else in this host
@@ -26,7 +28,7 @@ class Reading(NamedTuple):
     def turned(self, output: Tensor) -> Tensor:
         """From the host's order to the layer's, or back."""
         is_tokens = is_fx_proxy(output) or output.ndim == 3
-        return output.transpose(0, 1) if is_tokens and not self.batch_first else output
+        return output.transpose(0, 1) if is_tokens and self.batch_first is False else output
 
     def valid(self, features: Tensor, arguments: Mapping[str, Any]) -> Tensor | None:
         names = [name for name in MASK_ARGUMENTS if name not in self.ignored]
@@ -39,7 +41,43 @@ class Reading(NamedTuple):
                 if not (self.mask_marks or marks_padding) and arguments[name].ndim == 2:
                     _check_way_round(valid, name)
                 return valid
+            if self.batch_first is None and _is_of_turned(features, arguments.get(name)):
+                raise ValueError(f"the {name} is of tokens (N, B, C): {_SAY_ORDER}")
         return None
+
+
+@public("torchacos.vision")
+class BatchWitness:
+    """Sees how many samples a network is given, and so whether its tokens have the batch first."""
+
+    def __init__(self, network: nn.Module) -> None:
+        self.count: int | None = None
+        self.hook = network.register_forward_pre_hook(self, with_kwargs=True)
+
+    def __call__(self, network: nn.Module, args: Any, options: Any) -> None:
+        if not torch.compiler.is_compiling():
+            tensors = [each for each in (*args, *options.values()) if isinstance(each, Tensor)]
+            is_images = tensors and tensors[0].ndim > 3 and readable(tensors[0])
+            self.count = len(tensors[0]) if is_images else None
+
+    def check(self, tokens: Any, name: str) -> None:
+        if torch.compiler.is_compiling() or not isinstance(tokens, Tensor) or tokens.is_nested:
+            return
+        count, self.count = self.count, None
+        if not count or tokens.ndim != 3:
+            return
+        # Windows and frames multiply the batch.
+        if tokens.shape[1] == count and len(tokens) % count:
+            raise ValueError(
+                f"for a batch of {count}, {name!r} gives tokens {tuple(tokens.shape)}, which look "
+                f"like (N, B, C): {_SAY_ORDER}"
+            )
+
+
+def _is_of_turned(tokens: Tensor, mask: Any) -> bool:
+    if tokens.ndim != 3 or not isinstance(mask, Tensor) or mask.ndim != 2:
+        return False
+    return mask.shape[0] == tokens.shape[1] and mask.shape[1] == tokens.shape[0]
 
 
 def _check_way_round(valid: Tensor, name: str) -> None:
@@ -66,35 +104,37 @@ def reading_of(
     elif mask is not None and mask not in MASK_ARGUMENTS:
         raise ValueError(f"the name {mask!r} does not say what the mask means: {_SAY}")
     if host is None:
-        return Reading(batch_first is not False, mask, mask_marks, ())
+        return Reading(batch_first, mask, mask_marks, ())
     parameters = inspect.signature(host.forward).parameters
     takes_any = any(each.kind == each.VAR_KEYWORD for each in parameters.values())
     if mask is not None and mask not in parameters and not takes_any:
         raise ValueError(f"{name!r} has no argument {mask!r}: it takes {', '.join(parameters)}")
     if batch_first is None:
         batch_first = _stated_order(host, holders, name)
+    else:
+        check_flag("batch_first", batch_first)
     # In torch's own attention, a true attn_mask hides a token from some others alone.
     ignored = ("attn_mask",) if isinstance(host, nn.MultiheadAttention) else ()
-    return Reading(check_flag("batch_first", batch_first), mask, mask_marks, ignored)
+    return Reading(batch_first, mask, mask_marks, ignored)
 
 
-def _stated_order(host: nn.Module, holders: Sequence[nn.Module], name: str) -> bool:
+def _stated_order(host: nn.Module, holders: Sequence[nn.Module], name: str) -> bool | None:
     """torch's attention and recurrent modules state it, and so do the blocks that hold them."""
     blocks = nn.TransformerEncoderLayer, nn.TransformerDecoderLayer
     stacks = nn.TransformerEncoder, nn.TransformerDecoder, nn.Transformer
     own = next((each for each in (host, *holders) if isinstance(each, blocks + stacks)), host)
     stated = {each.batch_first for each in own.modules() if hasattr(each, "batch_first")}
     if False not in stated:
-        return True
+        return True if stated else None
     if len(stated) == 1 and (hasattr(own, "batch_first") or isinstance(own, blocks + stacks)):
         return False
     warnings.warn(
         f"{name!r} has a part that takes (N, B, C), and its own tokens are taken for (B, N, C): "
-        "pass attach batch_first=True or False to say which they are",
+        + _SAY_ORDER,
         DataWarning,
         stacklevel=4,
     )
-    return True
+    return None
 
 
 def on_nested(layer: PlaceLayer, tokens: Tensor) -> Tensor:

@@ -1,7 +1,9 @@
 """What the layers share: any layout of features as a matrix, with a column for each place."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -20,6 +22,20 @@ MASK_ARGUMENTS = {
     "tgt_key_padding_mask": True,
 }
 _HIDING = -1e3  # in a mask that is added to attention's logits
+_Init = TypeVar("_Init", bound=Callable[..., None])
+
+
+def keeps_arguments(init: _Init) -> _Init:
+    """So that a host's config can say how to build the layer again."""
+    signature = inspect.signature(init)
+
+    @functools.wraps(init)
+    def keeping(layer: "PlaceLayer", *args: Any, **options: Any) -> None:
+        init(layer, *args, **options)
+        _, *given = signature.bind(layer, *args, **options).arguments.items()
+        layer._arguments = dict(given)  # noqa: SLF001
+
+    return cast(_Init, keeping)
 
 
 class Places(NamedTuple):
@@ -48,6 +64,8 @@ class Places(NamedTuple):
 class PlaceLayer(Resettable):
     """A layer on maps (B, C, H, W), video (B, C, T, H, W) or tokens (B, N, C)."""
 
+    _arguments: dict[str, Any] | None = None  # older pickles have none
+
     def __init__(self, channels: int, prefix_tokens: int, channels_last: bool) -> None:
         super().__init__()
         self.channels = check_count("channels", channels)
@@ -57,6 +75,11 @@ class PlaceLayer(Resettable):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         migration.migrate_pickle(self)
+
+    @property
+    def arguments(self) -> dict[str, Any] | None:
+        """Those that it was built with."""
+        return self._arguments
 
     def forward(
         self, features: Tensor, *context: Any, valid: Tensor | None = None, **options: Any
