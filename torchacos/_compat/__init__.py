@@ -17,6 +17,7 @@ _MIGRATIONS = {
     "Foreground": "foreground",
     "FrozenBackbone": "deep",
     "HasParts": "parts",
+    "LearnedEnlargement": "enlargement",
     "LowRankFilter": "filters",
     "ObjectFeatures": "objects",
     "OutlierAttention": "attention",

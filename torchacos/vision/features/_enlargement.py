@@ -1,9 +1,12 @@
 """A learned refinement, from a probability for each patch to one for each pixel."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ..._base import migration
 from ..._base.naming import public
 from ..._operators.images import range_of, resize, size_of, windows
 from .._mixed import Mixed, rgb_at, takes_mixed
@@ -15,6 +18,9 @@ _FINE = 16  # channels at half of the guide's size
 _WIDE = 24  # and at a quarter
 _CONTEXT = 12  # channels that are taken from the features
 _LEAST_PROBABILITY = 1e-5
+NO_STRETCH = -2 * LARGEST_LOGIT
+_DOUBT = 2.0  # the slope of the belief in a subject, by the highest logit
+_LEAST_LOGIT_RANGE = 1.0
 _LEAST_DEVIATION = 0.05  # of an image, as a share of its peak
 
 
@@ -47,14 +53,22 @@ class LearnedEnlargement(nn.Module):
     Each place takes a convex mix of the logits of the 3 × 3 patches around it, by how like them it
     looks. A small network then adds what is finer than a patch, such as a limb or a crack.
 
+    If an image's highest logit is under ``least_peak``, its logits are stretched up to that, and
+    its map is dimmed by the doubt. So a faint subject shows whole, and an empty image stays dark.
+
     Example:
+        >>> import torch
+        >>> from torchacos.vision.features import LearnedEnlargement
         >>> scores, features = torch.rand(2, 1, 4, 5), torch.rand(2, 32, 4, 5)
         >>> LearnedEnlargement(32)(scores, torch.rand(2, 3, 60, 80), features).shape
         torch.Size([2, 1, 60, 80])
     """
 
-    def __init__(self, channels: int) -> None:
+    least_peak: Tensor
+
+    def __init__(self, channels: int, least_peak: float = NO_STRETCH) -> None:
         super().__init__()
+        self.register_buffer("least_peak", torch.tensor(least_peak))
         self.fine = _convolution(3, _FINE, 6, stride=2)
         self.look = nn.Conv2d(_FINE, _LOOK, 1)
         self.nearness = nn.Parameter(_nearness())
@@ -73,14 +87,23 @@ class LearnedEnlargement(nn.Module):
         for weights in self.detail.parameters():
             weights.zero_()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        migration.migrate_pickle(self)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        migration.migrate_state_dict(self, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
     @takes_mixed
     def forward(self, scores: Tensor, images: Tensor | Mixed, features: Tensor) -> Tensor | Mixed:
         rows, columns = size_of(scores)
         guide = rgb_at(images, (2 * _CELL * rows, 2 * _CELL * columns)).detach()
         coarse = scores.logit(_LEAST_PROBABILITY).to(self.nearness.dtype)
+        coarse, presence = _stretched(coarse, self.least_peak)
         logits = self._logits(coarse, _standardised(guide).to(coarse), features.to(coarse))
         # A flat image has no subject, whatever the network makes of its corners.
-        maps = logits.to(scores.dtype).sigmoid() * range_of(guide).varies
+        maps = logits.to(scores.dtype).sigmoid() * (presence.to(scores) * range_of(guide).varies)
         if isinstance(images, Mixed):
             return images.at_own_sizes(maps)
         return resize(maps, size_of(images))
@@ -108,6 +131,16 @@ class LearnedEnlargement(nn.Module):
         mixed = (windows(coarse, 3).permute(0, 2, 3, 1)[..., None] * weights).sum(3)
         mixed = mixed.unflatten(3, (_CELL, _CELL)).transpose(2, 3)
         return mixed.flatten(3, 4).flatten(1, 2)[:, None]
+
+
+def _stretched(logits: Tensor, least_peak: Tensor) -> tuple[Tensor, Tensor]:
+    """The logits with their floor kept and their peak raised, and the belief in a subject."""
+    floor = logits.amin((1, 2, 3), keepdim=True)
+    peak = logits.amax((1, 2, 3), keepdim=True)
+    raised = peak.maximum(least_peak)
+    gain = (raised - peak) / (peak - floor).clamp_min(_LEAST_LOGIT_RANGE)
+    presence = (_DOUBT * peak).sigmoid() / (_DOUBT * raised).sigmoid()
+    return logits + gain * (logits - floor), presence
 
 
 def _standardised(guide: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from ..._detectors.acos import ACOS
 from ..._detectors.named import matrix_model
 from ..._detectors.sacos import SACOS
 from ..features._deep import BACKBONE, DeepFeatures, FeatureSmoothing, StackedFeatures
-from ..features._enlargement import LearnedEnlargement
+from ..features._enlargement import NO_STRETCH, LearnedEnlargement
 from ..features._evidence import PixelEvidence
 from ..features._objects import ObjectFeatures
 from ..features._patches import GreyPatches
@@ -33,6 +33,7 @@ _PAPER = {"sketch_size": 20, "energy": _PAPER_ENERGY, "tolerance": 2e-3}
 # A Gaussian A grows with the square of the patch count, so that is capped.
 _ACOS_PATCHES = 4096
 _TILE_CELLS = 36  # patches along the side of a tile, where they follow the image's pixels
+_LEAST_PEAK = 5.0  # the logit of a plain subject
 _BACKBONE_CHECKSUM = "d7528718"  # of the network that the head of ``objects-hq`` was fitted on
 _OTHER_BACKBONE = (
     f"the weights of 'objects-hq' are for {BACKBONE}, and mean little on this backbone: train a "
@@ -107,12 +108,14 @@ class Recipe(NamedTuple):
         detector = self._replace(options={**self.options, "learn": ("steps", "sketch")}).detector(
             SACOS, features.channels, sketch_size=32, column_rate=1, ridge=0.02, iterations=2
         )
+        # A tile, unlike a photograph, is not expected to have a subject.
+        least_peak = _LEAST_PEAK if self.pretrained and self.cell is None else NO_STRETCH
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.options.get("seed", 0))
             parts = {
                 "detector": detector,
                 "weighting": ColumnWeighting(features.channels, compared=features.deepest),
-                "refinement": LearnedEnlargement(features.channels),
+                "refinement": LearnedEnlargement(features.channels, least_peak),
             }
         head = nn.ModuleDict(parts).requires_grad_(False)
         if self.pretrained and torch.get_default_device().type != "meta":
@@ -178,7 +181,7 @@ def patches_for(settings: Mapping[str, Any], path: object) -> tuple[GreyPatches,
     """The paper's features for the detector of a ``MatrixTask``, and that detector."""
     detector = matrix_model(settings)
     side = math.isqrt(settings["in_features"])
-    if not isinstance(detector, SACOS | ACOS) or side**2 != detector.in_features:
+    if not isinstance(detector, (SACOS, ACOS)) or side**2 != detector.in_features:
         raise ValueError(
             f"{path} holds no detector for square patches: train 'sacos' or 'acos' with a square "
             "in_features such as 100, or train a SaliencyTask"
