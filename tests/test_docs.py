@@ -4,7 +4,6 @@ import ast
 import doctest
 import re
 import shlex
-from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -70,11 +69,9 @@ def examples(path):
 @pytest.mark.parametrize(
     "path", [p for p in sorted(ROOT.glob("torchacos/**/*.py")) if examples(p)], ids=lambda p: p.stem
 )
-def test_docstring_examples(path, request):
-    module = import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+def test_docstring_examples_run_when_pasted(path):
     for text in examples(path):
-        names = vars(module) | {"getfixture": request.getfixturevalue}
-        test = doctest.DocTestParser().get_doctest(text, names, path.stem, str(path), 0)
+        test = doctest.DocTestParser().get_doctest(text, {}, path.stem, str(path), 0)
         assert doctest.DocTestRunner(verbose=False).run(test).failed == 0
 
 

@@ -24,6 +24,7 @@ def spectral_map(matrix: _Tensor, function: _Callable[[_Tensor], _Tensor]) -> _T
 
     Example:
         >>> import torch
+        >>> from torchacos.functional import spectral_map
         >>> matrix = torch.diag(torch.tensor([4.0, 2.0, 1.0]))
         >>> kept = spectral_map(matrix, lambda values: values * (torch.arange(3) < 2))
         >>> kept.diagonal().round(decimals=4).abs().tolist()
@@ -44,6 +45,7 @@ def singular_value_threshold(matrix: _Tensor, threshold: _Tensor | float) -> _Te
 
     Example:
         >>> import torch
+        >>> from torchacos.functional import singular_value_threshold
         >>> matrix = torch.diag(torch.tensor([3.0, 3.0, 0.5]))
         >>> singular_value_threshold(matrix, 1.0).diagonal().round(decimals=4).abs().tolist()
         [2.0, 2.0, 0.0]
@@ -61,6 +63,7 @@ def column_threshold(matrix: _Tensor, threshold: _Tensor | float) -> _Tensor:
 
     Example:
         >>> import torch
+        >>> from torchacos.functional import column_threshold
         >>> column_threshold(torch.tensor([[3.0, 1.0], [4.0, 0.0]]), 2.5).tolist()
         [[1.5, 0.0], [2.0, 0.0]]
     """
@@ -78,6 +81,7 @@ def soft_threshold(values: _Tensor, threshold: _Tensor | float) -> _Tensor:
 
     Example:
         >>> import torch
+        >>> from torchacos.functional import soft_threshold
         >>> soft_threshold(torch.tensor([-3.0, 0.5]), 1.0).tolist()
         [-2.0, 0.0]
     """

@@ -28,7 +28,7 @@ _COMPILED = "_orig_mod."
 
 def plain_values(value: Any) -> Any:
     """``value`` with Python's numbers, strings and lists in place of NumPy's, at any depth."""
-    if isinstance(value, np.generic | np.ndarray):
+    if isinstance(value, (np.generic, np.ndarray)):
         return value.tolist()
     if type(value) in (dict, OrderedDict):
         changed = copy.copy(value)  # a state_dict has attributes too
@@ -40,7 +40,7 @@ def plain_values(value: Any) -> Any:
 
 def _content(path: str | PathLike[str] | IO[bytes]) -> bytes:
     """Of an open file, a path, or any URL that Lightning can save to."""
-    if not isinstance(path, str | PathLike):
+    if not isinstance(path, (str, PathLike)):
         return path.read()
     from fsspec.core import url_to_fs
 

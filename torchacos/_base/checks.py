@@ -37,7 +37,7 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> str:
 
 
 def check_flag(name: str, value: object) -> bool:
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value, (bool, np.bool_)):
         raise ValueError(f"{name} must be True or False, got {value!r}")
     return bool(value)
 
@@ -56,7 +56,7 @@ def _conversion(name: str, value: object) -> str:
         return f"{name}.to_numpy(float, na_value=numpy.nan)"
     if hasattr(value, "getbands"):
         return f"torchvision.transforms.functional.pil_to_tensor({name})"
-    if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
+    if isinstance(value, (list, tuple)) and value and isinstance(value[0], Tensor):
         return f"torch.stack({name})"
     return f"numpy.asarray({name}, dtype=float)"
 

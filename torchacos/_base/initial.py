@@ -42,6 +42,9 @@ class Resettable(nn.Module):
                 vars(self).setdefault("_given_memory", set()).add(name)
         super().__setattr__(name, value)
 
-    def _load_from_state_dict(self, *args: Any) -> None:
-        super()._load_from_state_dict(*args)
-        vars(self).pop("_given_memory", None)
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        # transformers 4 gives that memory by loading it, one tensor at a time.
+        is_whole = len(state_dict) > (0 if prefix else 1)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        if is_whole:
+            vars(self).pop("_given_memory", None)

@@ -151,7 +151,7 @@ def varies(*lengths: int) -> bool:
 
 def fixed(value: _Value) -> _Value:
     """A number as a constant. The compiler then makes another graph for another value."""
-    if not torch.compiler.is_compiling() or not isinstance(value, int | float):
+    if not torch.compiler.is_compiling() or not isinstance(value, (int, float)):
         return value
     from torch.fx.experimental.symbolic_shapes import guard_scalar
 

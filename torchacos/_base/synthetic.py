@@ -52,6 +52,7 @@ def planted_matrix(
         boolean (..., n1, n2), or ``None`` if everything is observed.
 
     Example:
+        >>> from torchacos import planted_matrix
         >>> planted = planted_matrix(100, 1000, rank=5, outliers=20, batch=3)
         >>> planted.matrix.shape, planted.outliers.sum(-1).tolist()
         (torch.Size([3, 100, 1000]), [20, 20, 20])

@@ -102,6 +102,7 @@ class ACOS(Detector):
     The other arguments are those of :class:`SACOS`. The result's shapes are too.
 
     Example:
+        >>> import torch
         >>> from torchacos import ACOS, planted_matrix
         >>> planted = planted_matrix(100, 1000, rank=5, outliers=10)
         >>> found = ACOS(100, 10, 100)(planted.matrix)

@@ -48,7 +48,8 @@ class CompressivePCP(HasParts):
         iterations, learn, seed, threshold, tolerance, max_iterations: as in :class:`SACOS`.
 
     Example:
-        >>> from torchacos import planted_matrix
+        >>> import torch
+        >>> from torchacos import CompressivePCP, planted_matrix
         >>> planted = planted_matrix(100, 1000, rank=2, outliers=10)
         >>> found = CompressivePCP(100, 15, 6300)(planted.matrix)
         >>> torch.equal(found.outliers, planted.outliers)

@@ -293,7 +293,7 @@ class Detector(HasParts):
             [True, True, True, True]
         """
         options = {"columns": columns, "weights": weights, "valid": valid}
-        is_held = isinstance(source, Tensor | np.ndarray) and not isinstance(source, np.memmap)
+        is_held = isinstance(source, (Tensor, np.ndarray)) and not isinstance(source, np.memmap)
         if is_held or as_sparse(source) is not None:
             return self._fit(source, mask, options)
         with self._reading(source, mask, valid, chunk_columns, progress, False) as chunks:

@@ -47,6 +47,7 @@ def plan(
         conditions can be met at this size, and ``unmet`` names those that cannot.
 
     Example:
+        >>> from torchacos import plan
         >>> advice = plan(100, 1000, rank=5, outliers=10)
         >>> advice.practical
         Settings(sketch_size=11, measurements=139, column_rate=0.2, lam=None)

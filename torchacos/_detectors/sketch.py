@@ -37,6 +37,7 @@ class Sketch:
     """Φ, (m, n1), and if it picks rows of the input, which ones, (m,).
 
     Example:
+        >>> from torchacos.parts import Sketch
         >>> Sketch.build("rows", 10, 3, seed=0).rows.shape
         torch.Size([3])
     """
@@ -147,7 +148,7 @@ class ColumnSample(Part):
 
 def split_columns(columns: int | Indices | None) -> tuple[int | None, Tensor | None]:
     """A detector's ``columns`` as a count and as indices, of which one at most is given."""
-    if columns is None or isinstance(columns, int | float | np.number):
+    if columns is None or isinstance(columns, (int, float, np.number)):
         return None if columns is None else check_count("columns", columns), None
     return None, as_indices("columns", columns, 2**32, torch.device("cpu")).clone()
 

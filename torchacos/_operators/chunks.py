@@ -83,7 +83,7 @@ def _release_pages(array: Any) -> None:
 
 def _pieces(block: Any, rows: int, width: int, device: torch.device) -> Iterator[Any]:
     sparse = as_sparse(block)
-    is_dense = isinstance(block, Tensor | np.ndarray) and block.ndim == 2
+    is_dense = isinstance(block, (Tensor, np.ndarray)) and block.ndim == 2
     if not is_dense if sparse is None else sparse.shape[:-1] != (rows,):
         raise ValueError(
             f"expected an array of shape ({rows}, n2), or an iterable of such blocks, "
@@ -148,7 +148,7 @@ def in_chunks(source: Any, reader: Reader, progress: bool) -> Iterator[Chunks]:
     """The columns, or their sketches. An iterable's go to temporary files."""
     rows = reader.rows
     source = as_sparse(source) or source
-    if isinstance(source, Tensor | np.ndarray | Sparse):
+    if isinstance(source, (Tensor, np.ndarray, Sparse)):
         if len(source.shape) != 2 or source.shape[0] != rows or source.shape[1] == 0:
             raise ValueError(
                 f"expected a source of shape ({rows}, n2), got {tuple(source.shape)}: "

@@ -1,6 +1,7 @@
 """Matrices in memory: their products in full precision, their columns, and their scale."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -55,11 +56,15 @@ def take_columns(matrix: Matrix, columns: Tensor) -> Tensor:
     return matrix.gather(-1, columns.to(matrix.device).unsqueeze(-2).expand(*matrix.shape[:-1], -1))
 
 
-class MaskedMatrix(NamedTuple):
+@dataclass(slots=True)  # torch 2.9 cannot compile the properties of a named tuple
+class MaskedMatrix:
     """A matrix in memory. :class:`Chunks` has the same methods, for one that is not."""
 
     matrix: Any  # a tensor, which is zero where it is missing, or a `Sparse`
     mask: Tensor | None
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.matrix, self.mask))
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -20,7 +20,7 @@ from .singular import map_singular_values
 
 def as_threshold(value: object, like: Tensor, shape: tuple[int, ...], *, by_matrix: bool) -> Tensor:
     """Check that it broadcasts to ``shape``. With ``by_matrix``, it may have the batch's shape."""
-    if isinstance(value, int | float):
+    if isinstance(value, (int, float)):
         is_valid = value >= 0
         threshold = like.new_full((), value, dtype=result_dtype(like))
     else:

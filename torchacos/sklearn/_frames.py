@@ -126,6 +126,7 @@ class Encoder:
 
     Example:
         >>> import pandas as pd
+        >>> from torchacos.sklearn._frames import Encoder
         >>> Encoder(pd.DataFrame({"age": [30, 40, 50], "site": ["north"] * 3})).levels
         [None, ['north']]
     """

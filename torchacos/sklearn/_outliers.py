@@ -37,6 +37,8 @@ class SubspaceOutliers(OutlierMixin, BaseEstimator):
         offset_: ``decision_function`` is ``score_samples`` less this.
 
     Example:
+        >>> import numpy as np
+        >>> from torchacos.sklearn import SubspaceOutliers
         >>> table = np.random.RandomState(0).normal(size=(500, 2)) @ [[1, 0, 900], [0, 2, 50]]
         >>> model = SubspaceOutliers().fit(table)
         >>> model.predict([[1, 0, 900], [1, 0, -900]]).tolist()

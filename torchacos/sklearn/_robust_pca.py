@@ -44,6 +44,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         cleaner_: the fitted :class:`torchacos.Cleaner`, whose items are columns.
 
     Example:
+        >>> import numpy as np
+        >>> from torchacos.sklearn import RobustPCA
         >>> random = np.random.RandomState(0)
         >>> table = random.normal(size=(500, 2)) @ random.normal(size=(2, 12))
         >>> table += random.normal(0, 0.05, table.shape)

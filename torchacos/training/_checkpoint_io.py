@@ -24,6 +24,7 @@ class DurableCheckpointIO(TorchCheckpointIO):
 
     Example:
         >>> import tempfile
+        >>> from torchacos.training import DurableCheckpointIO
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     DurableCheckpointIO().save_checkpoint({"epoch": 3}, f"{folder}/a.ckpt")
     """

@@ -1,6 +1,6 @@
 """Batches of images with masks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from ._batches import IMAGE_FIELDS, MASK_FIELDS, first_field, shuffled_split
 from ._split_data import SplitData
 
 Source = str | Path | Dataset
+_MOST_KEPT_BYTES = 2**32
 _OVERSHOOT = 0.25  # beyond [0, 1], as bicubic resizing or added noise leaves it
 
 
@@ -57,6 +58,29 @@ class LabelledImages(Subset[tuple[Tensor, ...]]):
                 "without masks, set labelled=False"
             )
         return image, target
+
+
+class KeptImages(LabelledImages):
+    """A labelled set that keeps what it decodes until that is dropped, as far as it has room."""
+
+    def __init__(self, items: Any) -> None:
+        super().__init__(items, range(len(items)), labelled=True)
+        self.kept: dict[int, tuple[Tensor, Tensor]] = {}
+        self.room = _MOST_KEPT_BYTES
+
+    def __getitem__(self, index: int) -> tuple[Tensor, ...]:
+        if index in self.kept:
+            image, target = self.kept[index]
+            return image, target.float()
+        image, target = super().__getitem__(index)
+        if (size := image.nbytes + target.numel()) <= self.room:
+            self.room -= size
+            self.kept[index] = image, target.char()  # it holds 1, 0 and −1
+        return image, target
+
+    def drop(self, indices: Iterable[int]) -> None:
+        for index in indices:
+            self.kept.pop(index, None)
 
 
 def _image_and_mask(item: Any) -> tuple[Any, Any]:
@@ -144,7 +168,10 @@ class ImageData(SplitData):
         grey: give images (B, 1, H, W).
 
     Example:
-        >>> data = ImageData(getfixture("mask_folder"), size=(32, 48), batch_size=2)
+        >>> import torch
+        >>> from torchacos.training import ImageData
+        >>> pairs = [(image, image[:1] > 0.5) for image in torch.rand(6, 3, 60, 80)]
+        >>> data = ImageData(pairs, size=(32, 48), batch_size=2)
         >>> data.setup("fit")
         >>> [tuple(part.shape) for part in next(iter(data.train_dataloader()))]
         [(2, 3, 32, 48), (2, 1, 32, 48)]

@@ -81,6 +81,7 @@ class SaliencyTask(Task):
         targets: for ``"small-targets"``: ``"bright"``, ``"dark"`` or ``"both"``.
 
     Example:
+        >>> from torchacos.training import SaliencyTask
         >>> task = SaliencyTask("paper", learn=["sketch"], sketch_size=5, iterations=5)
         >>> [tuple(weights.shape) for weights in task.parameters()]
         [(5, 100)]

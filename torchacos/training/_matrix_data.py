@@ -40,6 +40,7 @@ class MatrixData(SplitData):
 
     Example:
         >>> import torch
+        >>> from torchacos.training import MatrixData
         >>> data = MatrixData(torch.randn(50, 20, 100), batch_size=8)
         >>> data.setup("fit")
         >>> next(iter(data.train_dataloader()))["matrix"].shape
@@ -146,6 +147,7 @@ class PlantedData(LightningDataModule):
         errors: the share of entries with a gross error. Then ``outliers`` may be 0.
 
     Example:
+        >>> from torchacos.training import PlantedData
         >>> data = PlantedData(20, 200, rank=(2, 5), outliers=10, batch_size=4)
         >>> next(iter(data.train_dataloader()))["matrix"].shape
         torch.Size([4, 20, 200])

@@ -65,6 +65,7 @@ class MatrixTask(Task):
         seed: of the detector.
 
     Example:
+        >>> from torchacos.training import MatrixTask
         >>> task = MatrixTask("pursuit", iterations=5, loss="converged")
         >>> sum(weights.numel() for weights in task.parameters())
         15

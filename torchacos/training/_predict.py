@@ -110,10 +110,16 @@ def predict_files(
     Returns how many images failed; each is named on stderr.
 
     Example:
-        >>> folder = getfixture("mask_folder")
+        >>> import tempfile
+        >>> from PIL import Image
+        >>> from lightning import Trainer
+        >>> from torchacos.training import predict_files
+        >>> from torchacos.vision import Saliency
         >>> trainer = Trainer(devices=1, logger=False, enable_progress_bar=False)
         >>> model = Saliency.from_preset("paper")
-        >>> predict_files(trainer, model, [folder / "images"], folder / "out")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     Image.effect_noise((80, 60), 30).save(f"{folder}/a.png")
+        ...     predict_files(trainer, model, [f"{folder}/a.png"], f"{folder}/maps")
         0
     """
     options = Options(

@@ -11,6 +11,7 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.nn import functional
 from torch.utils.data import DataLoader, Dataset
+from tqdm import trange
 
 from .._base.checks import check_count, check_positive
 from .._base.naming import public
@@ -144,35 +145,30 @@ def _as_bytes(image: Tensor) -> Tensor:
 
 
 class _Views(Dataset[dict[str, Any]]):
-    """An image's views are all made when the first is asked for, and then kept."""
+    """All are made at once and then kept, so that each image is read once."""
 
     def __init__(self, images: LabelledImages, views: int, cell: float | None, seed: int) -> None:
-        self.images = images
-        self.views = views
         self.cell = cell
         self.seed = seed
+        self.count = len(images)
         self.kept: dict[int, Pair] = {}
         self.first_key = int(np.random.default_rng().integers(2**62))  # unlike any other data's
+        for place in trange(self.count, desc="views", unit=" images", delay=2, leave=False):
+            whole, labels = images[place]
+            check_unit_range(whole, "ViewData")
+            for index in range(place, views * self.count, self.count):
+                image, target = self._view(index, (whole.expand(3, -1, -1), labels))
+                self.kept[index] = _as_bytes(image), target.half()
 
     def __len__(self) -> int:
-        return self.views * len(self.images)
+        return len(self.kept)
 
     def __getitem__(self, index: int) -> dict[str, Any]:
-        if index not in self.kept:
-            pair = self._pair(place := index % len(self.images))
-            for own in range(place, len(self), len(self.images)):
-                image, target = self._view(own, pair)
-                self.kept[own] = _as_bytes(image), target.half()
         image, target = self.kept[index]
         if self.cell is not None and (side := round(_WINDOW_CELLS * self.cell)) > _LARGEST_KEPT:
             image, target = _square((image, target.float()), side)
             image = _as_bytes(image)
         return {"image": image, "mask": target.float(), "feature_key": self.first_key + index}
-
-    def _pair(self, index: int) -> Pair:
-        image, target = self.images[index]
-        check_unit_range(image, "ViewData")
-        return image.expand(3, -1, -1), target
 
     def _view(self, index: int, pair: Pair) -> Pair:
         random = np.random.default_rng([self.seed, index])
@@ -180,19 +176,23 @@ class _Views(Dataset[dict[str, Any]]):
             image, target = _window(pair, round(_WINDOW_CELLS * self.cell), random)
             if image.shape[1] > _LARGEST_KEPT:
                 image, target = _square((image, target), _LARGEST_KEPT)
-        elif index < len(self.images):
+        elif index < self.count:
             return _square(pair)
         else:
-            bust = _bust_box(pair[1], random)
-            box = bust or _chosen_box(pair[1], random)
-            image, target = _square((pair[0][box], pair[1][box]))
-            if random.random() < _DIMMED[bust is not None]:
-                image, target = _dimmed((image, target), random)
-            if random.random() < _PASTED:
-                other = self._pair(int(random.integers(len(self.images))))
-                image, target = _with_pasted_subject((image, target), other, random)
+            image, target = self._crop(pair, index % self.count, random)
         image = _recoloured(image, random) if random.random() < 0.6 else image
         return (image.flip(2), target.flip(2)) if random.random() < 0.5 else (image, target)
+
+    def _crop(self, pair: Pair, place: int, random: Random) -> Pair:
+        bust = _bust_box(pair[1], random)
+        box = bust or _chosen_box(pair[1], random)
+        view = _square((pair[0][box], pair[1][box]))
+        if random.random() < _DIMMED[bust is not None]:
+            view = _dimmed(view, random)
+        if random.random() < _PASTED:
+            image, target = self.kept[int(random.integers(place + 1))]  # whole, and made already
+            view = _with_pasted_subject(view, (image, target.float()), random)
+        return view
 
 
 @public("torchacos.training")
@@ -214,7 +214,10 @@ class ViewData(LightningDataModule):
         classes: the labels of a folder that count, as in :class:`~torchacos.vision.MaskFolder`.
 
     Example:
-        >>> data = ViewData(getfixture("mask_folder"), views=2, batch_size=4)
+        >>> import torch
+        >>> from torchacos.training import ViewData
+        >>> pairs = [(image, image[:1] > 0.5) for image in torch.rand(6, 3, 60, 80)]
+        >>> data = ViewData(pairs, views=2, batch_size=4)
         >>> data.setup("fit")
         >>> next(iter(data.train_dataloader()))["image"].shape
         torch.Size([4, 3, 308, 308])
@@ -244,14 +247,13 @@ class ViewData(LightningDataModule):
         self._train: _Views | None = None
 
     def setup(self, stage: str) -> None:
-        if self._train is None:
-            train, self._validation, self._test = split(
-                *self._sources, self.seed, labelled=True, classes=self.classes
-            )
-            self._train = _Views(train, self.views, self.cell, self.seed)
+        self._images, self._validation, self._test = split(
+            *self._sources, self.seed, labelled=True, classes=self.classes
+        )
 
     def train_dataloader(self) -> DataLoader[Any]:
-        assert self._train is not None
+        if self._train is None:
+            self._train = _Views(self._images, self.views, self.cell, self.seed)
         return DataLoader(self._train, batch_size=self.batch_size, shuffle=True)
 
     def val_dataloader(self) -> DataLoader[Any]:

@@ -41,8 +41,13 @@ class MaskFolder(VisionDataset):
     are a ``tv_tensors.Image`` and a ``tv_tensors.Mask``, which ``v2`` transforms change together.
 
     Example:
-        >>> dataset = MaskFolder(getfixture("mask_folder"))  # a folder with images/ and masks/
-        >>> image, mask = dataset[0]
+        >>> import tempfile
+        >>> from PIL import Image
+        >>> from torchacos.vision import MaskFolder
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     Image.new("RGB", (80, 60), "red").save(f"{folder}/a.png")
+        ...     Image.new("1", (80, 60), 1).save(f"{folder}/a_mask.png")
+        ...     image, mask = MaskFolder(folder)[0]
         >>> image.shape, mask.shape
         (torch.Size([3, 60, 80]), torch.Size([1, 60, 80]))
     """
@@ -138,4 +143,4 @@ class MaskFolder(VisionDataset):
 def _as_names(names: Sequence[str | int] | None) -> list[str | int] | None:
     if names is None:
         return None
-    return [names] if isinstance(names, str | int) else list(names)
+    return [names] if isinstance(names, (str, int)) else list(names)

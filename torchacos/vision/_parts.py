@@ -225,7 +225,7 @@ def as_grid_detector(detector: nn.Module) -> GridDetector:
 def as_grids(output: Any, channels: int | None, size: tuple[int, int]) -> list[Tensor]:
     """What features made of images of this size, as grids (B, C, h, w)."""
     grids = []
-    for grid in output if isinstance(output, list | tuple) else [output]:
+    for grid in output if isinstance(output, (list, tuple)) else [output]:
         is_grid = isinstance(grid, Tensor) and grid.ndim == 4
         if is_grid and _has_channels_last(grid, channels, size):
             grid = grid.movedim(3, 1)

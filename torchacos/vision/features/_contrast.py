@@ -110,6 +110,8 @@ class TargetContrast(nn.Module):
         learns: add a small convolutional head that corrects both shares. New, it changes nothing.
 
     Example:
+        >>> import torch
+        >>> from torchacos.vision.features import TargetContrast
         >>> frames = 0.02 * torch.randn(1, 1, 64, 64)
         >>> frames[..., 30:33, 40:43] += 1
         >>> maps = TargetContrast()(frames * (frames > 0.5), frames)

@@ -52,6 +52,8 @@ class PatchImage(nn.Module):
         targets: ``"bright"``, ``"dark"`` or ``"both"``.
 
     Example:
+        >>> import torch
+        >>> from torchacos.vision.features import PatchImage
         >>> PatchImage()(torch.rand(2, 1, 240, 320)).shape
         torch.Size([2, 64, 2304])
     """

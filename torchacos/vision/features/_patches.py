@@ -60,7 +60,7 @@ def _images_among(leaves: list[Any]) -> list[int]:
     pictures = [
         at
         for at, leaf in enumerate(leaves)
-        if isinstance(leaf, Tensor | np.ndarray | Image.Image) and not isinstance(leaf, targets)
+        if isinstance(leaf, (Tensor, np.ndarray, Image.Image)) and not isinstance(leaf, targets)
     ]
     return [at for at, leaf in enumerate(leaves) if isinstance(leaf, marked)] or pictures[:1]
 
@@ -77,6 +77,8 @@ class ToPatchMatrix(nn.Module):
     leaves the targets as they are.
 
     Example:
+        >>> import torch
+        >>> from torchacos.vision import ToPatchMatrix
         >>> ToPatchMatrix(10)(torch.zeros(3, 295, 400, dtype=torch.uint8)).shape
         torch.Size([100, 1200])
     """
@@ -122,6 +124,8 @@ class GreyPatches(nn.Module):
     An image with more than about ``max_patches`` is reduced first.
 
     Example:
+        >>> import torch
+        >>> from torchacos.vision import GreyPatches
         >>> GreyPatches(10)(torch.zeros(2, 3, 300, 400)).shape
         torch.Size([2, 100, 30, 40])
     """
@@ -178,6 +182,7 @@ def border_columns(rows: int, columns: int, width: int = 1) -> Tensor:
     """The indices (n,) of a grid's outer ``width`` cells, for a detector's ``columns``.
 
     Example:
+        >>> from torchacos.vision import border_columns
         >>> border_columns(3, 3).tolist()
         [0, 1, 2, 3, 5, 6, 7, 8]
     """
@@ -189,6 +194,7 @@ def tile_groups(rows: int, columns: int, size: int) -> Tensor:
     """Labels (rows·columns,) that cut a grid into square tiles, for a detector's ``groups``.
 
     Example:
+        >>> from torchacos.vision import tile_groups
         >>> tile_groups(2, 4, 2).tolist()
         [0, 0, 1, 1, 0, 0, 1, 1]
     """

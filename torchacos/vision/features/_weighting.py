@@ -33,8 +33,11 @@ class ColumnWeighting(nn.Module):
             ``None`` takes all.
 
     Example:
+        >>> import torch
+        >>> from torch import nn
         >>> from torchacos import SACOS
         >>> from torchacos.vision import Saliency
+        >>> from torchacos.vision.features import ColumnWeighting
         >>> detector = SACOS(16, 8, column_rate=1, ridge=0.02, iterations=2)
         >>> model = Saliency(nn.Conv2d(3, 16, 8, 8), detector, weighting=ColumnWeighting(16))
         >>> model.scores(torch.rand(2, 3, 64, 80)).shape

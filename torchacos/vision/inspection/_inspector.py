@@ -75,6 +75,9 @@ class Inspector(Stored):
         threshold: after ``fit``, the image score from which a part is defective.
 
     Example:
+        >>> import torch
+        >>> from torch import nn
+        >>> from torchacos.vision import Inspector
         >>> parts = torch.rand(1, 3, 8, 8).repeat(20, 1, 8, 8) + 0.02 * torch.randn(20, 3, 64, 64)
         >>> parts[7, :, 20:30, 40:50] = 0
         >>> model = Inspector(nn.Conv2d(3, 16, 8, stride=4), pixels=64**2).fit(parts)
@@ -140,7 +143,7 @@ class Inspector(Stored):
         seen = 0
         sample: list[Tensor] = []
         for batch in [images] if hasattr(images, "shape") else images:
-            batch = as_images(batch[0] if isinstance(batch, tuple | list) else batch)
+            batch = as_images(batch[0] if isinstance(batch, (tuple, list)) else batch)
             for at in range(len(batch)):  # reservoir sampling
                 place = seen if seen < self.samples else stream.randint(seen + 1)
                 seen = seen + 1

@@ -100,7 +100,7 @@ def analyse_pictures(
             parts = _analyse(model, [pictures[place] for place in places], device, finish)
         except (RuntimeError, MemoryError) as error:
             exhausted = isinstance(
-                error, torch.OutOfMemoryError | MemoryError
+                error, (torch.OutOfMemoryError, MemoryError)
             ) or "allocate memory" in str(error)
             if len(places) == 1 or not exhausted:
                 raise

@@ -22,14 +22,14 @@ Picture = Tensor | np.ndarray | Image.Image | str | PathLike[str]
 
 
 def is_one_image(value: Any, bands: int | None) -> bool:
-    if isinstance(value, Image.Image | str | PathLike):
+    if isinstance(value, (Image.Image, str, PathLike)):
         return True
     return getattr(value, "ndim", 0) == 3 and value.shape[0] in (1, 3, bands)
 
 
 def as_file_picture(image: Picture) -> pictures.Picture:
     """As the command would read it from a file."""
-    if isinstance(image, str | PathLike):
+    if isinstance(image, (str, PathLike)):
         return pictures.read_picture(Path(image).expanduser())
     if isinstance(image, Image.Image):
         return pictures.picture_of(pictures.raster_of(ImageOps.exif_transpose(image)))
@@ -49,7 +49,7 @@ def as_regions(
     ``files`` has the images that were given as paths, by their places.
     """
     masks = [None] * len(images) if valid is None else valid
-    if not isinstance(masks, list | tuple) or len(masks) != len(images):
+    if not isinstance(masks, (list, tuple)) or len(masks) != len(images):
         raise ValueError(
             f"for a list of {len(images)} images, valid must be a list of as many: a boolean "
             "(H, W) for each, or None where all of an image counts"

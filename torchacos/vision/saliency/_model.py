@@ -67,7 +67,10 @@ class Saliency(Stored):
             place of ``border``. Its scores are probabilities, and are not stretched.
 
     Example:
+        >>> import torch
+        >>> from torch import nn
         >>> from torchacos import SACOS
+        >>> from torchacos.vision import Saliency
         >>> images = torch.rand(2, 3, 90, 120)
         >>> Saliency.from_preset("objects")(images).shape
         torch.Size([2, 1, 90, 120])
@@ -184,7 +187,7 @@ class Saliency(Stored):
         pixels, valid, shown = prepare(picture, self)
         maps = self(pixels, valid)[0].cpu()
         levels = to_levels(maps if shown is None else maps * shown[0])
-        source = Path(image).expanduser() if isinstance(image, str | PathLike) else None
+        source = Path(image).expanduser() if isinstance(image, (str, PathLike)) else None
         with Image.open(io.BytesIO(encode_cutout(source, picture, levels, background))) as cutout:
             return cutout.copy()
 
@@ -208,7 +211,7 @@ class Saliency(Stored):
         valid: Tensor | Sequence[Tensor | None] | None = None,
     ) -> Any:
         """The scores (B, 1, h, w) on the grid of the features, with no map made of them."""
-        is_batch = not isinstance(images, list | tuple) and not is_one_image(images, self._bands)
+        is_batch = not isinstance(images, (list, tuple)) and not is_one_image(images, self._bands)
         if is_batch and valid is None and self.evidence is None:
             batch = as_images(images, self._bands)
             if not self._tiling.cuts(batch):
@@ -225,7 +228,7 @@ class Saliency(Stored):
 
         The result of a single image has no batch dimension.
         """
-        if isinstance(images, list | tuple):
+        if isinstance(images, (list, tuple)):
             return self._analyse_each(images, valid)
         if is_one_image(images, self._bands):
             return self._analyse_each([images], [valid])[0]
@@ -272,7 +275,7 @@ class Saliency(Stored):
         files = {
             place: prepare(as_file_picture(image), self)
             for place, image in enumerate(images)
-            if isinstance(image, str | PathLike)
+            if isinstance(image, (str, PathLike))
         }
         regions = as_regions(
             images, valid, self._bands, None if held is None else held.device, files

@@ -119,6 +119,8 @@ class EdgeAware(nn.Module):
         contrast: the steepness of a last S-curve. ``None`` keeps the scores' scale.
 
     Example:
+        >>> import torch
+        >>> from torchacos.vision import EdgeAware
         >>> EdgeAware()(torch.rand(2, 1, 8, 8), torch.rand(2, 3, 100, 150)).shape
         torch.Size([2, 1, 100, 150])
     """

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
+from tqdm import tqdm
 
 from ..._base.checks import as_mask, as_tensor
 from ..._base.naming import public
@@ -186,7 +187,8 @@ def _in_tiles(
     maps = torch.zeros_like(images[:, :1], dtype=to_float(images[..., :1, :1]).dtype)
     scores = torch.zeros_like(maps[..., ::step, ::step])
     statuses = []
-    for down, across in itertools.product(tile_spans(height, tile), tile_spans(width, tile)):
+    spans = list(itertools.product(tile_spans(height, tile), tile_spans(width, tile)))
+    for down, across in _with_progress(spans):
         own = None if valid is None else valid[..., down, across]
         if own is not None and not own.any():
             continue
@@ -209,6 +211,12 @@ def _in_tiles(
     inner = scores[..., top : scores.shape[2] - top, left : scores.shape[3] - left]
     converged, sound = torch.stack(statuses).all(0)
     return SaliencyResult(maps.clamp_(0, 1), scores, inner.amax((1, 2, 3)), converged, ~sound)
+
+
+def _with_progress(tiles: list[tuple[slice, slice]]) -> Iterable[tuple[slice, slice]]:
+    if is_recorded() or torch.compiler.is_compiling():
+        return tiles
+    return tqdm(tiles, "a large picture", unit=" tiles", delay=2, leave=False)
 
 
 def _shrunk(

@@ -46,6 +46,8 @@ class Foreground(Stored):
         background: after ``fit``, the empty scene as a float frame, (1, C, H, W).
 
     Example:
+        >>> import torch
+        >>> from torchacos.vision import Foreground
         >>> frames = torch.rand(1, 3, 48, 64).repeat(40, 1, 1, 1) / 2
         >>> for time in range(40):
         ...     frames[time, :, 20:32, time : time + 10] = 1
