@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from tqdm import tqdm, trange
 
-from torchacos.functional import spectral_map
+from torchacos._cli.demo.gallery import errors_by_pca
 from torchacos.training._losses import target_loss
 from torchacos.vision import MaskFolder, Saliency
 from torchacos.vision._verdict import Verdict
@@ -69,12 +69,6 @@ def without_targets(frame: Tensor, mask: Tensor, margin: int = 8) -> Tensor:
         frame[:, :, columns.max() + margin + 1 :],
     ]
     return max(strips, key=Tensor.numel)
-
-
-def by_pca(frames: Tensor, rank: int = 10) -> Tensor:
-    patches = PatchImage()
-    rest = spectral_map(patches(frames), lambda values: values * (torch.arange(64) >= rank))
-    return patches.averaged(rest, frames)
 
 
 def by_median(frames: Tensor) -> Tensor:
@@ -207,7 +201,7 @@ def main(
     empty = [strip for pair in pairs if min((strip := without_targets(*pair)).shape[1:]) >= 64]
     methods = {
         "`small-targets`": Saliency.from_preset("small-targets"),
-        "PCA of rank 10 in the pursuit's place": with_errors_by(by_pca, TargetContrast()),
+        "PCA of rank 10 in the pursuit's place": with_errors_by(errors_by_pca, TargetContrast()),
         "a median filter in its place": with_errors_by(by_median, TargetContrast()),
         **{path.name: Saliency.from_checkpoint(path) for path in checkpoints},
         **(trained_rivals(read(train), steps) if train else {}),

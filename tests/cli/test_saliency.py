@@ -70,10 +70,12 @@ def test_help_and_import_load_nothing_heavy():
 
 def test_the_demo_writes_pictures_and_says_where(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path)]) == 0
-    said = capsys.readouterr().out
+    said, bars = capsys.readouterr()
     assert all(str(tmp_path / name) in said for name in ("photograph.png", "scene.png"))
     assert read(tmp_path / "scene.png")[..., :3].std() > 20
-    assert float(said.split()[-1]) > 0.95
+    assert float(said.splitlines()[-2].split()[-1]) > 0.95
+    assert said.split()[-1] == str(tmp_path / "torchacos.png") and "?" not in bars.split("\r")[-1]
+    assert read(tmp_path / "torchacos.png")[..., :3].std() > 20
 
 
 def test_mixed_sizes_get_the_maps_of_the_module(tmp_path, device):

@@ -33,6 +33,13 @@ def lacking_operators(table):
     return {name for name, entry in by_name.items() if not runs(entry)}
 
 
+def _by_parts(operator, args, kwargs):
+    key = torch._C.DispatchKey.CompositeImplicitAutograd
+    if torch._C._dispatch_has_kernel_for_dispatch_key(operator.name(), key):
+        return operator._op_dk(key, *args, **kwargs)
+    return NotImplemented
+
+
 class Remote(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
 
@@ -71,6 +78,9 @@ class Limits(TorchDispatchMode):
         name = operator.name().removeprefix("aten::")
         if name == "_has_compatible_shallow_copy_type":
             return False
+        with self:  # in inference mode, operators come here before they are taken apart
+            if (result := _by_parts(operator, args, kwargs)) is not NotImplemented:
+                return result
         self._check(name, args, tensors if reads else [])
         local, options = tree_map_only(Remote, lambda each: each.values_on_host, (args, kwargs))
         result = operator(*local, **options | ({"device": "cpu"} if "device" in options else {}))

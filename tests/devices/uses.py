@@ -8,6 +8,7 @@ import json
 import sys
 import warnings
 from functools import partial
+from types import SimpleNamespace
 
 import torch
 
@@ -29,7 +30,7 @@ def uses(backbone):
     images, masks = scene.expand(2, -1, -1, -1), disc.float().expand(2, 1, -1, -1)
     loose = {"tolerance": 1e-2}
     solvers = SACOS(20, 8), ACOS(20, 8, 60, penalty=0.05), OutlierPursuit(**loose)
-    for solver in (*solvers, PrincipalComponentPursuit(**loose)):
+    for solver in (*solvers, PrincipalComponentPursuit(tolerance=1e-4)):
         yield solver, lambda model, to: model(to(matrices)).scores, False
     for layer in (OutlierAttention(20, 8, residual=True), LowRankFilter(20, rank=2)):
         yield layer, lambda model, to: model(to(matrices).mT), True
@@ -45,7 +46,7 @@ def uses(backbone):
     yield Saliency.from_preset("objects-deep", backbone=backbone), of_list, False
 
     def step(batch, task, to):
-        task.log = lambda *_, **__: None
+        task.log, task.trainer = lambda *_, **__: None, SimpleNamespace(world_size=1)
         return task.training_step([to(each) for each in batch], 0)
 
     yield MatrixTask("pursuit", iterations=3, loss="converged"), partial(step, [matrices]), True

@@ -11,7 +11,14 @@ from torch import nn
 from torchvision import models
 from torchvision.models.feature_extraction import create_feature_extractor
 
-from torchacos.vision import LowRankFilter, OutlierAttention, attach, detach, valid_places
+from torchacos.vision import (
+    LowRankFilter,
+    OutlierAttention,
+    attach,
+    detach,
+    load_attached,
+    valid_places,
+)
 
 IMAGES = torch.rand(2, 3, 56, 56, generator=torch.Generator().manual_seed(0))
 SMALL = {"hidden_size": 24, "num_hidden_layers": 2, "num_attention_heads": 2, "image_size": 56}
@@ -109,10 +116,10 @@ def built(name, kind=OutlierAttention):
     return network, place, kind(channels, iterations=1, **options)
 
 
-def answer(network):
+def answer(network, images=IMAGES):
     if isinstance(network, models.detection.RetinaNet):  # which pads images of two sizes
-        return network([IMAGES[0], IMAGES[1, :, :40]])[1]["scores"].sort().values[-5:]
-    result = network(IMAGES)
+        return network([images[0], images[1, :, :40]])[1]["scores"].sort().values[-5:]
+    result = network(images)
     return result if isinstance(result, torch.Tensor) else next(iter(result.values()))
 
 
@@ -144,6 +151,64 @@ def test_a_layer_goes_in_learns_copies_and_comes_out(name):
         torch.testing.assert_close(answer(each), changed)
         detach(each, place)
         torch.testing.assert_close(answer(each), before)
+
+
+def calls_of(network):
+    """The input, the mask and the output of each later run of the network's layer."""
+    calls = []
+    layer = next(each for each in network.modules() if isinstance(each, OutlierAttention))
+    layer.register_forward_hook(
+        lambda _, args, options, output: calls.append((args[0], options["valid"], output)),
+        with_kwargs=True,
+    )
+    return calls
+
+
+CONVERSIONS = (
+    nn.SyncBatchNorm.convert_sync_batchnorm,
+    timm.layers.convert_sync_batchnorm,
+    lambda network: network.to(memory_format=torch.channels_last),
+    nn.Module.double,
+)
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+@torch.no_grad()
+def test_in_each_network_the_layer_runs_once_on_each_sample_and_survives_conversions(name):
+    network, place, layer = built(name)
+    attach(network, place, trained(layer))
+    calls = calls_of(network)
+    before = answer(network)
+    answer(network, torch.stack([1 - IMAGES[0], IMAGES[1]]))
+    (features, _, first), (_, _, second) = calls
+    assert len(features) == len(IMAGES) and not torch.equal(first[0], second[0])
+    torch.testing.assert_close(first[1], second[1], atol=1e-3 * first.std(), rtol=0)
+    for convert in CONVERSIONS:
+        calls.clear()
+        network = convert(network).eval()
+        after = answer(network, IMAGES.to(layer.gain.dtype))
+        assert len(calls) == 1
+        torch.testing.assert_close(after.float(), before, atol=1e-2, rtol=1e-2)
+
+
+@pytest.mark.parametrize("name", sorted(NETWORKS.keys() - {"detr"}))  # which has its own mask
+@torch.no_grad()
+def test_in_each_network_padding_is_unseen(name):
+    network, place, layer = built(name)
+    attach(network, place, trained(layer))
+    calls = calls_of(network)
+    answer(network)
+    count = calls.pop()[0].shape[1]
+    pixels, tokens = torch.arange(56).expand(2, 56, 56) < 36, torch.arange(count) < 0.7 * count
+    with valid_places(network, pixels, tokens.expand(2, -1)):
+        answer(network)
+    ((features, valid, output),) = calls
+    is_last = features.ndim == 3 or layer.channels_last
+    kept = (valid[..., None] if is_last else valid[:, None]).expand_as(features)
+    assert 0.4 < kept.float().mean() < 0.9 and torch.equal(output[~kept], features[~kept])
+    assert not torch.equal(output[kept], features[kept])
+    with_other_padding = layer(features.where(kept, 100), valid=valid)
+    torch.testing.assert_close(with_other_padding[kept], output[kept])
 
 
 @pytest.mark.parametrize("name", ["resnet", "dinov2"])
@@ -224,6 +289,51 @@ def test_from_pretrained_gives_a_new_layer_or_the_saved_one(tmp_path):
     again = WithLayer.from_pretrained(tmp_path / "tuned")
     torch.testing.assert_close(layer_of(again).state_dict(), layer_of(network).state_dict())
     torch.testing.assert_close(answer(again), answer(network))
+
+
+@pytest.mark.parametrize("name", ["transformers' vit", "dinov2", "transformers' swin", "detr"])
+def test_attachments_are_saved_and_loaded_with_no_subclass(name, tmp_path):
+    network, place, layer = built(name)
+    attach(network, place, trained(layer))
+    attach(network, place, LowRankFilter(layer.channels, rank=3, iterations=1))
+    network.save_pretrained(tmp_path / "first")
+    loaded = load_attached(transformers.AutoModel, tmp_path / "first")
+    assert type(loaded) is type(network)
+    torch.testing.assert_close(answer(loaded), answer(network))
+
+    detach(loaded, place), detach(network, place)
+    loaded.save_pretrained(tmp_path / "second")
+    again = load_attached(type(network), tmp_path / "second")
+    torch.testing.assert_close(answer(again), answer(network))
+
+
+def test_a_layer_on_a_base_model_loads_under_a_head_or_says_why_not(tmp_path):
+    network, place, layer = built("dinov2")
+    network.save_pretrained(tmp_path / "plain")
+    with pytest.raises(ValueError, match="names no attached layer"):
+        load_attached(transformers.AutoModel, tmp_path / "plain")
+    attach(network, place, trained(layer))
+    network.save_pretrained(tmp_path / "ours")
+    with_head = load_attached(transformers.AutoModelForImageClassification, tmp_path / "ours")
+    torch.testing.assert_close(answer(with_head.dinov2), answer(network))
+    attach(network, place, nn.Tanh())
+    network.save_pretrained(tmp_path / "other")
+    with pytest.raises(ValueError, match="how to build the Tanh"):
+        load_attached(transformers.AutoModel, tmp_path / "other")
+
+
+def test_tokens_whose_order_nothing_states_are_asked_about_once_they_look_turned():
+    class SequenceFirst(nn.Module):
+        def forward(self, images):
+            return images.flatten(2).permute(2, 0, 1)
+
+    images = torch.rand(2, 8, 5, 5)
+    guessed, told = nn.Sequential(SequenceFirst()), nn.Sequential(SequenceFirst())
+    attach(guessed, "0", acting(8))
+    with pytest.raises(ValueError, match="batch_first"):
+        guessed(images)
+    layer = attach(told, "0", acting(8), batch_first=False)
+    torch.testing.assert_close(told(images).transpose(0, 1), layer(images.flatten(2).mT))
 
 
 def acting(channels):

@@ -7,7 +7,7 @@ from PIL import Image
 from sklearn.metrics import average_precision_score
 
 from torchacos._cli import main
-from torchacos._cli.demo import night_sky
+from torchacos._cli.demo.scenes import night_sky
 from torchacos.training import SaliencyTask
 from torchacos.vision import Saliency
 from torchacos.vision._verdict import Verdict

@@ -14,7 +14,7 @@ from .._media.writing.destination import Destination
 from .._media.writing.provenance import Stamp, digest, model_digest, path_digest
 from .._operators.images import resize
 from ..vision import Saliency
-from .demo import woven_scene
+from .demo.scenes import woven_scene
 from .model import files_read, load_model
 
 # Of a map in [0, 1], on average over its pixels.

@@ -16,7 +16,7 @@ from .._media.writing.sheets import contact_sheet
 from ..training import SaliencyTask
 from ..training import _finetune as finetune
 from ..training import _finetune_targets as targets
-from ..training._image_data import LabelledImages
+from ..training._image_data import KeptImages, LabelledImages
 from ..vision import MaskFolder
 from ..vision.saliency._presets import OtherBackbone
 from .model import choose_device, files_read, load_labels
@@ -46,10 +46,10 @@ def _finetuned(
     folder: MaskFolder, flags: argparse.Namespace, device: torch.device
 ) -> tuple[SaliencyTask, finetune.Score]:
     """The trained task, or the one that it started as if that is better on the held-out images."""
-    every = LabelledImages(folder, range(len(folder)), labelled=True)
+    every = KeptImages(folder)
     surveys = [finetune.survey(*every[at]) for at in tqdm(range(len(every)), "reading", delay=2)]
     parts = finetune.hold_out(surveys, flags.seed)
-    train, held = (LabelledImages(folder, part, labelled=True) for part in parts)
+    train, held = (LabelledImages(every, part, labelled=True) for part in parts)
     train_by = _train_for_targets if flags.preset == "small-targets" else _train_for_objects
     start, task, figure = train_by(train, held, surveys, flags, device)
     before = _scored("before", start, held, device)

@@ -69,14 +69,17 @@ class Inspection:
         sample = list(itertools.islice(self._read(waiting), self.model.samples))
         observation = fit_sample(self.model, [part.image for part in sample])
         if judged:
-            self._write(sample, observation)
+            self._write(tqdm(sample, "mapping the sample", unit=" images"), observation)
         return list(waiting)
 
     def judge(self, jobs: Sequence[Job]) -> None:
-        done = len(self.scores)
-        parts = self._read(tqdm(jobs, total=done + len(jobs), initial=done, unit=" images"))
-        while batch := list(itertools.islice(parts, batch_size(self.model))):
-            self._write(batch, observe(self.model, [part.image for part in batch]))
+        size = batch_size(self.model)
+        with tqdm(desc="judging", total=len(jobs), unit=" images", disable=not jobs) as bar:
+            for start in range(0, len(jobs), size):
+                batch = jobs[start : start + size]
+                if parts := list(self._read(batch)):
+                    self._write(parts, observe(self.model, [part.image for part in parts]))
+                bar.update(len(batch))
 
     def checkpoint(self) -> bytes:
         torch.save(checkpoint_of(self.model), content := io.BytesIO())
@@ -116,7 +119,7 @@ class Inspection:
                 continue
             yield Part(job, reduced(self.model, pixels[None]), size_of(pixels))
 
-    def _write(self, parts: Sequence[Part], observation: Observation) -> None:
+    def _write(self, parts: Iterable[Part], observation: Observation) -> None:
         for at, (job, image, size) in enumerate(parts):
             result = judge(self.model, Observation(*(each[at, None] for each in observation)), size)
             maps = result.maps.cpu()

@@ -72,4 +72,5 @@ def _attach_noted(network: nn.Module, source: object) -> None:
                 "in the __init__ of a subclass, and call that class's from_pretrained"
             )
         layer = LAYERS[entry["layer"]](**entry["arguments"])
-        attach(hosts[0], entry["name"], layer, **entry["options"])
+        prefix = next(name for name, each in network.named_modules() if each is hosts[0])
+        attach(network, f"{prefix}.{entry['name']}".strip("."), layer, **entry["options"])
