@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 KERNELS := $(wildcard torchacos/_kernels/cpu/cpp/*)
 
-.PHONY: demo test lint native triton gpu
+.PHONY: demo test lint native triton lowest gpu
 
 demo: .venv/installed
 	$(BIN)/torchacos demo
@@ -21,6 +21,9 @@ native: .venv/installed-dev
 
 triton: .venv/installed-dev
 	$(BIN)/python -m tests.kernels.compile_triton
+
+lowest: .venv/installed-dev
+	tests/check_lowest.sh $(BIN)
 
 gpu: .venv/installed-dev
 	$(BIN)/torchacos info

@@ -34,6 +34,38 @@ def test_hooks_on_a_part_fire(kind, part, route):
     assert calls
 
 
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("part", ["sampler", "learner"])
+@pytest.mark.parametrize("kind", DETECTORS)
+@pytest.mark.parametrize("is_assigned", [False, True])
+def test_a_plain_function_serves_as_a_part(kind, part, route, is_assigned):
+    usual, calls = DETECTORS[kind](), []
+
+    def function(*arguments):
+        calls.append(part)
+        return getattr(usual, part)(*arguments)
+
+    detector = DETECTORS[kind](**{} if is_assigned else {part: function})
+    if is_assigned:
+        setattr(detector, part, function)
+    found, expected = ROUTES[route](detector), ROUTES[route](usual)
+    if route == "fit":
+        found, expected = found(PLANTED.matrix[0]), expected(PLANTED.matrix[0])
+    assert calls and (found.outliers != expected.outliers).float().mean() < 0.01
+    assert (found.scores - expected.scores).norm() < 0.01 * expected.scores.norm()
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("kind", DETECTORS)
+def test_a_plain_function_serves_as_the_cutoff(kind, route):
+    def fourth_highest(scores, exact):
+        return 1.001 * scores.nan_to_num(0).topk(4).values[..., -1:]
+
+    found = ROUTES[route](DETECTORS[kind](cutoff=fourth_highest))
+    found = found(PLANTED.matrix[0]) if route == "fit" else found
+    assert (found.outliers.sum(-1) == 3).all()
+
+
 @pytest.mark.parametrize("kind", DETECTORS)
 def test_a_pursuit_of_the_users_is_called_and_gives_the_classic_result(kind):
     class Counted(OutlierPursuit):

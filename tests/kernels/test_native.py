@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchacos import SACOS, OutlierPursuit, PrincipalComponentPursuit, planted_matrix
 from torchacos._cli import main
-from torchacos._detectors.scores import distances
+from torchacos._detectors.scores import distances, residuals
 from torchacos._kernels import cpu
 from torchacos._kernels.cpu import native
 from torchacos._operators import images as _images
@@ -101,6 +101,16 @@ def test_fixed_depth_with_learned_steps(agree, matrix, kind, masked):
         return torch.stack([split.low_rank, split.sparse]), split.objective
 
     agree(call, "pursue")
+
+
+@pytest.mark.parametrize("name", ["noisy", "float64", "zeros", "one row", "strided", "many rows"])
+@pytest.mark.parametrize("share", [0.0, 0.6, 1.0])
+def test_residuals_under_a_mask(agree, name, share):
+    matrix = HARD[name]
+    observed = torch.rand(matrix.shape) < share
+    basis = torch.linalg.svd(matrix.double()).U[..., :2]
+    projector = (torch.eye(matrix.shape[1]) - basis @ basis.mT).to(matrix)
+    agree(lambda: [residuals(projector, matrix * observed, observed)], "fill_in", 1e-3)
 
 
 @hard

@@ -1,5 +1,6 @@
 """A tuned constant stands once: when it changes, the kernel and its plain torch change alike."""
 
+import inspect
 import re
 import sys
 import warnings
@@ -9,7 +10,7 @@ import pytest
 import torch
 
 import torchacos
-from torchacos import ACOS, SACOS, planted_matrix
+from torchacos import ACOS, SACOS, OutlierPursuit, planted_matrix
 from torchacos._base import tuning
 from torchacos._kernels.cpu import native
 from torchacos._safeguards.clustered import clustered_outliers
@@ -43,6 +44,11 @@ def unfinished(**options):
         return ACOS(30, 10, 80, energy=0.9, **options)(NOISY).scores
 
 
+def masked():
+    observed = torch.arange(300 * 30).view(30, 300) % 7 > 1
+    return OutlierPursuit(tolerance=0.05)(NOISY, observed.expand_as(NOISY)).objective
+
+
 def cluster():
     sample = planted_matrix(10, 100, 2, 0, noise=0.01).matrix
     sample[:, :8] = torch.linspace(-1, 1, 10)[:, None] + 0.1 * sample[:, 8:16]
@@ -65,6 +71,7 @@ CHANGES = {
     "MAX_DEFAULT_LAM": (0.1, fused),
     "ADMM_REVIEW_PERIOD": (7, lambda: fused(tolerance=0.3)),
     "BY_COLUMN": (tuning.BY_COLUMN._replace(first_threshold=0.5), lambda: fused(tolerance=0.02)),
+    "BY_MASKED_COLUMN": (tuning.BY_MASKED_COLUMN._replace(first_threshold=0.01), masked),
     "MIN_COHERENCE": (14.0, lambda: with_repeats(1, 200)),
     "MAX_REPEAT_SIZE": (0.1, lambda: with_repeats(2, 60)),
     "MIN_VARIED_SHARE_BY_ENERGY": (0.1, lambda: fused(NOISY + 60)),
@@ -94,8 +101,6 @@ def retune(monkeypatch):
         for module in list(sys.modules.values()):
             if getattr(module, "__name__", "").startswith("torchacos") and name in vars(module):
                 monkeypatch.setattr(module, name, value)
-        if name == "BY_COLUMN":
-            monkeypatch.setattr(torchacos.OutlierPursuit.penalty, "tuning", value)
         native.tuned_constants.cache_clear()
 
     yield change
@@ -132,4 +137,6 @@ def test_every_constant_is_used_by_a_kernel_and_by_plain_torch():
     plain = {path: plain[path] for path in plain.keys() - kernels.keys() if path.stem != "tuning"}
     for texts in (kernels, plain):
         words = set(re.findall(r"\w+", "".join(texts.values())))
+        chosen = re.findall(r"\w+", inspect.getsource(tuning.admm_tuning))
+        words.update(chosen if "admm_tuning" in words else ())
         assert [name for name in vars(tuning) if name.isupper() and name not in words] == []

@@ -1,4 +1,7 @@
-"""Old formats and names. What is loaded becomes today's objects here, and nothing else knows.
+"""Old formats and names. What is loaded becomes today's objects here.
+
+Only the package's ``__init__`` imports this. A class hands itself over through ``_base.migration``,
+and one that merely gained an attribute gives that a default itself.
 
 To migrate a class, add a module with ``migrate_pickle(instance)`` or ``migrate_state_dict(module,
 state_dict, prefix)`` and name it in the table. Both also see current files, and leave them alone.

@@ -40,7 +40,7 @@ class Library(NamedTuple):
 def library() -> Library:
     spec = find_spec(f"{__package__}.compiled")
     if spec is None or spec.origin is None:
-        remedy = "install a C++17 compiler (GCC or Clang; MSVC cannot build them), and reinstall"
+        remedy = "install a C++17 compiler (GCC, Clang or MinGW, but not MSVC), and reinstall"
         return Library(None, 0, f"they were not built: {remedy}")
     try:
         loaded = ctypes.PyDLL(spec.origin)
