@@ -1,4 +1,4 @@
-"""``torchacos finetune`` on a few labels, beside a convolutional head and plain PCA."""
+"""``torchacos finetune`` on a few labels, with each of its heads and with plain PCA."""
 
 from collections import defaultdict
 from pathlib import Path
@@ -42,7 +42,7 @@ def main(
 ) -> None:
     """Each head starts untrained. With no ``test``, up to 110 more images of ``train`` are scored.
 
-    As in the command, a fifth of the labels are held out, and not trained on.
+    As in the command, a fifth of the labels are held out until the last steps.
     """
     folder, scores, known = MaskFolder(train), defaultdict(list), {}
     for count, draw in ((count, draw) for count in labels for draw in draws):
@@ -52,14 +52,20 @@ def main(
         if test is not None:
             tested = LabelledImages(other := MaskFolder(test), range(len(other)), labelled=True)
         surveys = [finetune.survey(*pair) for pair in chosen]
-        parts = (LabelledImages(chosen, part, True) for part in finetune.hold_out(surveys, draw))
+        own, held = (
+            LabelledImages(chosen, each, True) for each in finetune.hold_out(surveys, draw)
+        )
         scale = cell or finetune.choose_cell(surveys)
-        data, features = finetune.views_of(*parts, scale, draw), {}
+        data, features = finetune.views_of(own, held, scale, draw), {}
         for head in heads:
-            task = finetune.new_task(scale, False, None, draw)
-            with_head(task.model, head)
+            kind = "convolution" if head == "convolution" else "subspaces"
+            task = finetune.new_task(scale, False, None, draw, kind)
+            if head == "pca":
+                with_head(task.model, head)
             task.kept_features = features
             finetune.fit(task, data, steps, CPU)
+            if scale is not None:
+                finetune.fit_further(task, data, held, steps, CPU)
             task.model.features = Remembered(task.model.features, known)
             figures = finetune.score(task.model, tested, CPU).figures
             scores[len(chosen), head].append(figures["max_f"])

@@ -23,7 +23,7 @@ CONFIG = Path(__file__).parents[2] / "configs" / "objects-hq.yaml"
 HEADS = "pursuit", "pca", "convolution"
 
 
-class ConvolutionalHead(nn.Module):
+class PlainConvolutions(nn.Module):
     """As many weights as the sketch and the weighting have, and no detector."""
 
     def __init__(self, channels: int, width: int = 26) -> None:
@@ -60,7 +60,7 @@ def with_head(model: Saliency, head: str) -> None:
         model.detector.learner = plain_pca
         model.detector.pursuit.requires_grad_(False)
     elif head == "convolution":
-        model.weighting = ConvolutionalHead(model.features.channels)
+        model.weighting = PlainConvolutions(model.features.channels)
         model.detector.requires_grad_(False)
 
 

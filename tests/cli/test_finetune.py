@@ -9,7 +9,7 @@ from PIL import Image
 
 from torchacos._cli import main
 from torchacos.training import _finetune
-from torchacos.vision import Saliency
+from torchacos.vision import MaskFolder, Saliency
 
 from .test_inspect import backbone
 
@@ -36,16 +36,19 @@ def finetune(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("torchacos.training._view_data._WINDOW_CELLS", 6)
     network = backbone(tmp_path / "network")
 
-    def call(folder, steps):
-        flags = "--out", tmp_path / "model.ckpt", "--steps", steps, "--backbone", network
+    def call(folder, steps, *more):
+        flags = "--out", tmp_path / "model.ckpt", "--steps", steps, "--backbone", network, *more
         return main(["finetune", str(folder), *map(str, flags)]), "".join(capsys.readouterr())
 
     return call
 
 
-def test_tiny_defects_in_strips_are_learned_and_the_checkpoint_serves(finetune, tmp_path, capsys):
+@pytest.mark.parametrize("head", ["subspaces", "convolution"])
+def test_tiny_defects_in_strips_are_learned_and_the_checkpoint_serves(
+    finetune, tmp_path, capsys, head
+):
     folder, model = write_strips(tmp_path / "strips"), str(tmp_path / "model.ckpt")
-    status, said = finetune(folder, 100)
+    status, said = finetune(folder, 60, "--head", head)
     before, after = map(float, re.findall(r"max_f=([\d.]+)", said))
     assert status == 0 and before < 0.2 and after > 0.7
     assert (tmp_path / "model.ckpt").stat().st_size < 1e6
@@ -66,8 +69,33 @@ def test_tiny_defects_in_strips_are_learned_and_the_checkpoint_serves(finetune, 
         == 0
     )
     assert np.array(Image.open(tmp_path / "maps/0.png")).max() < 128  # a sound strip
-    export = "--out", str(tmp_path / "model.onnx"), "--size", "60", "100"
-    assert main(["export", "--checkpoint", model, *export]) == 0
+    loaded = Saliency.from_checkpoint(model)
+    assert f"threshold={loaded.threshold:g}," in said
+    loaded.save_pretrained(tmp_path / "shared")
+    strip = folder / "images/1.png"
+    torch.testing.assert_close(Saliency.from_pretrained(tmp_path / "shared")(strip), loaded(strip))
+    if head == "convolution":
+        export = "--out", str(tmp_path / "model.onnx"), "--size", "60", "100"
+        assert main(["export", "--checkpoint", model, *export]) == 0
+
+
+def test_each_file_is_decoded_once(finetune, tmp_path, monkeypatch):
+    read = []
+
+    def image_for(folder, index, honest=MaskFolder.image_for):
+        read.append(index)
+        return honest(folder, index)
+
+    monkeypatch.setattr(MaskFolder, "image_for", image_for)
+    assert finetune(write_strips(tmp_path / "strips"), 1)[0] == 0
+    assert sorted(read) == list(range(8))
+
+
+def test_another_backbone_is_refused_by_name(finetune, mask_folder, tmp_path):
+    finetune(mask_folder, 1)
+    other = backbone(tmp_path / "other", seed=1)
+    with pytest.raises(ValueError, match=r"trained on the backbone .*network.*other weights"):
+        Saliency.from_checkpoint(tmp_path / "model.ckpt", backbone=other)
 
 
 def test_a_model_that_got_worse_is_saved_as_it_started(
@@ -102,4 +130,12 @@ def test_the_scale_follows_the_masks():
         target[:, 10 : 10 + side, 10 : 10 + side] = 1
         return _finetune.choose_cell([_finetune.survey(target, target)])
 
-    assert (cell((300, 400), 100), cell((300, 400), 4), cell((440, 4000), 400)) == (None, 10, 20)
+    assert (cell((300, 400), 100), cell((300, 400), 4), cell((440, 4000), 400)) == (None, 14, 20)
+    assert cell((200, 400), 4) == 10
+
+
+def test_few_labels_and_photographs_keep_the_subspaces():
+    marked, sound = _finetune.Survey((300, 400), 3.0), _finetune.Survey((300, 400), 0.0)
+    assert _finetune.choose_head([marked] * 10, 14) == "convolution"
+    assert _finetune.choose_head([marked] * 9 + [sound] * 9, 14) == "subspaces"
+    assert _finetune.choose_head([marked] * 10, None) == "subspaces"

@@ -56,7 +56,7 @@ def uses(backbone):
         SaliencyTask("objects", learn=["features"]),
         SaliencyTask("small-targets"),
         SaliencyTask("objects-hq", **deep),
-        SaliencyTask("objects-hq", cell=10, **deep),
+        SaliencyTask("objects-hq", cell=10, head="convolution", **deep),
     ):
         yield task.eval(), partial(step, [images, masks]), True
 

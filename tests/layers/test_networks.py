@@ -46,6 +46,8 @@ def detr():
     )
     sizes = {"d_model": 16, "encoder_layers": 1, "decoder_layers": 1, "num_queries": 3}
     sizes |= {"encoder_ffn_dim": 16, "decoder_ffn_dim": 16}
+    if transformers.__version__.startswith("4."):
+        sizes |= {"backbone": None, "use_timm_backbone": False, "use_pretrained_backbone": False}
     return transformers.DetrModel(transformers.DetrConfig(backbone_config=backbone, **sizes))
 
 

@@ -5,6 +5,7 @@ import pytest
 import torch
 import yaml
 from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import BaseFinetuning
 from lightning.pytorch.loggers import CSVLogger
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -22,7 +23,7 @@ MATRICES = planted_matrix(12, 100, 2, 5, batch=60, noise=0.05).matrix
 
 def trainer(**options):
     quiet = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}
-    return Trainer(devices=1, max_epochs=1, enable_checkpointing=False, **quiet | options)
+    return Trainer(devices=1, enable_checkpointing=False, **quiet | {"max_epochs": 1} | options)
 
 
 def image_task(**options):
@@ -173,3 +174,44 @@ def test_a_config_can_name_a_torchvision_dataset(mask_folder, tmp_path):
     config["trainer"] |= {"default_root_dir": str(tmp_path), "max_epochs": 1}
     (tmp_path / "own.yaml").write_text(yaml.safe_dump(config))
     assert main(["fit", f"--config={tmp_path / 'own.yaml'}"]) == 0
+
+
+def test_a_callback_can_unfreeze_the_features_later(pairs):
+    class Later(BaseFinetuning):
+        def freeze_before_training(self, task):
+            self.freeze(task.model.features)
+
+        def finetune_function(self, task, epoch, optimizer):
+            assert torch.equal(features.weight, first) or epoch > 1
+            if epoch == 1:
+                self.unfreeze_and_add_param_group(task.model.features, optimizer)
+
+    features = nn.Conv2d(3, 12, 8, 8)
+    first = features.weight.detach().clone()
+    detector = SACOS(12, 5, iterations=2, ridge=0.01, learn=["sketch"])
+    fitting = trainer(max_epochs=3, callbacks=[Later()])
+    fitting.fit(SaliencyTask(Saliency(features, detector)), DataLoader(pairs, 3))
+    own, added = (group["lr"] for group in fitting.optimizers[0].param_groups)
+    assert 0 < added < own and not torch.equal(features.weight, first)
+
+
+def test_figures_keep_their_precision_in_bfloat16(pairs):
+    def figures(precision, repeats):
+        loader = DataLoader(pairs[:2] * repeats, 2)
+        return trainer(precision=precision).validate(image_task(), loader, verbose=False)[0]
+
+    once, often = figures("bf16-true", 1), figures("bf16-true", 140)
+    for name in ("val_max_f", "val_auc", "val_mae", "val_iou"):
+        assert often[name] == pytest.approx(once[name], abs=1e-4)
+
+
+def test_a_task_takes_the_threshold_that_is_best_on_its_validation_images(pairs):
+    task = image_task()
+    trainer().fit(task, DataLoader(pairs, 3), DataLoader(pairs, 3))
+    maps = task.model(torch.stack([image for image, _ in pairs]))
+    masks = torch.stack([mask for _, mask in pairs])
+
+    def iou(level):
+        return ((maps >= level) & masks).sum() / ((maps >= level) | masks).sum()
+
+    assert iou(task.model.threshold) >= max(map(iou, np.linspace(0.05, 0.95, 19))) - 0.01

@@ -1,5 +1,7 @@
 """Images of mixed sizes, single images, and torchvision's conventions."""
 
+import warnings
+
 import pytest
 import torch
 from matplotlib import cbook
@@ -11,8 +13,10 @@ from torchvision.transforms import v2
 from torchacos import DataWarning
 from torchacos._base.limits import PRESETS
 from torchacos._media.reading.masks import IGNORED, to_target
-from torchacos.vision import MaskFolder, Saliency, ToPatchMatrix, _mixed
+from torchacos.vision import GreyPatches, Inspector, MaskFolder, Saliency, ToPatchMatrix, _mixed
 from torchacos.vision._parts import padded_stack
+
+from ..scenes import woven_scene
 
 SIZES = (70, 90), (96, 64), (70, 90), (81, 83)
 
@@ -112,3 +116,20 @@ def test_trimaps_and_void_labels_are_read(labels, form):
 def test_other_labels_with_no_zero_are_doubted():
     with pytest.warns(DataWarning, match=r"\[1, 2\]"):
         to_target(banded(2, 2, 1))
+
+
+@pytest.mark.parametrize("name", ["objects", "objects-hq", "defects", "small-targets", "inspector"])
+@pytest.mark.parametrize("change", ["times 255", "normalised"])
+def test_images_in_another_range_work_or_are_told_so(name, change):
+    image = (woven_scene(96, 128)[0] + 0.02 * torch.randn(3, 96, 128)).clamp(0, 1)[None]
+    other = 255 * image if change == "times 255" else (image - 0.45) / 0.225
+    if name == "inspector":
+        parts = image + 0.01 * torch.randn(12, 3, 96, 128)
+        model = Inspector(GreyPatches(6), pixels=100**2).fit(parts)
+    else:
+        model = Saliency.from_preset(name)
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always")
+        found = model(other)
+    is_told = any("[0, 1]" in str(each.message) for each in heard)
+    assert is_told or (found - model(image)).abs().mean() < 0.05

@@ -173,6 +173,8 @@ def _add_finetune_options(parser: argparse.ArgumentParser) -> None:
     _add_targets(parser)
     add("--steps", type=_count, metavar="N", help="default: 400, and more for many images")
     add("--cell", type=_count, metavar="N", help="pixels to a patch; default: from the masks")
+    heads = "subspaces", "convolution"
+    add("--head", choices=heads, help="default: convolution, for ten or more small subjects")
     add("--untrained", action="store_true", help="start from a new head, not from objects-hq")
     add("--seed", type=int, default=0, metavar="N", help="of the split, the views and the weights")
     add("--backbone", metavar="NAME_OR_FOLDER", help="default: facebook/dinov2-small")

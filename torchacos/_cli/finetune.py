@@ -13,7 +13,7 @@ from .._media.writing.naming import content_of
 from .._media.writing.outputs import encode_png
 from .._media.writing.provenance import Stamp, digest, path_digest
 from .._media.writing.sheets import contact_sheet
-from ..training import SaliencyTask
+from ..training import SaliencyTask, ViewData
 from ..training import _finetune as finetune
 from ..training import _finetune_targets as targets
 from ..training._image_data import KeptImages, LabelledImages
@@ -50,20 +50,26 @@ def _finetuned(
     surveys = [finetune.survey(*every[at]) for at in tqdm(range(len(every)), "reading", delay=2)]
     parts = finetune.hold_out(surveys, flags.seed)
     train, held = (LabelledImages(every, part, labelled=True) for part in parts)
-    train_by = _train_for_targets if flags.preset == "small-targets" else _train_for_objects
-    start, task, figure = train_by(train, held, surveys, flags, device)
-    before = _scored("before", start, held, device)
-    after = _scored("after", task, held, device)
-    if after.figures[figure] >= before.figures[figure]:
-        return task, after
-    report("training did not improve the held-out maps, so the model is saved as it started")
-    return start, before
+    if flags.preset == "small-targets":
+        trained = _train_for_targets(train, held, flags, device)
+    else:
+        trained = _train_for_objects(train, held, surveys, flags, device)
+    before = _scored("before", trained.start, held, device)
+    after = _scored("after", trained.task, held, device)
+    if after.figures[trained.figure] < before.figures[trained.figure]:
+        report("training did not improve the held-out maps, so the model is saved as it started")
+        return trained.start, before
+    if trained.views is not None:
+        print(f"training further on all {len(every)} images", flush=True)
+        finetune.fit_further(trained.task, trained.views, held, flags.steps, device)
+    return trained.task, after
 
 
 class _Trained(NamedTuple):
     start: SaliencyTask
     task: SaliencyTask
     figure: str  # by which the two are compared
+    views: ViewData | None = None  # if it is to train further, with the held-out images
 
 
 def _train_for_objects(
@@ -78,17 +84,16 @@ def _train_for_objects(
     print(f"training on {len(train)} images, {scale}; {len(held)} are held out", flush=True)
     start, pretrained = _start(flags)
     # What the preset knows of objects is of no use at the scale of a crack.
-    task = finetune.new_task(cell, pretrained and cell is None, flags.backbone, flags.seed)
-    finetune.fit(task, finetune.views_of(train, held, cell, flags.seed), flags.steps, device)
-    return _Trained(start, task, "max_f")
+    head = flags.head or finetune.choose_head(surveys, cell)
+    goes_on = pretrained and cell is None and head == "subspaces"
+    task = finetune.new_task(cell, goes_on, flags.backbone, flags.seed, head)
+    views = finetune.views_of(train, held, cell, flags.seed)
+    finetune.fit(task, views, flags.steps, device)
+    return _Trained(start, task, "max_f", None if cell is None else views)
 
 
 def _train_for_targets(
-    train: LabelledImages,
-    held: LabelledImages,
-    surveys: list[finetune.Survey],
-    flags: argparse.Namespace,
-    device: torch.device,
+    train: LabelledImages, held: LabelledImages, flags: argparse.Namespace, device: torch.device
 ) -> _Trained:
     print(f"training on {len(train)} frames; {len(held)} are held out", flush=True)
     start, task = (targets.new_task(flags.targets or "bright", flags.seed) for _ in range(2))
@@ -97,7 +102,8 @@ def _train_for_targets(
 
 
 def _check_flags(flags: argparse.Namespace) -> None:
-    others = ("cell", "untrained", "backbone") if flags.preset == "small-targets" else ("targets",)
+    of_objects = "cell", "head", "untrained", "backbone"
+    others = of_objects if flags.preset == "small-targets" else ("targets",)
     for name in others:
         if getattr(flags, name):
             raise ValueError(f"--{name} has no meaning for --preset {flags.preset}: leave it out")

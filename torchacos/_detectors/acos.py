@@ -238,7 +238,8 @@ class ACOS(Detector):
         if isinstance(data, Chunks):
             result = self._detect(subspace, sketch_of(self, data, phi), **options)
         elif phi is None or data.mask is not None or isinstance(data.matrix, Sparse):
-            result = self.detect_in_sketch(subspace, *sketch_of(self, data, phi), **options)
+            sketch, observed = sketch_of(self, data, phi)
+            result = self.detect_in_sketch(subspace, sketch, observed, **options)
         else:
             row, compress = self.second_operators(subspace, data.n2)  # φ P⊥ Φ, and A
             probed = product_by_sample(row[..., None, :], data.matrix)[..., 0, :]
@@ -374,7 +375,7 @@ class ACOS(Detector):
         valid: Tensor | None = None,
     ) -> Detection:
         def measure(part: MaskedMatrix) -> tuple[Tensor, Tensor]:
-            values = self.probed(subspace, *part)
+            values = self.probed(subspace, part.matrix, part.mask)
             if part.mask is None:
                 return values, torch.zeros_like(values, dtype=torch.bool)
             undecided = undecided_columns(subspace.rank, part.mask)

@@ -343,7 +343,7 @@ class Detector(HasParts):
         sample, sampled, weights = sampled_sketch(self, prepared, sketch, screens=screens)
         if not screens:
             return learn_from(sample, self.learner, self.pursuit, None, weights)
-        subspace = self.learn_subspace(*sample, **if_given(weights=weights))
+        subspace = self.learn_subspace(sample.matrix, sample.mask, **if_given(weights=weights))
         if prepared.phi is not None and not (self.center and self.scale):
             warn_if_dominated(prepared.data, sampled, subspace.counted, self.energy is not None)
         return subspace

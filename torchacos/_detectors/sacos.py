@@ -115,7 +115,8 @@ class SACOS(Detector):
             return self._measure(subspace, sketch, groups, valid)
         if isinstance(sketch, Chunks):
             return self._detect(subspace, sketch, groups, valid)
-        return self.detect(subspace, *sketch, groups=groups, **if_given(valid=valid))
+        matrix, observed = sketch
+        return self.detect(subspace, matrix, observed, groups=groups, **if_given(valid=valid))
 
     def detect(
         self,

@@ -1,5 +1,7 @@
 """A low-rank L as two thin factors, and passes over a large Y that never form all of it."""
 
+from __future__ import annotations  # torch 2.9 cannot compile a union in an inner function
+
 from typing import NamedTuple
 
 import torch

@@ -1,5 +1,7 @@
 """A fitted basis, by which new columns are cleaned of scattered errors."""
 
+from __future__ import annotations  # torch 2.9 cannot compile a union in an inner function
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Which entries a split judges wrong."""
 
+from __future__ import annotations  # torch 2.9 cannot compile a union in an inner function
+
 import torch
 from torch import Tensor
 

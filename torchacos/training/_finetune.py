@@ -5,12 +5,13 @@ import math
 import statistics
 import warnings
 from collections.abc import Iterable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import TQDMProgressBar
 from torch import Tensor
+from torch.utils.data import ConcatDataset, DataLoader
 
 from .._operators.images import size_of
 from ..vision import Saliency
@@ -29,12 +30,15 @@ _FEWEST_VIEWS = 3  # of an image, while the images are few
 _MOST_VIEWS = 1500
 _STEPS = 400
 _FEWEST_EPOCHS = 4
+_FURTHER_SHARE = 0.5  # of the steps
 _WEIGHT_DECAY = 0.05
 _SQUARE_CELLS = 22  # along a side of the preset's own grid
 _MOST_SQUEEZED = 2.5  # an image's longer side over its shorter
 _CELL_TO_THICKNESS = 4
 _SMALLEST_CELL = 10  # pixels
+_NATIVE_CELL = 14  # the backbone's own patch. Only small images gain by being enlarged for it.
 _SHOWN = 8
+_FEWEST_FOR_CONVOLUTION = 10  # images with a subject, under which the subspaces learn more
 # Small defects leave few labelled cells, which a linear logit learns by heart. So a head for them
 # starts by trusting the two subspaces alone, drops more channels, and takes larger steps.
 _FINE_CONTRAST = 3.0, 3.0, 0.0, 0.0, 0.0
@@ -66,7 +70,8 @@ def choose_cell(surveys: list[Survey]) -> int | None:
     if thin >= squeezed and elongation <= _MOST_SQUEEZED:
         return None
     across = statistics.median(min(each.size) for each in surveys) / _SQUARE_CELLS
-    return round(max(min(_CELL_TO_THICKNESS * thin, across), _SMALLEST_CELL))
+    wanted = max(_CELL_TO_THICKNESS * thin, _NATIVE_CELL)
+    return round(max(min(wanted, across), _SMALLEST_CELL))
 
 
 def hold_out(surveys: list[Survey], seed: int) -> tuple[list[int], list[int]]:
@@ -97,24 +102,55 @@ def views_of(
     return data
 
 
-def new_task(cell: float | None, pretrained: bool, backbone: Any, seed: int) -> SaliencyTask:
-    options = {"backbone": backbone, "seed": seed, "weight_decay": _WEIGHT_DECAY}
-    if cell is None or pretrained:
-        return SaliencyTask("objects-hq", cell=cell, pretrained=pretrained, **options)
-    options["learning_rate"] = _FINE_RATE
-    task = SaliencyTask("objects-hq", cell=cell, pretrained=False, **options)
-    weighting = cast(ColumnWeighting, task.model.weighting)
-    weighting.contrast.data[:] = torch.tensor(_FINE_CONTRAST)
-    weighting.dropout.p = _FINE_DROPOUT
+def choose_head(surveys: list[Survey], cell: float | None) -> str:
+    is_enough = sum(bool(each.thickness) for each in surveys) >= _FEWEST_FOR_CONVOLUTION
+    return "convolution" if cell is not None and is_enough else "subspaces"
+
+
+def new_task(
+    cell: float | None, pretrained: bool, backbone: Any, seed: int, head: str = "subspaces"
+) -> SaliencyTask:
+    options = {"backbone": backbone, "seed": seed, "weight_decay": _WEIGHT_DECAY, "head": head}
+    is_fine = cell is not None and not pretrained
+    options["learning_rate"] = _FINE_RATE if is_fine else None
+    task = SaliencyTask("objects-hq", cell=cell, pretrained=pretrained, **options)
+    if is_fine and isinstance(weighting := task.model.weighting, ColumnWeighting):
+        weighting.contrast.data[:] = torch.tensor(_FINE_CONTRAST)
+        weighting.dropout.p = _FINE_DROPOUT
     return task
 
 
 def fit(task: SaliencyTask, data: ViewData, steps: int | None, device: torch.device) -> None:
     """The first epoch is the slow one, since it runs the backbone."""
     loader = data.train_dataloader()
+    _fit_on(task, loader, _steps_for(loader, steps), data.seed, device)
+
+
+def fit_further(
+    task: SaliencyTask,
+    data: ViewData,
+    held: LabelledImages,
+    steps: int | None,
+    device: torch.device,
+) -> None:
+    """On the held-out images too, once they have given their verdict. Few labels spare none."""
+    more = ViewData(held, held, views=data.views, cell=data.cell, seed=data.seed + 1)
+    more.setup("fit")
+    views: Any = ConcatDataset([each.train_dataloader().dataset for each in (data, more)])
+    loader = DataLoader(views, data.batch_size, shuffle=True)
+    _fit_on(task, loader, math.ceil(_FURTHER_SHARE * _steps_for(loader, steps)), data.seed, device)
+
+
+def _steps_for(loader: DataLoader[Any], asked: int | None) -> int:
+    return asked or max(_STEPS, _FEWEST_EPOCHS * len(loader))
+
+
+def _fit_on(
+    task: SaliencyTask, loader: DataLoader[Any], steps: int, seed: int, device: torch.device
+) -> None:
     with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(data.seed)
-        run_trainer(task, loader, steps or max(_STEPS, _FEWEST_EPOCHS * len(loader)), device)
+        torch.manual_seed(seed)
+        run_trainer(task, loader, steps, device)
 
 
 def run_trainer(task: SaliencyTask, loader: Any, steps: int, device: torch.device) -> None:

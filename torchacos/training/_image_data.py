@@ -1,6 +1,6 @@
 """Batches of images with masks."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from ._batches import IMAGE_FIELDS, MASK_FIELDS, first_field, shuffled_split
 from ._split_data import SplitData
 
 Source = str | Path | Dataset
-_MOST_KEPT_BYTES = 2**32
+_MOST_KEPT_BYTES = 2**31
 _OVERSHOOT = 0.25  # beyond [0, 1], as bicubic resizing or added noise leaves it
 
 
@@ -61,7 +61,7 @@ class LabelledImages(Subset[tuple[Tensor, ...]]):
 
 
 class KeptImages(LabelledImages):
-    """A labelled set that keeps what it decodes until that is dropped, as far as it has room."""
+    """A labelled set that keeps what it decodes, as far as it has room."""
 
     def __init__(self, items: Any) -> None:
         super().__init__(items, range(len(items)), labelled=True)
@@ -77,10 +77,6 @@ class KeptImages(LabelledImages):
             self.room -= size
             self.kept[index] = image, target.char()  # it holds 1, 0 and −1
         return image, target
-
-    def drop(self, indices: Iterable[int]) -> None:
-        for index in indices:
-            self.kept.pop(index, None)
 
 
 def _image_and_mask(item: Any) -> tuple[Any, Any]:

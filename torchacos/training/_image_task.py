@@ -79,6 +79,8 @@ class SaliencyTask(Task):
         cell: for ``"objects-hq"``, the pixels along a side of a patch, which keeps an image's shape
             and detail. ``None`` squeezes it to a square.
         targets: for ``"small-targets"``: ``"bright"``, ``"dark"`` or ``"both"``.
+        head: for ``"objects-hq"``: ``"subspaces"``, or with ``pretrained=False`` ``"convolution"``,
+            which learns small defects better.
 
     Example:
         >>> from torchacos.training import SaliencyTask
@@ -108,6 +110,7 @@ class SaliencyTask(Task):
         backbone: str | PathLike[str] | None = None,
         cell: float | None = None,
         targets: str | None = None,
+        head: str | None = None,
     ) -> None:
         detector = {
             "sketch_size": sketch_size,
@@ -119,7 +122,7 @@ class SaliencyTask(Task):
         if cell is not None and model != "objects-hq":
             raise ValueError("only the preset 'objects-hq' has a cell")
         if learn is None and isinstance(model, str):
-            learn = _default_parts(model, loss)
+            learn = _default_parts(model, loss, head)
         parts = None if learn is None else list(check_learn(learn, _PARTS))
         settings = plain_values(
             {
@@ -131,13 +134,13 @@ class SaliencyTask(Task):
                 "seed": seed,
                 "backbone": None if backbone is None else str(backbone),
                 "cell": cell,
-                **if_given(targets=targets),
+                **if_given(targets=targets, head=head),
             }
         )
         if isinstance(model, str):
             model = _preset_for(settings, loss)
         else:
-            warn_of_unused({**detector, "backbone": backbone})
+            warn_of_unused({**detector, "backbone": backbone, "head": head})
             if parts is not None:
                 train_only(model, parts)
         settings["loss"] = loss = _default_loss(model) if loss is None else loss
@@ -264,6 +267,7 @@ class SaliencyTask(Task):
             if self.model.weighting is None:
                 return loss
             coarse = resized_target(masks.flatten(0, 1), size_of(result.scores))[:, None]
+            coarse = (coarse / getattr(self.model.weighting, "marked_share", 1)).clamp(-1, 1)
             return loss + _COARSE_SHARE * segmentation_loss(result.scores.to(maps), coarse.to(maps))
 
     def _analysed(self, batch: ImageBatch) -> SaliencyResult:
@@ -288,7 +292,9 @@ class SaliencyTask(Task):
         return self.model.analyse_features(features, images)
 
 
-def _default_parts(preset: str, loss: object) -> Sequence[str]:
+def _default_parts(preset: str, loss: object, head: str | None) -> Sequence[str]:
+    if head == "convolution":
+        return "weighting", "refinement"
     if loss in _NEED_NO_MASKS:
         return ["steps"]
     if preset == "small-targets":

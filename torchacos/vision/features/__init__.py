@@ -1,6 +1,7 @@
 """The parts of the presets, under the names that pickled models use."""
 
 from ._contrast import TargetContrast
+from ._convolution import ConvolutionalHead
 from ._deep import DeepFeatures, FeatureSmoothing, LayerFeatures, StackedFeatures
 from ._dinov2 import Dinov2Embeddings, Dinov2Layer, LayerScale, SwiGlu
 from ._enlargement import LearnedEnlargement
@@ -13,6 +14,7 @@ from ._weighting import ColumnWeighting
 
 __all__ = [
     "ColumnWeighting",
+    "ConvolutionalHead",
     "DeepFeatures",
     "Dinov2Embeddings",
     "Dinov2Layer",

@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from ..._base import migration
 from ..._base.naming import public
+from ..._base.numerics import ones_for_zeros
 from ..._operators.images import range_of, resize, size_of, windows
 from .._mixed import Mixed, rgb_at, takes_mixed
 from ._weighting import LARGEST_LOGIT
@@ -22,6 +23,8 @@ NO_STRETCH = -2 * LARGEST_LOGIT
 _DOUBT = 2.0  # the slope of the belief in a subject, by the highest logit
 _LEAST_LOGIT_RANGE = 1.0
 _LEAST_DEVIATION = 0.05  # of an image, as a share of its peak
+_SURROUND = 5  # half patches along a side
+_CONTRAST_GAIN = 5.0
 
 
 def _convolution(
@@ -56,6 +59,9 @@ class LearnedEnlargement(nn.Module):
     If an image's highest logit is under ``least_peak``, its logits are stretched up to that, and
     its map is dimmed by the doubt. So a faint subject shows whole, and an empty image stays dark.
 
+    With ``for_defects`` it also sees each pixel's contrast with its surround, whatever the light,
+    and takes nothing from the features, which few labels would let it learn by heart.
+
     Example:
         >>> import torch
         >>> from torchacos.vision.features import LearnedEnlargement
@@ -65,17 +71,23 @@ class LearnedEnlargement(nn.Module):
     """
 
     least_peak: Tensor
+    for_defects = False
 
-    def __init__(self, channels: int, least_peak: float = NO_STRETCH) -> None:
+    def __init__(
+        self, channels: int, least_peak: float = NO_STRETCH, *, for_defects: bool = False
+    ) -> None:
         super().__init__()
+        self.for_defects = for_defects
         self.register_buffer("least_peak", torch.tensor(least_peak))
         self.fine = _convolution(3, _FINE, 6, stride=2)
         self.look = nn.Conv2d(_FINE, _LOOK, 1)
         self.nearness = nn.Parameter(_nearness())
-        self.context = nn.Sequential(nn.Dropout2d(0.3), nn.Conv2d(channels, _CONTEXT, 1))
+        context = 0 if for_defects else _CONTEXT
+        if context:
+            self.context = nn.Sequential(nn.Dropout2d(0.3), nn.Conv2d(channels, context, 1))
         self.down = _convolution(_FINE + 2, _WIDE, stride=2)
         self.wide = nn.Sequential(
-            _convolution(_WIDE + _CONTEXT, _WIDE), _convolution(_WIDE, _FINE, dilation=2)
+            _convolution(_WIDE + context, _WIDE), _convolution(_WIDE, _FINE, dilation=2)
         )
         self.merge = _convolution(_FINE, _FINE)
         self.detail = nn.Conv2d(_FINE, 4, 1)
@@ -101,7 +113,8 @@ class LearnedEnlargement(nn.Module):
         guide = rgb_at(images, (2 * _CELL * rows, 2 * _CELL * columns)).detach()
         coarse = scores.logit(_LEAST_PROBABILITY).to(self.nearness.dtype)
         coarse, presence = _stretched(coarse, self.least_peak)
-        logits = self._logits(coarse, _standardised(guide).to(coarse), features.to(coarse))
+        seen = _with_local_contrast(guide) if self.for_defects else _standardised(guide)
+        logits = self._logits(coarse, seen.to(coarse), features.to(coarse))
         # A flat image has no subject, whatever the network makes of its corners.
         maps = logits.to(scores.dtype).sigmoid() * (presence.to(scores) * range_of(guide).varies)
         if isinstance(images, Mixed):
@@ -113,8 +126,9 @@ class LearnedEnlargement(nn.Module):
         mixed = self._convex_mix(coarse, self.look(fine))
         hints = _channels_last(torch.cat([mixed / LARGEST_LOGIT, (mixed / 2).tanh()], 1))
         wide = self.down(torch.cat([fine, hints], 1))
-        context = _like(_channels_last(self.context(features)), wide)
-        wide = self.wide(torch.cat([wide, context], 1))
+        if not self.for_defects:
+            wide = torch.cat([wide, _like(_channels_last(self.context(features)), wide)], 1)
+        wide = self.wide(wide)
         detail = self.detail(self.merge(fine + _like(wide, fine)))
         return _like(mixed, guide) + 4 * functional.pixel_shuffle(detail, 2)
 
@@ -148,3 +162,11 @@ def _standardised(guide: Tensor) -> Tensor:
     deviation = centred.square().mean((1, 2, 3), keepdim=True).sqrt()
     peak = guide.abs().amax((1, 2, 3), keepdim=True)
     return centred / (deviation + _LEAST_DEVIATION * peak + 1e-30)
+
+
+def _with_local_contrast(guide: Tensor) -> Tensor:
+    levels = guide - guide.amin((1, 2, 3), keepdim=True).clamp_max(0)
+    logs = (levels / ones_for_zeros(levels.amax((1, 2, 3), keepdim=True)) + _LEAST_DEVIATION).log()
+    cells = functional.avg_pool2d(logs, _CELL)
+    surround = functional.avg_pool2d(cells, _SURROUND, 1, _SURROUND // 2, count_include_pad=False)
+    return _CONTRAST_GAIN * (logs - _like(surround, logs)) + _standardised(guide) / 2

@@ -28,7 +28,16 @@ from ..features._patch_image import PatchImage
 from ._borders import prepare
 from ._inputs import Picture, as_file_picture, as_regions, is_one_image, places_by_size, stack
 from ._presets import Recipe, patches_for, recipe_of_task
-from ._regions import Region, SaliencyResult, Tiling, as_one_batch, as_valid, in_regions, tensors_of
+from ._regions import (
+    SMALLEST_TILE,
+    Region,
+    SaliencyResult,
+    Tiling,
+    as_one_batch,
+    as_valid,
+    in_regions,
+    tensors_of,
+)
 from ._scoring import Grids, GridScores, Scoring, merged
 from ._sharing import check_backbone, read_folder, recipe_of, write_folder
 from ._targets import analyse_errors
@@ -63,6 +72,7 @@ class Saliency(Stored):
         evidence: a module from (scores, images) to finer scores, which are then the result's.
         tile: an image with a longer side is mapped in overlapping tiles. It needs ``midpoint``
             or ``weighting``.
+        quick_tile: the side of the tiles of an image that is over 16 times a ``tile``'s area.
         weighting: a :class:`~torchacos.vision.features.ColumnWeighting`, which learns the sample in
             place of ``border``. Its scores are probabilities, and are not stretched.
 
@@ -84,6 +94,7 @@ class Saliency(Stored):
 
     _recipe: tuple[str, dict[str, Any]] | None = None  # the preset that it is, and its options
     threshold = 0.5  # for a mask; training chooses its own
+    quick_tile: int | None = None
     trims_frames = True  # whether a file's frame or letterbox is left out
 
     def __init__(
@@ -99,6 +110,7 @@ class Saliency(Stored):
         evidence: nn.Module | None = None,
         tile: int | None = None,
         weighting: nn.Module | None = None,
+        quick_tile: int | None = None,
     ) -> None:
         super().__init__()
         self.features: Features = features
@@ -110,7 +122,9 @@ class Saliency(Stored):
         self.midpoint = None if midpoint is None else check_positive("midpoint", midpoint)
         self.noise = 0.0 if noise == 0 else check_positive("noise", noise)
         self.margin = 0.0 if margin == 0 else check_positive("margin", margin, 0.4)
-        self.tile = None if tile is None else check_count("tile", tile, 64)
+        self.tile = None if tile is None else check_count("tile", tile, SMALLEST_TILE)
+        if quick_tile is not None:
+            self.quick_tile = check_count("quick_tile", quick_tile, SMALLEST_TILE)
         if tile is not None and midpoint is None and weighting is None:
             raise ValueError(
                 "tiles that are each stretched over [0, 1] would not join: set midpoint"
@@ -233,7 +247,7 @@ class Saliency(Stored):
         if is_one_image(images, self._bands):
             return self._analyse_each([images], [valid])[0]
         batch = as_images(images, self._bands)
-        pixels = as_valid(cast(Tensor | None, valid), batch)
+        pixels = as_valid(cast(Any, valid), batch)
         if pixels is None or len(batch) == 0:
             return in_regions(self._analyse, [Region(batch)], self._tiling)[0]
         regions = list(map(Region, batch.split(1), pixels.split(1)))
@@ -268,7 +282,7 @@ class Saliency(Stored):
 
     @property
     def _tiling(self) -> Tiling:
-        return Tiling(self.tile, self.margin, also_shrunk=self.weighting is None)
+        return Tiling(self.tile, self.margin, self.weighting is None, self.quick_tile)
 
     def _analyse_each(self, images: Sequence[Any], valid: Any) -> list[SaliencyResult]:
         held = next(itertools.chain(self.parameters(), self.buffers()), None)

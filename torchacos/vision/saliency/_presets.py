@@ -16,6 +16,7 @@ from ..._base.limits import PRESETS
 from ..._detectors.acos import ACOS
 from ..._detectors.named import matrix_model
 from ..._detectors.sacos import SACOS
+from ..features._convolution import ConvolutionalHead
 from ..features._deep import BACKBONE, DeepFeatures, FeatureSmoothing, StackedFeatures
 from ..features._enlargement import NO_STRETCH, LearnedEnlargement
 from ..features._evidence import PixelEvidence
@@ -24,6 +25,7 @@ from ..features._patches import GreyPatches
 from ..features._surface import SurfaceFeatures
 from ..features._weighting import ColumnWeighting
 from ._refine import EdgeAware
+from ._regions import SMALLEST_TILE
 from ._targets import TARGET_PARTS, target_parts
 
 Backbone = str | PathLike[str] | None
@@ -33,6 +35,8 @@ _PAPER = {"sketch_size": 20, "energy": _PAPER_ENERGY, "tolerance": 2e-3}
 # A Gaussian A grows with the square of the patch count, so that is capped.
 _ACOS_PATCHES = 4096
 _TILE_CELLS = 36  # patches along the side of a tile, where they follow the image's pixels
+_QUICK_TILE_CELLS = 20  # as in training; over more, attention takes most of the time
+HEADS = "subspaces", "convolution"
 _LEAST_PEAK = 5.0  # the logit of a plain subject
 _BACKBONE_CHECKSUM = "d7528718"  # of the network that the head of ``objects-hq`` was fitted on
 _OTHER_BACKBONE = (
@@ -66,6 +70,8 @@ class Recipe(NamedTuple):
             raise ValueError(f"only the preset 'small-targets' takes targets, not {self.name!r}")
         if self.name == "objects-hq":
             return self.learned_head()
+        if "head" in self.options:
+            raise ValueError(f"only the preset 'objects-hq' takes head, not {self.name!r}")
         if self.name == "paper":
             return {"features": GreyPatches(10), "detector": self.detector(SACOS, 100, **_PAPER)}
         if self.name == "paper-acos":
@@ -105,18 +111,24 @@ class Recipe(NamedTuple):
 
     def learned_head(self) -> dict[str, Any]:
         features = StackedFeatures(BACKBONE if self.backbone is None else self.backbone, self.cell)
-        detector = self._replace(options={**self.options, "learn": ("steps", "sketch")}).detector(
+        options = {**self.options, "learn": ("steps", "sketch")}
+        convolves = check_choice("head", options.pop("head", HEADS[0]), HEADS) == "convolution"
+        if convolves and self.pretrained:
+            raise ValueError("the convolutional head has no shipped weights: set pretrained=False")
+        detector = self._replace(options=options).detector(
             SACOS, features.channels, sketch_size=32, column_rate=1, ridge=0.02, iterations=2
         )
         # A tile, unlike a photograph, is not expected to have a subject.
         least_peak = _LEAST_PEAK if self.pretrained and self.cell is None else NO_STRETCH
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.options.get("seed", 0))
-            parts = {
-                "detector": detector,
-                "weighting": ColumnWeighting(features.channels, compared=features.deepest),
-                "refinement": LearnedEnlargement(features.channels, least_peak),
-            }
+            weighting = (
+                ConvolutionalHead(features.deepest[1])
+                if convolves
+                else ColumnWeighting(features.channels, compared=features.deepest)
+            )
+            refinement = LearnedEnlargement(features.channels, least_peak, for_defects=convolves)
+        parts = {"detector": detector, "weighting": weighting, "refinement": refinement}
         head = nn.ModuleDict(parts).requires_grad_(False)
         if self.pretrained and torch.get_default_device().type != "meta":
             _load_head(head)
@@ -125,7 +137,10 @@ class Recipe(NamedTuple):
         for name, weights in detector.named_parameters():
             weights.requires_grad_(any(part in name for part in self.options.get("learn", ())))
         tile = None if self.cell is None else round(_TILE_CELLS * self.cell)
-        return {"features": features, **parts, "tile": tile}
+        quick_tile = None
+        if convolves and self.cell is not None:
+            quick_tile = max(round(_QUICK_TILE_CELLS * self.cell), SMALLEST_TILE)
+        return {"features": features, **parts, "tile": tile, "quick_tile": quick_tile}
 
     def object_detector(self) -> nn.Module:
         # The network's sixteen channels are the sketch, unless another is asked for.
@@ -169,7 +184,8 @@ def _load_head(head: nn.ModuleDict) -> None:
 
 def recipe_of_task(settings: Mapping[str, Any], backbone: Backbone, *, pretrained: bool) -> Recipe:
     """The preset that the arguments of a ``SaliencyTask`` describe."""
-    names = ("sketch_size", "iterations", "ista_iterations", "lam", "ridge", "seed", "targets")
+    of_detector = "sketch_size", "iterations", "ista_iterations", "lam", "ridge", "seed"
+    names = *of_detector, "targets", "head"
     options = {name: settings[name] for name in names if settings.get(name) is not None}
     built = TARGET_PARTS if settings["model"] == "small-targets" else ("steps", "sketch")
     options["learn"] = [name for name in settings["learn"] if name in built]

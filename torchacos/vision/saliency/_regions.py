@@ -1,8 +1,10 @@
 """Mapping an image by parts: where its pixels are valid, and tile by tile when it is large."""
 
+from __future__ import annotations  # torch 2.9 cannot compile a union in an inner function
+
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
@@ -19,7 +21,10 @@ from ..._base.runtime import is_recorded
 from ..._operators.images import mirrored_in, resize, size_of, to_float
 
 _OVERLAP = 1 / 8  # of a tile
+SMALLEST_TILE = 64
+_MANY_TILES = 16
 _STRIP = 256
+_PIXELS_AT_ONCE = 2**19  # of the tiles in a batch
 _PIXELS_PER_SCORE = 2  # along a side, where tiles' scores are joined
 
 
@@ -56,6 +61,12 @@ class Tiling(NamedTuple):
     side: int | None  # the longest of an image that is mapped whole
     margin: float
     also_shrunk: bool  # whether a large image is mapped at a quarter of its size too
+    quick_side: int | None = None  # of the tiles, where there would be many
+
+    def for_size(self, height: int, width: int) -> int | None:
+        if self.side and self.quick_side and height * width > _MANY_TILES * self.side**2:
+            return self.quick_side
+        return self.side
 
     def cuts(self, images: Tensor) -> bool:
         return self.side is not None and max(size_of(images)) > self.side
@@ -118,6 +129,7 @@ def as_one_batch(results: Sequence[SaliencyResult]) -> SaliencyResult:
     return SaliencyResult(*map(torch.cat, zip(*map(tensors_of, alike), strict=True)))
 
 
+_Span = tuple[slice, slice]
 _Box = tuple[slice, slice, slice, slice]
 
 
@@ -180,7 +192,7 @@ def _in_tiles(
     analyse: Analyse, images: Tensor, valid: Tensor | None, tiling: Tiling
 ) -> SaliencyResult:
     height, width = size_of(images)
-    tile, margin, _ = tiling
+    tile = tiling.for_size(height, width)
     if tile is None or max(height, width) <= tile:
         return _whole(analyse, images, valid)
     step = _PIXELS_PER_SCORE
@@ -188,11 +200,7 @@ def _in_tiles(
     scores = torch.zeros_like(maps[..., ::step, ::step])
     statuses = []
     spans = list(itertools.product(tile_spans(height, tile), tile_spans(width, tile)))
-    for down, across in _with_progress(spans):
-        own = None if valid is None else valid[..., down, across]
-        if own is not None and not own.any():
-            continue
-        of_tile = _whole(analyse, images[..., down, across], own)
+    for (down, across), of_tile in _mapped_tiles(analyse, images, valid, spans):
         weights = _fade(down, height, tile, maps)[:, None] * _fade(across, width, tile, maps)
         maps[..., down, across] += weights * of_tile.maps
         part = (weights * resize(of_tile.scores, weights.shape))[
@@ -207,16 +215,46 @@ def _in_tiles(
         smaller = _shrunk(analyse, images, valid, tiling)
         maps = torch.maximum(maps, resize(smaller.maps, (height, width)))
         scores = torch.maximum(scores, resize(smaller.scores, size_of(scores)))
-    top, left = (int(margin * min(side, tile) / step) for side in (height, width))
+    top, left = (int(tiling.margin * min(side, tile) / step) for side in (height, width))
     inner = scores[..., top : scores.shape[2] - top, left : scores.shape[3] - left]
     converged, sound = torch.stack(statuses).all(0)
     return SaliencyResult(maps.clamp_(0, 1), scores, inner.amax((1, 2, 3)), converged, ~sound)
 
 
-def _with_progress(tiles: list[tuple[slice, slice]]) -> Iterable[tuple[slice, slice]]:
+def _mapped_tiles(
+    analyse: Analyse, images: Tensor, valid: Tensor | None, spans: list[_Span]
+) -> Iterable[tuple[_Span, SaliencyResult]]:
     if is_recorded() or torch.compiler.is_compiling():
-        return tiles
-    return tqdm(tiles, "a large picture", unit=" tiles", delay=2, leave=False)
+        return [(span, _of_tile(analyse, images, valid, span)) for span in spans]
+    if valid is not None:
+        spans = [(down, across) for down, across in spans if valid[..., down, across].any()]
+    results = (
+        _in_batches(analyse, images, spans)
+        if valid is None and len(images)
+        else ((span, _of_tile(analyse, images, valid, span)) for span in spans)
+    )
+    return tqdm(results, "a large picture", len(spans), unit=" tiles", delay=2, leave=False)
+
+
+def _of_tile(analyse: Analyse, images: Tensor, valid: Tensor | None, span: _Span) -> SaliencyResult:
+    box = ..., *span
+    return _whole(analyse, images[box], None if valid is None else valid[box])
+
+
+def _in_batches(
+    analyse: Analyse, images: Tensor, spans: list[_Span]
+) -> Iterator[tuple[_Span, SaliencyResult]]:
+    """Small tiles of one size are mapped together."""
+
+    def size(span: _Span) -> tuple[int, ...]:
+        return tuple(side.stop - side.start for side in span)
+
+    for own, alike in itertools.groupby(sorted(spans, key=size), size):
+        count = max(_PIXELS_AT_ONCE // (len(images) * math.prod(own)), 1)
+        while batch := list(itertools.islice(alike, count)):
+            tiles = torch.cat([images[..., down, across] for down, across in batch])
+            parts = (each.split(len(images)) for each in tensors_of(_whole(analyse, tiles, None)))
+            yield from zip(batch, map(SaliencyResult, *parts), strict=True)
 
 
 def _shrunk(
