@@ -75,7 +75,12 @@ def test_recovery(experiment):
 
 def test_paper_saliency(experiment, mask_folder):
     rows = experiment("paper.saliency", folder=mask_folder, count=2)
-    assert min(rows[name][3] for name in ("GBVS", "OP", "SACOS 20%")) > 0.8
+    assert min(rows[name][0] for name in ("GBVS", "OP", "SACOS 20%")) > 0.8
+
+
+def test_paper_timing(experiment):
+    rows = experiment("paper.timing", count=1, rounds=1)
+    assert len(rows) == 10 and rows["OP"][1::2] == [1, 1]
 
 
 def test_optimality(experiment):

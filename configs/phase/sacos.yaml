@@ -1,4 +1,4 @@
-# The paper's grid takes hours. `--size coarse` takes minutes, and `--size tiny` is for the tests.
+# The paper's grid. `--size coarse` is a quick look, and `--size tiny` is for the tests.
 name: sacos
 method: sacos
 panels:

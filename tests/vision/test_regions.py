@@ -67,7 +67,7 @@ def test_small_defects_survive_in_large_images_up_to_the_edge(size):
 
 def test_tiles_join_without_a_seam():
     def echo(regions):
-        flags = torch.ones(1, dtype=torch.bool)
+        flags = torch.ones(len(regions[0].images), dtype=torch.bool)
         return [
             _regions.SaliencyResult(images, images, images.amax((1, 2, 3)), flags, ~flags)
             for images, _ in regions

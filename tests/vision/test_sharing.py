@@ -51,7 +51,7 @@ def test_a_cached_backbone_loads_with_no_hub_and_a_damaged_one_is_named(tmp_path
     assert origin["revision"] == "a" * 40
     weights = tmp_path / "network/model.safetensors"
     weights.write_bytes(weights.read_bytes()[:5000])
-    with pytest.raises(ValueError, match=r"^[^\n]*damaged[^\n]*$"):
+    with pytest.raises(OSError, match=r"^[^\n]*damaged[^\n]*$"):
         Saliency.from_preset("objects-deep", backbone=folder)
 
 
@@ -74,7 +74,7 @@ def test_a_cutout_is_the_picture_that_the_command_writes(mask_folder, tmp_path, 
     assert (
         main(["saliency", str(picture), "--cutouts", "--out", str(tmp_path / "out"), *flags]) == 0
     )
-    (written,) = (tmp_path / "out").rglob("*cutout*")
+    (written,) = (tmp_path / "out/cutouts").iterdir()
     cutout = np.array(Saliency.from_preset("objects").cutout(picture, background))
     assert np.array_equal(cutout, np.array(Image.open(written)))
     assert (cutout[0, 0, :3].tolist() == [0x33, 0x66, 0x99]) if background else cutout[0, 0, 3] < 9

@@ -39,7 +39,8 @@ def _without_the_largest(values: Tensor) -> Tensor:
 def gallery() -> Figure:
     figure = Figure((11.4, 5.4), facecolor=_BACKGROUND, layout="constrained")
     figure.suptitle("torchacos finds what does not fit, with no labels", color=_INK, size=15)
-    above, below = figure.subfigures(2, height_ratios=(1.75, 1), facecolor=_BACKGROUND)
+    rows = figure.add_gridspec(2, height_ratios=(1.75, 1))
+    above, below = (figure.add_subfigure(row, facecolor=_BACKGROUND) for row in (rows[0], rows[1]))
     _draw_small_targets(above.subplots(1, 3))
     _draw_other_uses(below)
     return figure

@@ -93,6 +93,7 @@ class Inspector(Stored):
     box: Tensor
     usual_marks: Tensor  # whose size is half the view's
     threshold: Tensor
+    saw_unit_range = False  # in its fit, so that its features expect no normalised images
 
     def __init__(
         self,
@@ -140,6 +141,7 @@ class Inspector(Stored):
         Of a batch that is a tuple or a list, as from a ``DataLoader``, the first item counts.
         """
         stream = random_stream(self.seed, "columns")
+        self.saw_unit_range = False
         seen = 0
         sample: list[Tensor] = []
         for batch in [images] if hasattr(images, "shape") else images:
@@ -150,6 +152,7 @@ class Inspector(Stored):
                 if place < self.samples:
                     sample[place : place + 1] = [reduced(self, batch[at : at + 1].detach())]
         fit_sample(self, sample)
+        self.saw_unit_range = all(image.min() >= _FAR_BELOW_BLACK for image in sample)
         return self
 
     def forward(self, images: Tensor) -> Tensor:
@@ -194,7 +197,7 @@ def _warn_of_range(model: Inspector, images: Tensor) -> None:
     low, high = map(float, images.detach().aminmax()) if images.numel() else (0, 1)
     if high > _FAR_ABOVE_WHITE:
         remedy = "if they run from 0 to 255, pass images / 255"
-    elif low < _FAR_BELOW_BLACK and model.backbone is not None:
+    elif low < _FAR_BELOW_BLACK and (model.backbone is not None or model.saw_unit_range):
         remedy = "leave out their normalisation"
     else:
         return
