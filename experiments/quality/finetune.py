@@ -39,10 +39,11 @@ def main(
     heads: tuple[str, ...] = HEADS,
     steps: int | None = None,
     cell: float | None = None,
+    out: Path | None = None,
 ) -> None:
     """Each head starts untrained. With no ``test``, up to 110 more images of ``train`` are scored.
 
-    As in the command, a fifth of the labels are held out until the last steps.
+    ``out`` is a folder for the models. As in the command, a fifth of the labels are held out until the last steps.
     """
     folder, scores, known = MaskFolder(train), defaultdict(list), {}
     for count, draw in ((count, draw) for count in labels for draw in draws):
@@ -66,6 +67,8 @@ def main(
             finetune.fit(task, data, steps, CPU)
             if scale is not None:
                 finetune.fit_further(task, data, held, steps, CPU)
+            if out is not None:
+                task.model.save_pretrained(out / f"{head}-{count}-{draw}")
             task.model.features = Remembered(task.model.features, known)
             figures = finetune.score(task.model, tested, CPU).figures
             scores[len(chosen), head].append(figures["max_f"])

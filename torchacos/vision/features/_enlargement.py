@@ -25,6 +25,8 @@ _LEAST_LOGIT_RANGE = 1.0
 _LEAST_DEVIATION = 0.05  # of an image, as a share of its peak
 _SURROUND = 5  # half patches along a side
 _CONTRAST_GAIN = 5.0
+_NOISE = 1.5  # of the logits, in training
+_BROAD_NOISE = 4  # patches
 
 
 def _convolution(
@@ -114,7 +116,10 @@ class LearnedEnlargement(nn.Module):
         coarse = scores.logit(_LEAST_PROBABILITY).to(self.nearness.dtype)
         coarse, presence = _stretched(coarse, self.least_peak)
         seen = _with_local_contrast(guide) if self.for_defects else _standardised(guide)
-        logits = self._logits(coarse, seen.to(coarse), features.to(coarse))
+        if self.for_defects and self.training:
+            logits = self._logits_of_turned(_shaken(coarse), seen.to(coarse), features)
+        else:
+            logits = self._logits(coarse, seen.to(coarse), features)
         # A flat image has no subject, whatever the network makes of its corners.
         maps = logits.to(scores.dtype).sigmoid() * (presence.to(scores) * range_of(guide).varies)
         if isinstance(images, Mixed):
@@ -127,10 +132,22 @@ class LearnedEnlargement(nn.Module):
         hints = _channels_last(torch.cat([mixed / LARGEST_LOGIT, (mixed / 2).tanh()], 1))
         wide = self.down(torch.cat([fine, hints], 1))
         if not self.for_defects:
-            wide = torch.cat([wide, _like(_channels_last(self.context(features)), wide)], 1)
+            wide = torch.cat(
+                [wide, _like(_channels_last(self.context(features.to(wide))), wide)], 1
+            )
         wide = self.wide(wide)
         detail = self.detail(self.merge(fine + _like(wide, fine)))
         return _like(mixed, guide) + 4 * functional.pixel_shuffle(detail, 2)
+
+    def _logits_of_turned(self, coarse: Tensor, guide: Tensor, features: Tensor) -> Tensor:
+        """By one of the square's eight symmetries, which costs no run of the backbone."""
+        is_transposed, *is_flipped = (torch.rand(3, device="cpu") < 0.5).tolist()
+        axes = [axis for axis, flips in zip((2, 3), is_flipped, strict=True) if flips]
+        coarse, guide = (
+            (each.mT if is_transposed else each).flip(axes) for each in (coarse, guide)
+        )
+        logits = self._logits(coarse, guide, features).flip(axes)
+        return logits.mT if is_transposed else logits
 
     def _convex_mix(self, coarse: Tensor, looks: Tensor) -> Tensor:
         """(B, 1, h, w) to (B, 1, 7h, 7w)."""
@@ -145,6 +162,12 @@ class LearnedEnlargement(nn.Module):
         mixed = (windows(coarse, 3).permute(0, 2, 3, 1)[..., None] * weights).sum(3)
         mixed = mixed.unflatten(3, (_CELL, _CELL)).transpose(2, 3)
         return mixed.flatten(3, 4).flatten(1, 2)[:, None]
+
+
+def _shaken(logits: Tensor) -> Tensor:
+    """On its own training images the head is surer than it will be on any other."""
+    broad = _like(torch.randn_like(logits[..., ::_BROAD_NOISE, ::_BROAD_NOISE]), logits)
+    return logits + _NOISE * (torch.randn_like(logits) + broad)
 
 
 def _stretched(logits: Tensor, least_peak: Tensor) -> tuple[Tensor, Tensor]:
