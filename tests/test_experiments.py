@@ -17,6 +17,7 @@ from PIL import Image
 from experiments.common import run
 from experiments.paper import phase
 from experiments.quality import distil, inspection, resnet_attention
+from torchacos.vision import Saliency
 from torchacos.vision.features import PixelEvidence
 
 from .cli.test_inspect import backbone, write
@@ -81,6 +82,12 @@ def test_paper_saliency(experiment, mask_folder):
 def test_paper_timing(experiment):
     rows = experiment("paper.timing", count=1, rounds=1)
     assert len(rows) == 10 and rows["OP"][1::2] == [1, 1]
+
+
+def test_large_picture(experiment, mask_folder, tmp_path):
+    Saliency.from_preset("defects").save_pretrained(tmp_path / "defects")
+    flags = {"models": [str(tmp_path / "defects")], "size": [100, 150], "rounds": 1}
+    assert experiment("speed.large_picture", folder=mask_folder, **flags)["defects"][2] > 0.2
 
 
 def test_optimality(experiment):

@@ -43,7 +43,8 @@ def main(
 ) -> None:
     """Each head starts untrained. With no ``test``, up to 110 more images of ``train`` are scored.
 
-    ``out`` is a folder for the models. As in the command, a fifth of the labels are held out until the last steps.
+    As in the command, a fifth of the labels are held out until the last steps. ``out`` is a folder
+    for the models.
     """
     folder, scores, known = MaskFolder(train), defaultdict(list), {}
     for count, draw in ((count, draw) for count in labels for draw in draws):

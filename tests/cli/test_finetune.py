@@ -33,7 +33,7 @@ def write_strips(root, count=8):
 @pytest.fixture
 def finetune(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(_finetune, "_VIEWS", 24)
-    monkeypatch.setattr("torchacos.training._view_data._WINDOW_CELLS", 6)
+    monkeypatch.setattr("torchacos.training._views._WINDOW_CELLS", 6)
     network = backbone(tmp_path / "network")
 
     def call(folder, steps, *more):

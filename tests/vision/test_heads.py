@@ -52,5 +52,5 @@ def test_tiles_in_batches_give_the_maps_of_tiles_one_by_one(monkeypatch):
     images = torch.rand(2, 3, 301, 403)
     together = model(images)
     assert max(max(size[2:]) for size in sizes) <= 64 and len(sizes) <= 4
-    monkeypatch.setattr("torchacos.vision.saliency._regions._PIXELS_AT_ONCE", 1)
+    monkeypatch.setattr("torchacos.vision.saliency._tiles._PIXELS_AT_ONCE", 1)
     torch.testing.assert_close(together, torch.cat([model(each[None]) for each in images]))

@@ -5,7 +5,7 @@ import torch
 from torch.nn import functional
 
 from torchacos.vision import Saliency
-from torchacos.vision.saliency import _regions
+from torchacos.vision.saliency import _regions, _results, _tiles
 
 from ..scenes import woven_scene
 
@@ -55,7 +55,7 @@ def test_a_crack_is_drawn_at_its_width_whatever_the_sensors_range():
 @pytest.mark.parametrize("size", [(100, 3000), (900, 1000)])
 def test_small_defects_survive_in_large_images_up_to_the_edge(size):
     image, model = surface(*size), Saliency.from_preset("defects")
-    seam = _regions.tile_spans(size[1], model.tile)[1].start + 40
+    seam = _tiles.tile_spans(size[1], model.tile)[1].start + 40
     places = [(0, 300), (50, seam), (size[0] - 9, size[1] - 12)]
     for top, left in places:
         image[..., top : top + 8, left : left + 8] = 0.2
@@ -69,10 +69,10 @@ def test_tiles_join_without_a_seam():
     def echo(regions):
         flags = torch.ones(len(regions[0].images), dtype=torch.bool)
         return [
-            _regions.SaliencyResult(images, images, images.amax((1, 2, 3)), flags, ~flags)
+            _results.SaliencyResult(images, images, images.amax((1, 2, 3)), flags, ~flags)
             for images, _ in regions
         ]
 
     image = torch.rand(1, 1, 99, 1001)
-    (found,) = _regions.in_regions(echo, [_regions.Region(image)], _regions.Tiling(100, 0, False))
+    (found,) = _regions.in_regions(echo, [_results.Region(image)], _tiles.Tiling(100, 0, False))
     torch.testing.assert_close((found.maps, found.scores), (image, image[..., ::2, ::2]))

@@ -13,7 +13,7 @@ from .layers._hosts import BatchWitness as BatchWitness  # for pickles alone
 from .layers._pretrained import load_attached
 from .saliency._model import Saliency
 from .saliency._refine import EdgeAware
-from .saliency._regions import SaliencyResult
+from .saliency._results import SaliencyResult
 from .video._foreground import Foreground
 from .video._format_two import FormatTwoJudge as FormatTwoJudge  # for pickles alone
 from .video._judge import FrameJudge as FrameJudge  # for pickles alone

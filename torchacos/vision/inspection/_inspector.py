@@ -33,7 +33,7 @@ from .._parts import as_grids
 from ..features._deep import BACKBONE, LayerFeatures
 from ..saliency._model import Saliency
 from ..saliency._presets import Backbone
-from ..saliency._regions import SaliencyResult
+from ..saliency._results import SaliencyResult
 from ._appearance import Appearance, are_unrelated, distances, fit_appearance
 from ._pose import Template, find_poses, fit_template, in_view, inverted, outlines_of, warped
 from ._scores import fit_threshold, part_scores, sharpened, to_maps, usual_marks

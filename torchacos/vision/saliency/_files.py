@@ -26,7 +26,7 @@ from ..._media.writing.provenance import file_digest
 from ..features._objects import ObjectFeatures
 from ._borders import Prepared, prepare
 from ._model import Saliency
-from ._regions import SaliencyResult
+from ._results import SaliencyResult
 from ._spectra import as_picture, band_saliency
 
 _BATCH_PIXELS = {"cpu": 2**22, "cuda": 2**24}  # which bound the memory

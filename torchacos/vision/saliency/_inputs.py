@@ -16,7 +16,8 @@ from ..._base.runtime import can_look
 from ..._media.reading import pictures
 from ..._operators.images import as_images, from_pillow, size_of, to_float
 from ._borders import Prepared
-from ._regions import Region, as_valid
+from ._regions import as_valid
+from ._results import Region
 
 Picture = Tensor | np.ndarray | Image.Image | str | PathLike[str]
 

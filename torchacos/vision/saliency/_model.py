@@ -28,19 +28,12 @@ from ..features._patch_image import PatchImage
 from ._borders import prepare
 from ._inputs import Picture, as_file_picture, as_regions, is_one_image, places_by_size, stack
 from ._presets import Recipe, patches_for, recipe_of_task
-from ._regions import (
-    SMALLEST_TILE,
-    Region,
-    SaliencyResult,
-    Tiling,
-    as_one_batch,
-    as_valid,
-    in_regions,
-    tensors_of,
-)
+from ._regions import as_valid, in_regions
+from ._results import Region, SaliencyResult, as_one_batch, tensors_of
 from ._scoring import Grids, GridScores, Scoring, merged
 from ._sharing import check_backbone, read_folder, recipe_of, write_folder
 from ._targets import analyse_errors
+from ._tiles import SMALLEST_TILE, Tiling
 
 
 @public("torchacos.vision")

@@ -25,8 +25,8 @@ from ..features._patches import GreyPatches
 from ..features._surface import SurfaceFeatures
 from ..features._weighting import ColumnWeighting
 from ._refine import EdgeAware
-from ._regions import SMALLEST_TILE
 from ._targets import TARGET_PARTS, target_parts
+from ._tiles import SMALLEST_TILE
 
 Backbone = str | PathLike[str] | None
 _PAPER_ENERGY = 0.95

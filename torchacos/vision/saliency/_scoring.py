@@ -27,7 +27,8 @@ from .._parts import (
     as_grids,
 )
 from ..features._patches import border_indices
-from ._regions import Region, rim_cells, valid_cells
+from ._regions import rim_cells, valid_cells
+from ._results import Region
 
 
 class Grids(NamedTuple):

@@ -12,7 +12,7 @@ from ..._operators.images import to_float
 from ..._pcp.pursuit import PrincipalComponentPursuit
 from ..features._contrast import TargetContrast
 from ..features._patch_image import PatchImage, PatchProx
-from ._regions import Region, SaliencyResult
+from ._results import Region, SaliencyResult
 
 TARGET_PARTS = "steps", "shrinkage", "prox", "refinement"
 _ITERATIONS = 6
