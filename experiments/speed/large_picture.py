@@ -32,9 +32,12 @@ def mosaic(folder: Path, size: tuple[int, int]) -> tuple[Tensor, Tensor]:
 def main(
     folder: Path, models: tuple[Path, ...], size: tuple[int, int] = (3000, 4000), rounds: int = 3
 ) -> None:
-    """``models`` are folders that ``save_pretrained`` wrote. They take turns."""
+    """``models`` are checkpoints, or folders that ``save_pretrained`` wrote. They take turns."""
     image, mask = mosaic(folder, size)
-    loaded = {path.name: Saliency.from_pretrained(path) for path in models}
+    loaded = {
+        path.name: (Saliency.from_pretrained if path.is_dir() else Saliency.from_checkpoint)(path)
+        for path in models
+    }
     times, maps = defaultdict(list), {}
     for _, (name, model) in itertools.product(range(rounds), loaded.items()):
         times[name].append(seconds(lambda: maps.update({name: model(image)})))  # noqa: B023

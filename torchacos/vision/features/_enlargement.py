@@ -114,12 +114,16 @@ class LearnedEnlargement(nn.Module):
         rows, columns = size_of(scores)
         guide = rgb_at(images, (2 * _CELL * rows, 2 * _CELL * columns)).detach()
         coarse = scores.logit(_LEAST_PROBABILITY).to(self.nearness.dtype)
-        coarse, presence = _stretched(coarse, self.least_peak)
-        seen = _with_local_contrast(guide) if self.for_defects else _standardised(guide)
-        if self.for_defects and self.training:
-            logits = self._logits_of_turned(_shaken(coarse), seen.to(coarse), features)
-        else:
-            logits = self._logits(coarse, seen.to(coarse), features)
+        if not self.for_defects:
+            coarse, presence = _stretched(coarse, self.least_peak)
+            logits = self._logits(coarse, _standardised(guide).to(coarse), features)
+        elif self.training:
+            seen = _with_local_contrast(guide).to(coarse)
+            logits = self._logits_of_turned(_shaken(coarse), seen, features)
+            presence = torch.ones_like(self.least_peak)
+        else:  # a thin defect has its peak among the pixels
+            logits = self._logits(coarse, _with_local_contrast(guide).to(coarse), features)
+            logits, presence = _stretched(logits, self.least_peak)
         # A flat image has no subject, whatever the network makes of its corners.
         maps = logits.to(scores.dtype).sigmoid() * (presence.to(scores) * range_of(guide).varies)
         if isinstance(images, Mixed):

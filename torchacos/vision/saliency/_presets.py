@@ -38,6 +38,7 @@ _TILE_CELLS = 36  # patches along the side of a tile, where they follow the imag
 _QUICK_TILE_CELLS = 20  # as in training; over more, attention takes most of the time
 HEADS = "subspaces", "convolution"
 _LEAST_PEAK = 5.0  # the logit of a plain subject
+_LEAST_DEFECT_PEAK = 8.0
 _BACKBONE_CHECKSUM = "d7528718"  # of the network that the head of ``objects-hq`` was fitted on
 _OTHER_BACKBONE = (
     f"the weights of 'objects-hq' are for {BACKBONE}, and mean little on this backbone: train a "
@@ -118,8 +119,9 @@ class Recipe(NamedTuple):
         detector = self._replace(options=options).detector(
             SACOS, features.channels, sketch_size=32, column_rate=1, ridge=0.02, iterations=2
         )
-        # A tile, unlike a photograph, is not expected to have a subject.
-        least_peak = _LEAST_PEAK if self.pretrained and self.cell is None else NO_STRETCH
+        is_as_shipped = self.pretrained and self.cell is None
+        least_peak = _LEAST_PEAK if is_as_shipped else NO_STRETCH
+        least_peak = _LEAST_DEFECT_PEAK if convolves else least_peak
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.options.get("seed", 0))
             weighting = (
