@@ -26,8 +26,9 @@ mingw=x86_64-w64-mingw32-g++-posix
 runtime=$(dirname "$($mingw -print-libgcc-file-name)")
 windows by-mingw $mingw &
 by_mingw=$!
+# clang pads the names of types otherwise than GCC's library does, which the linker notes for each.
 windows by-clang "clang++ --target=x86_64-w64-mingw32 -L$runtime -isystem $runtime/include/c++ \
-  -isystem $runtime/include/c++/x86_64-w64-mingw32"
+  -isystem $runtime/include/c++/x86_64-w64-mingw32" 2> >(grep -v 'duplicate section' >&2)
 wait $by_mingw
 
 # Python itself leaks, and is not linked to the C++ library whose exceptions the sanitizer wraps.

@@ -12,6 +12,7 @@ from torch.nn import functional
 
 from .._base.diagnostics import ConvergenceWarning, DataWarning, RankWarning
 from .._base.numerics import ones_for_zeros
+from .._base.runtime import lacks_linalg
 from .._detectors.part import solve_sample
 from .._media.reading.masks import resized_target
 from .._operators.images import resize, size_of, stretch
@@ -74,7 +75,8 @@ def log_distance_from_converged(
 
     with torch.no_grad(), without_solver_warnings():
         target = low_rank_by(run_to_tolerance(pursuit))
-        vectors, singular, _ = torch.linalg.svd(target, full_matrices=False)
+        held = target.cpu() if lacks_linalg(target) else target
+        vectors, singular, _ = (each.to(target.device) for each in torch.linalg.svd(held, False))
         floor = _WEAKEST * ones_for_zeros(singular.sum(-1, keepdim=True))
         kept = (floor / (singular + floor)).sqrt()
 
