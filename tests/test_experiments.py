@@ -81,7 +81,7 @@ def test_paper_saliency(experiment, mask_folder):
 
 def test_paper_timing(experiment):
     rows = experiment("paper.timing", count=1, rounds=1)
-    assert len(rows) == 10 and rows["OP"][1::2] == [1, 1]
+    assert rows["OP"][1::2] == [1, 1] and min(rows["ACOS 1.5%"]) > 0
 
 
 def test_large_picture(experiment, mask_folder, tmp_path):

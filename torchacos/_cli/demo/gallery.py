@@ -78,6 +78,6 @@ def _draw_other_uses(figure: Any) -> None:
 
 
 def _show(axes: Axes, pixels: Tensor, title: str) -> None:
-    axes.imshow(pixels.clamp(0, 1).permute(1, 2, 0), cmap="inferno", vmin=0, vmax=1)
+    axes.imshow(pixels.clamp(0, 1).permute(1, 2, 0).numpy(), cmap="inferno", vmin=0, vmax=1)
     axes.set_title(title, color=_INK, size=11)
     axes.set_axis_off()
