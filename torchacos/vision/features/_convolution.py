@@ -50,6 +50,13 @@ class ConvolutionalHead(nn.Module):
         self.judge = nn.Conv2d(_WIDTH, 1, 1, bias=False)
         self.bias = nn.Parameter(torch.full((1,), _FIRST_LOGIT))
 
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        for zeros, ones in ((self.mean, self.variance), (self.offset, self.gain)):
+            zeros.zero_()
+            ones.fill_(1)
+        self.bias.fill_(_FIRST_LOGIT)
+
     def forward(self, grid: Tensor, detector: GridDetector, valid: Tensor | None) -> ColumnScores:
         """From (B, C, h, w), of whose cells ``valid`` (B, h·w) count, to scores (B, h·w)."""
         narrow = self._narrowed(grid[:, : self.channels].flatten(2).to(self.gain.dtype))

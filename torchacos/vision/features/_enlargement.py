@@ -74,13 +74,15 @@ class LearnedEnlargement(nn.Module):
 
     least_peak: Tensor
     for_defects = False
+    _first_least_peak = NO_STRETCH
 
     def __init__(
         self, channels: int, least_peak: float = NO_STRETCH, *, for_defects: bool = False
     ) -> None:
         super().__init__()
         self.for_defects = for_defects
-        self.register_buffer("least_peak", torch.tensor(least_peak))
+        self._first_least_peak = least_peak
+        self.register_buffer("least_peak", torch.empty(()))
         self.fine = _convolution(3, _FINE, 6, stride=2)
         self.look = nn.Conv2d(_FINE, _LOOK, 1)
         self.nearness = nn.Parameter(_nearness())
@@ -97,6 +99,7 @@ class LearnedEnlargement(nn.Module):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
+        self.least_peak.fill_(self._first_least_peak)
         self.nearness.copy_(_nearness())
         for weights in self.detail.parameters():
             weights.zero_()
@@ -136,9 +139,8 @@ class LearnedEnlargement(nn.Module):
         hints = _channels_last(torch.cat([mixed / LARGEST_LOGIT, (mixed / 2).tanh()], 1))
         wide = self.down(torch.cat([fine, hints], 1))
         if not self.for_defects:
-            wide = torch.cat(
-                [wide, _like(_channels_last(self.context(features.to(wide))), wide)], 1
-            )
+            context = _channels_last(self.context(features.to(coarse)))
+            wide = torch.cat([wide, _like(context, wide)], 1)
         wide = self.wide(wide)
         detail = self.detail(self.merge(fine + _like(wide, fine)))
         return _like(mixed, guide) + 4 * functional.pixel_shuffle(detail, 2)
