@@ -210,3 +210,10 @@ def test_damaged_annotations_are_named(tmp_path):
     path.write_bytes(path.read_bytes().replace(b'"image_id": "marked"', b'"image_id": 5', 1))
     with pytest.raises(ValueError, match="does not list"):
         masks_of(tmp_path)
+
+
+def test_two_labelme_files_for_one_picture_are_asked_about(tmp_path):
+    labelme(tmp_path)
+    save(tmp_path / "marked (copy).json", {"shapes": [], "imagePath": "marked.png"})
+    with pytest.raises(ValueError, match="keep one"):
+        masks_of(tmp_path)

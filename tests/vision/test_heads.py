@@ -45,6 +45,8 @@ def test_tiles_in_batches_give_the_maps_of_tiles_one_by_one(monkeypatch):
     features, sizes = torch.nn.Conv2d(3, 8, 4, 4), []
     features.register_forward_hook(lambda _, inputs, __: sizes.append(inputs[0].shape))
     parts = {"weighting": ConvolutionalHead(8), "tile": 80, "quick_tile": 64}
+    with pytest.raises(ValueError, match="set tile too"):
+        Saliency(features, SACOS(8, 4), **parts | {"tile": None})
     model = Saliency(features, SACOS(8, 4), **parts).eval()
     model(torch.rand(1, 3, 100, 150))
     assert max(size[3] for size in sizes) <= 80 and len(sizes) <= 4

@@ -7,11 +7,14 @@ import pytest
 import torch
 from huggingface_hub import constants
 from PIL import Image
+from torch.utils.data import DataLoader
 
 from torchacos._cli import main
+from torchacos.training import SaliencyTask
 from torchacos.vision import Saliency
 
 from ..cli.test_inspect import backbone
+from ..training.test_checkpoints import fitted
 
 ORIENTATION = 0x0112
 
@@ -78,3 +81,25 @@ def test_a_cutout_is_the_picture_that_the_command_writes(mask_folder, tmp_path, 
     cutout = np.array(Saliency.from_preset("objects").cutout(picture, background))
     assert np.array_equal(cutout, np.array(Image.open(written)))
     assert (cutout[0, 0, :3].tolist() == [0x33, 0x66, 0x99]) if background else cutout[0, 0, 3] < 9
+
+
+def test_a_trained_segmenter_sees_a_frame_however_it_is_handed_on(tmp_path):
+    pixels = np.zeros((120, 160, 3), np.uint8)
+    pixels[20:-20] = np.random.default_rng(0).integers(60, 255, (80, 160, 3))
+    Image.fromarray(pixels).save(picture := tmp_path / "letterbox.png")
+    task = SaliencyTask("objects-hq", backbone=backbone(tmp_path / "network"), pretrained=False)
+    assert not task.eval().model(picture)[:, :20].any()
+
+    images = torch.rand(2, 3, 40, 40)
+    run = fitted(task.train(), DataLoader([(image, image[:1] > 0.5) for image in images], 2))
+    run.save_checkpoint(checkpoint := tmp_path / "trained.ckpt")
+    task.model.save_pretrained(tmp_path / "shared")
+    whole = task.eval().model(torch.from_numpy(pixels).permute(2, 0, 1))
+    assert whole[:, :20].all()
+    for model in (
+        task.model,
+        SaliencyTask.load_from_checkpoint(checkpoint).eval().model,
+        Saliency.from_checkpoint(checkpoint),
+        Saliency.from_pretrained(tmp_path / "shared"),
+    ):
+        torch.testing.assert_close(model(picture), whole)

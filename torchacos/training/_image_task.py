@@ -20,7 +20,7 @@ from .._operators.images import size_of, to_float
 from ..vision import Saliency, SaliencyResult
 from ..vision._verdict import Verdict, known
 from ..vision.features import PatchImage
-from ..vision.saliency._model import from_recipe
+from ..vision.saliency._model import from_recipe, note_training, restore_training
 from ..vision.saliency._presets import recipe_of_task
 from ..vision.saliency._sharing import backbone_record, check_backbone
 from ..vision.saliency._targets import TARGET_PARTS
@@ -167,7 +167,11 @@ class SaliencyTask(Task):
         super().on_load_checkpoint(checkpoint)
         header = checkpoint.get("torchacos", {})
         check_backbone(self.model, header.get("backbone"), "the checkpoint")
-        self.model.threshold = header.get("threshold") or self.model.threshold
+        restore_training(self.model, header)
+
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        note_training(self.model)
 
     def on_validation_epoch_end(self) -> None:
         """While it trains, the model takes the threshold that is best on the validation images."""

@@ -110,11 +110,15 @@ def coco(files: Mapping[Path, Any], images: list[Path], choice: Choice) -> Drawi
         for each in content["images"]:
             stated = Path(each["file_name"].replace("\\", "/"))
             image = _picture_named(stated, by_name[stated.name], source)
-            if image in drawings:
-                raise ValueError(f"{image} is in {drawings[image].source} and {source}: keep one")
+            _check_drawn_once(image, drawings, source)
             size = (each["height"], each["width"]) if each.get("height") else None
             drawings[image] = Drawing(source, shapes[each["id"]], size)
     return Drawings(images, drawings, names, choice)
+
+
+def _check_drawn_once(image: Path, drawings: Mapping[Path, Drawing], source: Path) -> None:
+    if image in drawings:
+        raise ValueError(f"{image} is in {drawings[image].source} and {source}: keep one")
 
 
 def _picture_named(stated: Path, candidates: list[Path], source: Path) -> Path:
@@ -175,6 +179,7 @@ def labelme(files: Mapping[Path, Any], images: list[Path], choice: Choice) -> Dr
         candidates = by_stem[source.stem] or by_stem[stated.stem]
         beside = [each for each in candidates if each.parent == source.parent]
         image = beside[0] if len(beside) == 1 else _picture_named(stated, candidates, source)
+        _check_drawn_once(image, drawings, source)
         shapes = [
             Shape(labels.index(str(each["label"])), partial(_labelme_mask, each))
             for each in content["shapes"]

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -25,13 +26,37 @@ def pictures_in(folder: Path) -> list[Path]:
     return without_outputs(list_images(folder), folder) if folder.is_dir() else []
 
 
+class _Folder:
+    """Every layout is tried, and what several of them look at is read once."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root
+
+    @cached_property
+    def pictures(self) -> list[Path]:
+        return pictures_in(self.root)
+
+    @cached_property
+    def _json_files(self) -> dict[Path, Any]:
+        paths = sorted(self.root.rglob("*.[jJ][sS][oO][nN]"))
+        return {path: read_json(path) for path in paths if not path.name.startswith(".")}
+
+    def json_files_with(self, keys: set[str]) -> dict[Path, Any]:
+        return {
+            path: content
+            for path, content in self._json_files.items()
+            if isinstance(content, dict) and keys <= content.keys()
+        }
+
+
 def find_labels(root: Path, choice: Choice, layout: str | None = None) -> tuple[str, Labels]:
     """The layout's name and its reader."""
-    if layout is None and (own := _own(root, choice)) is not None:
+    source = _Folder(root)
+    if layout is None and (own := _own(source, choice)) is not None:
         return "masks", own
     found = {}
     for name in LAYOUTS if layout is None else [layout]:
-        if (labels := LAYOUTS[name](root, choice)) is not None:
+        if (labels := LAYOUTS[name](source, choice)) is not None:
             found[name] = labels
     if len(found) > 1:
         raise ValueError(
@@ -65,7 +90,8 @@ def _stated_names(root: Path) -> dict[int, str]:
     return {}
 
 
-def _own(root: Path, choice: Choice) -> Labels | None:
+def _own(source: _Folder, choice: Choice) -> Labels | None:
+    root = source.root
     base, folder = root / "images", root / "masks"
     if not (base.is_dir() and folder.is_dir()):
         return None
@@ -74,8 +100,9 @@ def _own(root: Path, choice: Choice) -> Labels | None:
     return MaskFiles(images, masks, folder, choice, _stated_names(root))
 
 
-def _beside(root: Path, choice: Choice) -> Labels | None:
-    pictures = [] if (root / "ground_truth").is_dir() else pictures_in(root)
+def _beside(source: _Folder, choice: Choice) -> Labels | None:
+    root = source.root
+    pictures = [] if (root / "ground_truth").is_dir() else source.pictures
     masks = {path for path in pictures if path.stem.endswith(_MASK_ENDING)}
     images = [path for path in pictures if path not in masks]
     paired = _paired(images, root, sorted(masks), root)
@@ -84,7 +111,8 @@ def _beside(root: Path, choice: Choice) -> Labels | None:
     return MaskFiles(images, paired, root, choice, _stated_names(root))
 
 
-def _mvtec(root: Path, choice: Choice) -> Labels | None:
+def _mvtec(source: _Folder, choice: Choice) -> Labels | None:
+    root = source.root
     base, folder = root / "test", root / "ground_truth"
     if not (base.is_dir() and folder.is_dir()):
         return None
@@ -94,8 +122,9 @@ def _mvtec(root: Path, choice: Choice) -> Labels | None:
     return MaskFiles(images, masks, folder, choice, kinds=kinds)
 
 
-def _voc(root: Path, choice: Choice) -> Labels | None:
+def _voc(source: _Folder, choice: Choice) -> Labels | None:
     """Only some of its pictures are segmented, and the others are no part of the set."""
+    root = source.root
     base = root / "JPEGImages"
     kinds = "SegmentationClass", "SegmentationClassPNG", "SegmentationObject"
     for folder in (root / kind for kind in kinds if base.is_dir() and (root / kind).is_dir()):
@@ -108,37 +137,28 @@ def _voc(root: Path, choice: Choice) -> Labels | None:
     return None
 
 
-def _annotations(root: Path, keys: set[str]) -> dict[Path, Any]:
-    paths = (path for path in sorted(root.rglob("*.[jJ][sS][oO][nN]")) if path.name[0] != ".")
-    contents = {path: read_json(path) for path in paths}
-    return {
-        path: each
-        for path, each in contents.items()
-        if isinstance(each, dict) and keys <= each.keys()
-    }
-
-
 def _from_json(
-    keys: set[str], read: Callable[..., Labels], root: Path, choice: Choice
+    keys: set[str], read: Callable[..., Labels], source: _Folder, choice: Choice
 ) -> Labels | None:
-    files = _annotations(root, keys)
+    files = source.json_files_with(keys)
     try:
-        return read(files, pictures_in(root), choice) if files else None
+        return read(files, source.pictures, choice) if files else None
     except (KeyError, TypeError, AttributeError) as error:
-        raise ValueError(f"the annotations in {root} are not complete: {error!r}") from error
+        raise ValueError(f"the annotations in {source.root} are not complete: {error!r}") from error
 
 
-def _coco(root: Path, choice: Choice) -> Labels | None:
-    return _from_json({"images", "annotations", "categories"}, drawings.coco, root, choice)
+def _coco(source: _Folder, choice: Choice) -> Labels | None:
+    return _from_json({"images", "annotations", "categories"}, drawings.coco, source, choice)
 
 
-def _labelme(root: Path, choice: Choice) -> Labels | None:
-    return _from_json({"shapes"}, drawings.labelme, root, choice)
+def _labelme(source: _Folder, choice: Choice) -> Labels | None:
+    return _from_json({"shapes"}, drawings.labelme, source, choice)
 
 
-def _yolo(root: Path, choice: Choice) -> Labels | None:
+def _yolo(source: _Folder, choice: Choice) -> Labels | None:
+    root = source.root
     files = {}
-    for image in pictures_in(root):
+    for image in source.pictures:
         parts = list(image.relative_to(root).with_suffix(".txt").parts)
         if "images" in parts:
             parts[len(parts) - 1 - parts[::-1].index("images")] = "labels"
@@ -160,7 +180,7 @@ def _yolo_names(root: Path) -> dict[int, str]:
     return {}
 
 
-LAYOUTS: dict[str, Callable[[Path, Choice], Labels | None]] = {
+LAYOUTS: dict[str, Callable[[_Folder, Choice], Labels | None]] = {
     "masks": _own,
     "beside": _beside,
     "coco": _coco,

@@ -2,7 +2,7 @@
 
 import io
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -117,6 +117,8 @@ class Saliency(Stored):
         self.margin = 0.0 if margin == 0 else check_positive("margin", margin, 0.4)
         self.tile = None if tile is None else check_count("tile", tile, SMALLEST_TILE)
         if quick_tile is not None:
+            if tile is None:
+                raise ValueError("quick_tile replaces tile on large images: set tile too")
             self.quick_tile = check_count("quick_tile", quick_tile, SMALLEST_TILE)
         if tile is not None and midpoint is None and weighting is None:
             raise ValueError(
@@ -150,8 +152,7 @@ class Saliency(Stored):
             model = from_recipe(recipe_of_task(header["settings"], backbone, pretrained=False))
             check_backbone(model, header.get("backbone"), path)
             load_weights(model, checkpoint, path)
-            model.threshold = header.get("threshold") or model.threshold
-            model.trims_frames = model.weighting is None  # a segmenter has learned from all pixels
+            restore_training(model, header)
         else:
             model = Saliency(*patches_for(header["settings"], path)).eval()
             load_weights(model.detector, checkpoint, path)
@@ -368,6 +369,18 @@ def from_recipe(recipe: Recipe) -> Saliency:
     model = Saliency(**recipe.parts()).eval()
     vars(model)["_recipe"] = recipe.name, dict(recipe.options)
     return model
+
+
+def note_training(model: Saliency) -> None:
+    """A segmenter learns from all pixels, so what looks like a frame may be what it marks."""
+    if getattr(model, "weighting", None) is not None:
+        model.trims_frames = False
+
+
+def restore_training(model: Saliency, header: Mapping[str, Any]) -> None:
+    """What training leaves beside the weights, from a checkpoint's header."""
+    note_training(model)
+    model.threshold = header.get("threshold") or model.threshold
 
 
 def _doubted(results: list[SaliencyResult]) -> list[SaliencyResult]:
