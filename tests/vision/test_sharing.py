@@ -1,6 +1,7 @@
 """Models and pictures as users hand them round: by name, by path, and as PIL images."""
 
 import shutil
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -45,6 +46,19 @@ def test_a_shared_model_loads_by_its_name_in_python_and_in_the_command(
     assert main(["saliency", str(picture), *flags]) == 0
     written = np.array(Image.open(tmp_path / "maps/0.png")) / 255
     assert np.abs(written - model(picture)[0].numpy()).max() < 0.01
+
+
+def test_a_shared_model_follows_the_hub_and_outlasts_it(tmp_path, monkeypatch):
+    model = Saliency.from_preset("paper")
+    model.save_pretrained(tmp_path / "old")
+    as_cached(tmp_path / "old", "someone/maps", tmp_path / "cache", monkeypatch)
+    newer = tmp_path / "cache/models--someone--maps/snapshots" / ("b" * 40)
+    model.threshold = 0.3
+    model.save_pretrained(newer)
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", lambda _, name, revision: newer / name)
+    assert Saliency.from_pretrained("someone/maps").threshold == 0.3
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", Mock(side_effect=TimeoutError))
+    assert Saliency.from_pretrained("someone/maps").threshold == 0.5
 
 
 def test_a_cached_backbone_loads_with_no_hub_and_a_damaged_one_is_named(tmp_path, monkeypatch):

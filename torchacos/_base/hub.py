@@ -1,10 +1,22 @@
 """The files of a model, from a folder or from the model hub."""
 
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 
 # The commits that the shipped weights were fitted on.
 PINNED = {"facebook/dinov2-small": "ed25f3a31f01632728cabb09d1542f84ab7b0056"}
+
+
+def newest_revision(source: str | PathLike[str], name: str, revision: str | None) -> str | None:
+    """The commit at which the hub now has this file, or ``revision`` if the hub does not say."""
+    if not Path(source).expanduser().is_dir():
+        import huggingface_hub
+
+        with suppress(Exception):  # `model_file` then takes a cached one, or names the failure
+            path = huggingface_hub.hf_hub_download(str(source), name, revision=revision)
+            return Path(path).parent.name
+    return revision
 
 
 def model_file(source: str | PathLike[str], name: str, revision: str | None = None) -> Path:

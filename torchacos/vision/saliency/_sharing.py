@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..._base.checkpoints import plain_values
-from ..._base.hub import model_file
+from ..._base.hub import model_file, newest_revision
 from ..._base.stored import FORMAT, check_format
 from ..features._deep import FrozenBackbone
 from ..features._patch_image import PatchImage
@@ -100,6 +100,7 @@ def read_folder(
     from safetensors import SafetensorError
     from safetensors.torch import load
 
+    revision = newest_revision(source, _CONFIG, revision)  # one for both files
     config = _read_config(source, revision)
     path = model_file(source, _WEIGHTS, revision)
     try:
