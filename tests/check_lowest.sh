@@ -5,9 +5,9 @@ bin=$1
 lowest=build/lowest
 if [ ! $lowest/installed -nt pyproject.toml ]; then
   "$bin/python" -m venv --clear $lowest
-  "$bin/uv" pip compile --quiet --native-tls --python $lowest --resolution lowest-direct \
+  "$bin/uv" pip compile --quiet --system-certs --python $lowest --resolution lowest-direct \
     --extra deep --extra sklearn pyproject.toml --output-file $lowest/versions.txt
-  "$bin/uv" pip install --quiet --native-tls --python $lowest --requirements $lowest/versions.txt \
+  "$bin/uv" pip install --quiet --system-certs --python $lowest --requirements $lowest/versions.txt \
     pytest pytest-xdist hypothesis pandas timm
   touch $lowest/installed
 fi
