@@ -25,7 +25,7 @@ class Remembered(nn.Module):
         self.features, self.known = features, known
 
     def forward(self, images: Tensor) -> Tensor:
-        key = self.features.cell, images.shape, images.double().sum().item()
+        key = self.features.cell, self.features.shallow, images.shape, images.double().sum().item()
         if key not in self.known:
             self.known[key] = self.features(images).half()
         return self.known[key].float()
@@ -58,13 +58,13 @@ def main(
             LabelledImages(chosen, each, True) for each in finetune.hold_out(surveys, draw)
         )
         scale = cell or finetune.choose_cell(surveys)
-        data, features = finetune.views_of(own, held, scale, draw), {}
+        data, features = finetune.views_of(own, held, scale, draw), defaultdict(dict)
         for head in heads:
             kind = "convolution" if head == "convolution" else "subspaces"
             task = finetune.new_task(scale, False, None, draw, kind)
             if head == "pca":
                 with_head(task.model, head)
-            task.kept_features = features
+            task.kept_features = features[kind]
             finetune.fit(task, data, steps, CPU)
             if scale is not None:
                 finetune.fit_further(task, data, held, steps, CPU)

@@ -6,7 +6,7 @@ import torch
 from torchacos import SACOS
 from torchacos.training import SaliencyTask
 from torchacos.vision import Saliency
-from torchacos.vision.features import ConvolutionalHead, LearnedEnlargement
+from torchacos.vision.features import ConvolutionalHead, LearnedEnlargement, StackedFeatures
 
 from ..cli.test_inspect import backbone
 
@@ -56,3 +56,36 @@ def test_tiles_in_batches_give_the_maps_of_tiles_one_by_one(monkeypatch):
     assert max(max(size[2:]) for size in sizes) <= 64 and len(sizes) <= 4
     monkeypatch.setattr("torchacos.vision.saliency._tiles._PIXELS_AT_ONCE", 1)
     torch.testing.assert_close(together, torch.cat([model(each[None]) for each in images]))
+
+
+def for_defects():
+    enlargement = LearnedEnlargement(8, 8.0, for_defects=True).eval()
+    enlargement.detail.weight.data.normal_()
+    return enlargement
+
+
+def test_a_map_of_defects_leans_to_no_side():
+    enlargement = for_defects()
+    inputs = torch.rand(2, 1, 4, 5), torch.rand(2, 3, 56, 70), torch.rand(2, 8, 4, 5)
+    turned = enlargement(*(each.flip(2, 3) for each in inputs)).flip(2, 3)
+    torch.testing.assert_close(turned, enlargement(*inputs), atol=1e-4, rtol=0)
+
+
+def test_faint_defects_are_brought_out_by_picture_and_not_by_tile():
+    parts = torch.nn.Conv2d(3, 8, 14, 14), SACOS(8, 4), for_defects()
+    model = Saliency(*parts, weighting=ConvolutionalHead(8), tile=70).eval()
+    model.refinement.detail.weight.data *= 0.1
+    images, valid = torch.rand(2, 3, 100, 150), torch.arange(150).expand(100, -1) != 75
+    stretched = model(images, valid)
+    model.refinement.least_peak.fill_(-20)
+    plain = model(images, valid)
+    assert not stretched[..., 75].any() and (stretched - plain).abs().max() > 0.01
+    for before, after in zip(plain.flatten(1), stretched.flatten(1), strict=True):
+        assert after[before.argsort()].diff().min() > -1e-5  # one rising curve for all its tiles
+
+
+def test_shallow_features_are_the_first_of_the_stacked_ones(tmp_path):
+    folder, images = backbone(tmp_path), torch.rand(2, 3, 40, 60)
+    shallow = StackedFeatures(folder, 10, shallow=True)
+    whole = StackedFeatures(folder, 10)(images)
+    torch.testing.assert_close(shallow(images), whole[:, : shallow.channels])

@@ -111,3 +111,12 @@ def test_a_large_jpeg_has_the_map_of_its_whole_decoding(tmp_path):
     assert main(["saliency", str(tmp_path / "a.jpg"), "--out", str(tmp_path / "out")]) == 0
     written = np.array(Image.open(tmp_path / "out/a.png")) / 255
     assert np.abs(written - Saliency.from_preset()(tmp_path / "a.jpg")[0].numpy()).mean() < 0.01
+
+
+@pytest.mark.parametrize(("plain", "lowest", "highest"), [(0.8, 0.05, 0.8), (0.02, 0, 0.02)])
+def test_a_threshold_near_zero_is_the_last_resort(plain, lowest, highest):
+    maps, mask = torch.zeros(2, 1, 10, 10)
+    mask[:, :6], maps[:, :4], maps[:, 4:6] = 1, 0.02, plain
+    verdict = Verdict()
+    verdict.add(maps, mask)
+    assert lowest < verdict.best_threshold() < highest

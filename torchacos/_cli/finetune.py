@@ -35,7 +35,7 @@ def run(flags: argparse.Namespace) -> int:
         out.check([(flags.out, stamp), (picture, stamp)])
         task, score = _finetuned(folder, flags, device)
         task.model.threshold = score.threshold
-        print(f"threshold={score.threshold:g}, which has the best IoU on the held-out images")
+        print(f"threshold={score.threshold:g}, chosen by the IoU of the held-out images")
         out.write(flags.out, _checkpoint(task), stamp)
         out.write(picture, encode_png(contact_sheet(score.shown)), stamp)
     print(f"wrote {flags.out}, and the held-out maps to {picture}")

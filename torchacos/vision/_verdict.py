@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 _LEVELS = 256
+_EXTREME_LEVELS = 12  # at each end
 _NEIGHBOURS = np.ones((3, 3))
 
 
@@ -75,11 +76,16 @@ class Verdict:
         return self.counts[:, ::-1].cumsum(1)
 
     def best_threshold(self) -> float:
-        """The middle of the levels with the highest IoU, or the present one if none has any."""
+        """The middle of the levels with the highest IoU, or the present one if none has any.
+
+        A level near 0 or 1 is the last resort: it is best only by the luck of a few pictures.
+        """
         alarms, hits = self._from_each_level_up()[:, :-1]
         ious = hits / np.maximum(self.counts[1].sum() + alarms, 1)
         if not ious.any():
             return self.threshold
+        if ious[_EXTREME_LEVELS:-_EXTREME_LEVELS].any():
+            ious[:_EXTREME_LEVELS] = ious[-_EXTREME_LEVELS:] = 0
         level = _LEVELS - 1 - float(np.median(np.flatnonzero(ious == ious.max())))
         return round((level - 0.5) / (_LEVELS - 1), 4)
 

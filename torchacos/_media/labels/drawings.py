@@ -173,7 +173,7 @@ def labelme(files: Mapping[Path, Any], images: list[Path], choice: Choice) -> Dr
     by_stem = defaultdict(list)
     for image in images:
         by_stem[image.stem].append(image)
-    drawings = {}
+    drawings: dict[Path, Drawing] = {}
     for source, content in files.items():
         stated = Path(str(content.get("imagePath") or source.name).replace("\\", "/"))
         candidates = by_stem[source.stem] or by_stem[stated.stem]

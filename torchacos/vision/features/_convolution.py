@@ -20,7 +20,7 @@ _FIRST_LOGIT = -2.0  # most places are background
 class ConvolutionalHead(nn.Module):
     """Takes the place of :class:`ColumnWeighting`, and makes no use of the detector.
 
-    It sees each place's first ``channels`` features, and how those differ from the image's mean.
+    It sees each place's ``channels`` features, and how those differ from the image's mean.
 
     Example:
         >>> import torch
@@ -59,7 +59,7 @@ class ConvolutionalHead(nn.Module):
 
     def forward(self, grid: Tensor, detector: GridDetector, valid: Tensor | None) -> ColumnScores:
         """From (B, C, h, w), of whose cells ``valid`` (B, h·w) count, to scores (B, h·w)."""
-        narrow = self._narrowed(grid[:, : self.channels].flatten(2).to(self.gain.dtype))
+        narrow = self._narrowed(grid.flatten(2).to(self.gain.dtype))
         counted = torch.ones_like(narrow[:, :1]) if valid is None else valid[:, None].to(narrow)
         usual = (narrow * counted).sum(2, keepdim=True) / counted.sum(2, keepdim=True)
         both = torch.cat([narrow, narrow - usual], 1).unflatten(2, grid.shape[2:])

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ..._base import migration
-from ..._base.checks import check_positive
+from ..._base.checks import check_flag, check_positive
 from ..._base.draws import device_constants
 from ..._base.naming import public
 from ..._base.numerics import in_half_if_faster, ones_for_zeros
@@ -28,6 +28,7 @@ _IMAGES_AT_ONCE = 8  # on a CPU, whose cache holds no more
 _IMAGES_AT_ONCE_ON_GPU = 64
 _SQUARE_GRID = 22  # patches along a side
 _STACKED = 1 / 2, 3 / 4, 1  # of the network's depth
+_SHALLOW = 1 / 2, 3 / 4
 _ATTENTION_GAIN = 0.1  # which brings log attention to the size of the other channels
 _POSITION_GAIN = 0.3
 _NARROWEST_IN_HALF = 256  # channels
@@ -188,14 +189,25 @@ class StackedFeatures(FrozenBackbone):
         backbone: the name or folder of a DINOv2 network.
         cell: how many of the image's pixels a side of a patch covers, so that the grid has the
             image's shape. ``None`` squeezes every image to 22 × 22 patches.
+        shallow: give only the tokens of the first two of those layers. They tell small defects
+            better, and the last quarter of the network need not run.
     """
 
-    def __init__(self, backbone: str | PathLike[str] = BACKBONE, cell: float | None = None) -> None:
+    shallow = False
+
+    def __init__(
+        self,
+        backbone: str | PathLike[str] = BACKBONE,
+        cell: float | None = None,
+        *,
+        shallow: bool = False,
+    ) -> None:
         super().__init__(backbone, "use the preset 'objects'")
         self.cell = None if cell is None else check_positive("cell", cell)
+        self.shallow = check_flag("shallow", shallow)
         width = self.channels
         self.deepest = (len(_STACKED) - 1) * width, (len(_STACKED) + 1) * width  # tokens and keys
-        self.channels = self.deepest[1] + self.heads + 3
+        self.channels = len(_SHALLOW) * width if shallow else self.deepest[1] + self.heads + 3
 
     def grid_for(self, size: tuple[int, int]) -> tuple[int, int]:
         if self.cell is None:
@@ -220,26 +232,36 @@ class StackedFeatures(FrozenBackbone):
         pixels = pixels / ones_for_zeros(pixels.amax((1, 2, 3), keepdim=True))
         with self._precision(pixels):
             stacked = torch.cat([self._stacked(block) for block in _in_blocks(pixels)])
-        (places,) = _positions(stacked.device, images.dtype, rows, columns)
         features = stacked.to(images.dtype).mT.unflatten(2, grid)
+        if self.shallow:
+            return features
+        (places,) = _positions(stacked.device, images.dtype, rows, columns)
         return torch.cat([features, places.expand(features.shape[0], -1, -1, -1)], 1)
 
     def _stacked(self, pixels: Tensor) -> Tensor:
         layers = self.network.encoder.layer
+        depths = [round(share * len(layers)) for share in (_SHALLOW if self.shallow else _STACKED)]
         tokens = [self._embedded(pixels)]
-        for layer in layers:
+        for layer in layers[: depths[-1]]:
             tokens.append(layer(tokens[-1]))
-        chosen = [self._patches(tokens[round(share * len(layers))]) for share in _STACKED]
+        chosen = [self._patches(tokens[depth]) for depth in depths]
         chosen = [functional.layer_norm(each, each.shape[2:]) for each in chosen]
-        to_query, to_key, *_ = projections(layers[-1])
-        normed = layers[-1].norm1(tokens[-2])
+        parts = [functional.normalize(each, dim=2) for each in chosen]
+        if not self.shallow:
+            parts += self._keys_and_attention(tokens[-2], pixels)
+        return torch.cat(parts, 2)
+
+    def _keys_and_attention(self, tokens: Tensor, pixels: Tensor) -> list[Tensor]:
+        """Those of the last layer, whose input the ``tokens`` are."""
+        last = self.network.encoder.layer[-1]
+        to_query, to_key, *_ = projections(last)
+        normed = last.norm1(tokens)
         query = to_query(normed[:, :1]).to(pixels)
         keys = to_key(self._patches(normed)).to(pixels)
         logits = (query * keys).unflatten(2, (self.heads, -1))
         logits = logits.sum(3) / logits.shape[3] ** 0.5
         attention = (logits.softmax(1) * logits.shape[1] + 0.01).log()
-        parts = [functional.normalize(each, dim=2) for each in (*chosen, keys)]
-        return torch.cat([*parts, _ATTENTION_GAIN * attention], 2)
+        return [functional.normalize(keys, dim=2), _ATTENTION_GAIN * attention]
 
 
 @public("torchacos.vision.features")

@@ -1,5 +1,6 @@
 """A learned refinement, from a probability for each patch to one for each pixel."""
 
+import math
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ from torch.nn import functional
 
 from ..._base import migration
 from ..._base.naming import public
-from ..._base.numerics import ones_for_zeros
+from ..._base.numerics import ones_for_zeros, result_dtype
 from ..._operators.images import range_of, resize, size_of, windows
 from .._mixed import Mixed, rgb_at, takes_mixed
 from ._weighting import LARGEST_LOGIT
@@ -27,6 +28,7 @@ _SURROUND = 5  # half patches along a side
 _CONTRAST_GAIN = 5.0
 _NOISE = 1.5  # of the logits, in training
 _BROAD_NOISE = 4  # patches
+_HALF_TURN = 2, 3  # the axes to flip
 
 
 def _convolution(
@@ -62,7 +64,8 @@ class LearnedEnlargement(nn.Module):
     its map is dimmed by the doubt. So a faint subject shows whole, and an empty image stays dark.
 
     With ``for_defects`` it also sees each pixel's contrast with its surround, whatever the light,
-    and takes nothing from the features, which few labels would let it learn by heart.
+    and takes nothing from the features, which few labels would let it learn by heart. A thin defect
+    has its peak among the pixels, so the stretch is then left to :meth:`finished`.
 
     Example:
         >>> import torch
@@ -117,21 +120,27 @@ class LearnedEnlargement(nn.Module):
         rows, columns = size_of(scores)
         guide = rgb_at(images, (2 * _CELL * rows, 2 * _CELL * columns)).detach()
         coarse = scores.logit(_LEAST_PROBABILITY).to(self.nearness.dtype)
-        if not self.for_defects:
-            coarse, presence = _stretched(coarse, self.least_peak)
-            logits = self._logits(coarse, _standardised(guide).to(coarse), features)
-        elif self.training:
+        if self.for_defects:
             seen = _with_local_contrast(guide).to(coarse)
-            logits = self._logits_of_turned(_shaken(coarse), seen, features)
+            logits = self._logits_of_defects(coarse, seen, features)
             presence = torch.ones_like(self.least_peak)
-        else:  # a thin defect has its peak among the pixels
-            logits = self._logits(coarse, _with_local_contrast(guide).to(coarse), features)
-            logits, presence = _stretched(logits, self.least_peak)
+        else:
+            floor = coarse.amin((1, 2, 3), keepdim=True)
+            coarse, presence = _stretched(coarse, floor, self.least_peak)
+            logits = self._logits(coarse, _standardised(guide).to(coarse), features)
         # A flat image has no subject, whatever the network makes of its corners.
         maps = logits.to(scores.dtype).sigmoid() * (presence.to(scores) * range_of(guide).varies)
         if isinstance(images, Mixed):
             return images.at_own_sizes(maps)
         return resize(maps, size_of(images))
+
+    def finished(self, maps: Tensor) -> Tensor:
+        """Whole maps (B, 1, H, W), with faint defects brought out. Most tiles have no defect."""
+        if not self.for_defects or self.training:
+            return maps
+        logits = maps.to(result_dtype(maps)).logit(_LEAST_PROBABILITY)
+        logits, presence = _stretched(logits, math.log(_LEAST_PROBABILITY), self.least_peak)
+        return (logits.sigmoid() * presence).to(maps.dtype).where(maps > _LEAST_PROBABILITY, maps)
 
     def _logits(self, coarse: Tensor, guide: Tensor, features: Tensor) -> Tensor:
         fine = self.fine(_channels_last(guide))
@@ -144,6 +153,13 @@ class LearnedEnlargement(nn.Module):
         wide = self.wide(wide)
         detail = self.detail(self.merge(fine + _like(wide, fine)))
         return _like(mixed, guide) + 4 * functional.pixel_shuffle(detail, 2)
+
+    def _logits_of_defects(self, coarse: Tensor, guide: Tensor, features: Tensor) -> Tensor:
+        if self.training:
+            return self._logits_of_turned(_shaken(coarse), guide, features)
+        # Labels often lie half a pixel off, so the network learns a lean, which this cancels.
+        turned = self._logits(coarse.flip(_HALF_TURN), guide.flip(_HALF_TURN), features)
+        return (self._logits(coarse, guide, features) + turned.flip(_HALF_TURN)) / 2
 
     def _logits_of_turned(self, coarse: Tensor, guide: Tensor, features: Tensor) -> Tensor:
         """By one of the square's eight symmetries, which costs no run of the backbone."""
@@ -176,9 +192,8 @@ def _shaken(logits: Tensor) -> Tensor:
     return logits + _NOISE * (torch.randn_like(logits) + broad)
 
 
-def _stretched(logits: Tensor, least_peak: Tensor) -> tuple[Tensor, Tensor]:
+def _stretched(logits: Tensor, floor: Tensor | float, least_peak: Tensor) -> tuple[Tensor, Tensor]:
     """The logits with their floor kept and their peak raised, and the belief in a subject."""
-    floor = logits.amin((1, 2, 3), keepdim=True)
     peak = logits.amax((1, 2, 3), keepdim=True)
     raised = peak.maximum(least_peak)
     gain = (raised - peak) / (peak - floor).clamp_min(_LEAST_LOGIT_RANGE)

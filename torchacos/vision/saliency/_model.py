@@ -53,7 +53,7 @@ class Saliency(Stored):
             :class:`~torchacos.vision.features.PatchImage`, it is a pursuit, and the refinement gets
             its errors.
         refinement: a module from (scores in [0, 1], images, features) to (B, 1, H, W). ``None``
-            interpolates.
+            interpolates. If it has ``finished(maps)``, that is given each image's whole map last.
         border: learn the subspace from this many outer cells of the grid. 0 leaves the choice of
             columns to the detector.
         midpoint: ``None`` stretches each image's scores over [0, 1]. With a number, scores are
@@ -243,9 +243,9 @@ class Saliency(Stored):
         batch = as_images(images, self._bands)
         pixels = as_valid(cast(Any, valid), batch)
         if pixels is None or len(batch) == 0:
-            return in_regions(self._analyse, [Region(batch)], self._tiling)[0]
+            return self._whole_results([Region(batch)])[0]
         regions = list(map(Region, batch.split(1), pixels.split(1)))
-        return as_one_batch(in_regions(self._analyse, regions, self._tiling))
+        return as_one_batch(self._whole_results(regions))
 
     def grid_scores(self, images: Tensor) -> GridScores:
         """The features and the detector alone, on each image as a whole, as losses need them."""
@@ -261,7 +261,8 @@ class Saliency(Stored):
     def analyse_features(self, features: Tensor, images: Tensor) -> SaliencyResult:
         """As :meth:`analyse`, from the grid (B, C, h, w) that ``features`` made of these images."""
         grids = Grids([features], False, [Region(to_float(images))])
-        return _doubted(self._mapped(self._scoring.detect([grids])[0], grids.regions, None))[0]
+        (result,) = _doubted(self._mapped(self._scoring.detect([grids])[0], grids.regions, None))
+        return self._finished(result)
 
     @property
     def _bands(self) -> int | None:
@@ -291,9 +292,7 @@ class Saliency(Stored):
         groups = places_by_size(regions)
         stacked = [stack([regions[place] for place in places]) for places in groups]
         results: dict[int, SaliencyResult] = {}
-        for places, result in zip(
-            groups, in_regions(self._analyse, stacked, self._tiling), strict=True
-        ):
+        for places, result in zip(groups, self._whole_results(stacked), strict=True):
             by_image = map(SaliencyResult, *(field.unbind() for field in tensors_of(result)))
             results.update(zip(places, by_image, strict=True))
         for place, file in files.items():
@@ -301,6 +300,13 @@ class Saliency(Stored):
                 maps = results[place].maps
                 results[place] = replace(results[place], maps=maps * file.shown.to(maps))
         return [results[place] for place in range(len(regions))]
+
+    def _whole_results(self, regions: Sequence[Region]) -> list[SaliencyResult]:
+        return [self._finished(each) for each in in_regions(self._analyse, regions, self._tiling)]
+
+    def _finished(self, result: SaliencyResult) -> SaliencyResult:
+        finished = getattr(self.refinement, "finished", None)
+        return result if finished is None else replace(result, maps=finished(result.maps))
 
     def _analyse(self, regions: Sequence[Region]) -> list[SaliencyResult]:
         """The one way through: features, the detector, and a map of its scores."""

@@ -35,7 +35,7 @@ _PAPER = {"sketch_size": 20, "energy": _PAPER_ENERGY, "tolerance": 2e-3}
 # A Gaussian A grows with the square of the patch count, so that is capped.
 _ACOS_PATCHES = 4096
 _TILE_CELLS = 36  # patches along the side of a tile, where they follow the image's pixels
-_QUICK_TILE_CELLS = 20  # as in training; over more, attention takes most of the time
+_QUICK_TILE_CELLS = 26  # over more, attention takes most of the time
 HEADS = "subspaces", "convolution"
 _LEAST_PEAK = 5.0  # the logit of a plain subject
 _LEAST_DEFECT_PEAK = 8.0
@@ -111,11 +111,12 @@ class Recipe(NamedTuple):
         return kind(in_features, **{**defaults, **self.options})
 
     def learned_head(self) -> dict[str, Any]:
-        features = StackedFeatures(BACKBONE if self.backbone is None else self.backbone, self.cell)
         options = {**self.options, "learn": ("steps", "sketch")}
         convolves = check_choice("head", options.pop("head", HEADS[0]), HEADS) == "convolution"
         if convolves and self.pretrained:
             raise ValueError("the convolutional head has no shipped weights: set pretrained=False")
+        backbone = BACKBONE if self.backbone is None else self.backbone
+        features = StackedFeatures(backbone, self.cell, shallow=convolves)
         detector = self._replace(options=options).detector(
             SACOS, features.channels, sketch_size=32, column_rate=1, ridge=0.02, iterations=2
         )
@@ -125,7 +126,7 @@ class Recipe(NamedTuple):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.options.get("seed", 0))
             weighting = (
-                ConvolutionalHead(features.deepest[1])
+                ConvolutionalHead(features.channels)
                 if convolves
                 else ColumnWeighting(features.channels, compared=features.deepest)
             )
