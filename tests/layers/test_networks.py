@@ -11,6 +11,7 @@ from torch import nn
 from torchvision import models
 from torchvision.models.feature_extraction import create_feature_extractor
 
+from torchacos import DataWarning
 from torchacos.vision import (
     LowRankFilter,
     OutlierAttention,
@@ -336,6 +337,18 @@ def test_tokens_whose_order_nothing_states_are_asked_about_once_they_look_turned
         guessed(images)
     layer = attach(told, "0", acting(8), batch_first=False)
     torch.testing.assert_close(told(images).transpose(0, 1), layer(images.flatten(2).mT))
+
+
+def test_a_part_that_takes_the_batch_second_leaves_its_neighbours_in_doubt():
+    def text_model(**stated):
+        network = nn.Sequential(nn.Embedding(9, 8), nn.TransformerEncoderLayer(8, 2, 8))
+        attach(network, "0", acting(8), **stated)
+        return network
+
+    words = torch.randint(9, (12, 3))
+    with pytest.warns(DataWarning, match="batch_first"):
+        text_model()(words)
+    assert text_model(batch_first=False)(words).shape == (12, 3, 8)
 
 
 def acting(channels):

@@ -39,7 +39,7 @@ def attach(
             the first tensor that suits the layer.
         batch_first: whether tokens are (B, N, C), and not (N, B, C). ``None`` reads it from the
             submodule or what holds it. If none of them says, they are (B, N, C), and the argument
-            is asked for when the network's input or a mask shows otherwise.
+            is asked for when the network's input, a mask or another part suggests otherwise.
         mask: the submodule's argument that tells of padding, if it has none of the usual names.
         mask_marks: ``"padding"`` or ``"tokens"``: what is true in that mask. It is needed where
             the name does not say, as for Mask2Former's ``attention_mask``.

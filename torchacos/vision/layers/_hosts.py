@@ -52,6 +52,8 @@ class BatchWitness:
 
     def __init__(self, network: nn.Module) -> None:
         self.count: int | None = None
+        # Until images show the order, a part that takes (N, B, C) anywhere leaves it open.
+        self.is_in_doubt = False in _orders_in(network)
         self.hook = network.register_forward_pre_hook(self, with_kwargs=True)
 
     def __call__(self, network: nn.Module, args: Any, options: Any) -> None:
@@ -64,10 +66,13 @@ class BatchWitness:
         if torch.compiler.is_compiling() or not isinstance(tokens, Tensor) or tokens.is_nested:
             return
         count, self.count = self.count, None
-        if not count or tokens.ndim != 3:
+        if tokens.ndim != 3:
             return
+        was_in_doubt, self.is_in_doubt = self.is_in_doubt, False
+        if was_in_doubt and not count:
+            _warn_of_order("the network", f"the tokens of {name!r}")
         # Windows and frames multiply the batch.
-        if tokens.shape[1] == count and len(tokens) % count:
+        if count and tokens.shape[1] == count and len(tokens) % count:
             raise ValueError(
                 f"for a batch of {count}, {name!r} gives tokens {tuple(tokens.shape)}, which look "
                 f"like (N, B, C): {_SAY_ORDER}"
@@ -123,18 +128,26 @@ def _stated_order(host: nn.Module, holders: Sequence[nn.Module], name: str) -> b
     blocks = nn.TransformerEncoderLayer, nn.TransformerDecoderLayer
     stacks = nn.TransformerEncoder, nn.TransformerDecoder, nn.Transformer
     own = next((each for each in (host, *holders) if isinstance(each, blocks + stacks)), host)
-    stated = {each.batch_first for each in own.modules() if hasattr(each, "batch_first")}
+    stated = _orders_in(own)
     if False not in stated:
         return True if stated else None
     if len(stated) == 1 and (hasattr(own, "batch_first") or isinstance(own, blocks + stacks)):
         return False
+    _warn_of_order(repr(name), "its own tokens")
+    return None
+
+
+def _orders_in(module: nn.Module) -> set[Any]:
+    return {each.batch_first for each in module.modules() if hasattr(each, "batch_first")}
+
+
+def _warn_of_order(holder: str, tokens: str) -> None:
     warnings.warn(
-        f"{name!r} has a part that takes (N, B, C), and its own tokens are taken for (B, N, C): "
+        f"{holder} has a part that takes (N, B, C), and {tokens} are taken for (B, N, C): "
         + _SAY_ORDER,
         DataWarning,
-        stacklevel=4,
+        stacklevel=5,
     )
-    return None
 
 
 def on_nested(layer: PlaceLayer, tokens: Tensor) -> Tensor:
