@@ -49,6 +49,18 @@ def load_pairs(folder: Path | None, count: int) -> list[tuple[Tensor, Tensor | N
     return pairs
 
 
+def without_subjects(image: Tensor, mask: Tensor, margin: int = 8) -> Tensor:
+    """The largest strip beside all that the mask marks."""
+    rows, columns = mask[0].nonzero().T
+    strips = [
+        image[:, : max(rows.min() - margin, 0)],
+        image[:, rows.max() + margin + 1 :],
+        image[:, :, : max(columns.min() - margin, 0)],
+        image[:, :, columns.max() + margin + 1 :],
+    ]
+    return max(strips, key=Tensor.numel)
+
+
 def grey_batch(folder: Path | None, count: int) -> Tensor:
     """(count, 1, 300, 400), with portraits turned on their side."""
     greys = (to_grey(to_float(image[None])) for image, _ in load_pairs(folder, count))

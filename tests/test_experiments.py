@@ -139,6 +139,11 @@ def test_presets(experiment, mask_folder):
     assert rows["image scores against clean"][0] == 0.5  # the same images on both sides
 
 
+def test_empty_crops(experiment, mask_folder):
+    rows = experiment("quality.empty_crops", folder=mask_folder, least_side=8)
+    assert rows["the preset"] == [6, 1, 0]  # the stripes alone, without the squares
+
+
 def test_hyperspectral(experiment, tmp_path):
     stream = np.random.RandomState(0)
     cube = stream.rand(30, 30, 3) @ stream.rand(3, 50) + stream.normal(0, 0.01, (30, 30, 50))

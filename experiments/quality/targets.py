@@ -23,6 +23,7 @@ from torchacos.vision._verdict import Verdict
 from torchacos.vision.features import PatchImage, TargetContrast
 
 from ..common import print_table, run, seconds
+from ..images import without_subjects
 
 Pair = tuple[Tensor, Tensor]
 NEIGHBOURS = np.ones((3, 3))
@@ -57,18 +58,6 @@ def figures(maps: Sequence[Tensor], masks: Sequence[Tensor]) -> list[float]:
     ]
     summary = best.summary()
     return [summary["pixel_ap"], summary["iou"], np.concatenate(detected).mean()]
-
-
-def without_targets(frame: Tensor, mask: Tensor, margin: int = 8) -> Tensor:
-    """The largest strip beside all of a frame's targets."""
-    rows, columns = mask[0].nonzero().T
-    strips = [
-        frame[:, : max(rows.min() - margin, 0)],
-        frame[:, rows.max() + margin + 1 :],
-        frame[:, :, : max(columns.min() - margin, 0)],
-        frame[:, :, columns.max() + margin + 1 :],
-    ]
-    return max(strips, key=Tensor.numel)
 
 
 def by_median(frames: Tensor) -> Tensor:
@@ -198,7 +187,7 @@ def main(
     """``checkpoints`` are from finetune. With ``train``, two rivals are trained on it."""
     pairs = read(folder)
     images, masks = zip(*pairs, strict=True)
-    empty = [strip for pair in pairs if min((strip := without_targets(*pair)).shape[1:]) >= 64]
+    empty = [strip for pair in pairs if min((strip := without_subjects(*pair)).shape[1:]) >= 64]
     methods = {
         "`small-targets`": Saliency.from_preset("small-targets"),
         "PCA of rank 10 in the pursuit's place": with_errors_by(errors_by_pca, TargetContrast()),
