@@ -49,7 +49,13 @@ def load_pairs(folder: Path | None, count: int) -> list[tuple[Tensor, Tensor | N
     return pairs
 
 
-def without_subjects(image: Tensor, mask: Tensor, margin: int = 8) -> Tensor:
+def empty_strips(pairs: list[tuple[Tensor, Tensor]], least_side: int) -> list[Tensor]:
+    """A strip with no subject from each image that has one so large."""
+    strips = (_without_subjects(image, mask) for image, mask in pairs)
+    return [strip for strip in strips if min(strip.shape[1:]) >= least_side]
+
+
+def _without_subjects(image: Tensor, mask: Tensor, margin: int = 8) -> Tensor:
     """The largest strip beside all that the mask marks."""
     rows, columns = mask[0].nonzero().T
     strips = [

@@ -23,7 +23,7 @@ from torchacos.vision._verdict import Verdict
 from torchacos.vision.features import PatchImage, TargetContrast
 
 from ..common import print_table, run, seconds
-from ..images import without_subjects
+from ..images import empty_strips
 
 Pair = tuple[Tensor, Tensor]
 NEIGHBOURS = np.ones((3, 3))
@@ -187,7 +187,7 @@ def main(
     """``checkpoints`` are from finetune. With ``train``, two rivals are trained on it."""
     pairs = read(folder)
     images, masks = zip(*pairs, strict=True)
-    empty = [strip for pair in pairs if min((strip := without_subjects(*pair)).shape[1:]) >= 64]
+    empty = empty_strips(pairs, least_side=64)
     methods = {
         "`small-targets`": Saliency.from_preset("small-targets"),
         "PCA of rank 10 in the pursuit's place": with_errors_by(errors_by_pca, TargetContrast()),
